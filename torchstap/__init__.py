@@ -1,0 +1,1 @@
+"""Find the behaviors in animal tracks, and the traits that animals share."""

@@ -1,0 +1,17 @@
+"""The errors that a user is meant to read. The command line prints them without a traceback."""
+
+
+class TorchstapError(Exception):
+    """Something went wrong that the message explains, with its remedy."""
+
+
+class InputError(TorchstapError, ValueError):
+    """The tracks or an option cannot be used as given."""
+
+
+class SamplingError(TorchstapError, RuntimeError):
+    """A chain could not go on."""
+
+
+class RunFolderError(TorchstapError, OSError):
+    """A run folder cannot be read or written."""

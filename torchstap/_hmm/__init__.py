@@ -1,0 +1,1 @@
+"""Message passing on hidden Markov chains. Knows nothing of animals."""

@@ -1,0 +1,1 @@
+"""The model: its data, priors and draws. NumPy records, and the density in torch."""

@@ -1,0 +1,43 @@
+"""The STAP density of a step, written out in two dimensions so that it fuses and never synchronises."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def coefficients(values: Tensor, origin: Tensor | None = None) -> Tensor:
+    """[..., 9] parameter values -> [10, ...] what `log_density` needs of them.
+
+    Positions given to `log_density` are then measured from ``origin`` [..., 2]. With an origin
+    near the positions, the coefficients can be rounded to float32 without losing short steps.
+    """
+    mu_x, mu_y, eta_x, eta_y, xx, xy, yy, tau, rho = values.unbind(-1)
+    if origin is not None:
+        mu_x, mu_y = mu_x - origin[..., 0], mu_y - origin[..., 1]
+    pull = (1 - rho) * tau
+    slope = xy / xx
+    rest = yy - slope * xy
+    constant = -0.5 * torch.log(xx * rest) - LOG_TWO_PI
+    parts = (pull * mu_x, pull * mu_y, pull, rho * eta_x, rho * eta_y, rho, slope, -0.5 / xx, -0.5 / rest, constant)
+    return torch.stack(torch.broadcast_tensors(*parts))
+
+
+def log_density(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor:
+    """The log-density of steps under states; all entries broadcast against each other.
+
+    ``steps`` has seven entries: the displacement (x, y), the position at which it starts (x, y),
+    and the bearing before it with its cosine and sine. ``terms`` comes from `coefficients`.
+    """
+    dx, dy, x, y, bearing, cos, sin = steps
+    target_x, target_y, pull, ahead, aside, rho, slope, first, second, constant = terms
+    east = (dx - target_x).addcmul(pull, x).addcmul(ahead, cos, value=-1).addcmul(aside, sin)
+    north = (dy - target_y).addcmul(pull, y).addcmul(ahead, sin, value=-1).addcmul(aside, cos, value=-1)
+    angle = rho * bearing
+    turn_cos, turn_sin = angle.cos(), angle.sin()
+    along = (turn_cos * east).addcmul(turn_sin, north)
+    across = (turn_cos * north).addcmul(turn_sin, east, value=-1).addcmul(slope, along, value=-1)
+    return constant.addcmul(first, along.square()).addcmul(second, across.square())

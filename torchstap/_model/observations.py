@@ -1,0 +1,104 @@
+"""The tracks as the model sees them: bare arrays in standardised units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """planar = centre + scale * standardised."""
+
+    centre: tuple[float, float] = (0.0, 0.0)
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, planar: np.ndarray) -> "Scaling":
+        """The paper's: the mean of all fixes, and the mean of the two standard deviations."""
+        x, y = np.nanmean(planar, axis=0)
+        return cls((float(x), float(y)), float(np.nanstd(planar, axis=0, ddof=1).mean()))
+
+    def standardise(self, planar: np.ndarray) -> np.ndarray:
+        return (planar - np.asarray(self.centre)) / self.scale
+
+    def restore(self, standardised: np.ndarray) -> np.ndarray:
+        return standardised * self.scale + np.asarray(self.centre)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Grid points, animal by animal and segment by segment.
+
+    A segment has at least two points, and its first and last are observed. Every point but a
+    segment's last starts a step.
+    """
+
+    fixes: np.ndarray  # [point, 2] float64, NaN where missing
+    segment_points: np.ndarray  # [segment] how many grid points each has
+    segment_animal: np.ndarray  # [segment] 0, 1, ..., never decreasing
+
+    @property
+    def animals(self) -> int:
+        return int(self.segment_animal[-1]) + 1
+
+    @property
+    def steps(self) -> int:
+        return len(self.fixes) - len(self.segment_points)
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        """[missing] the grid points that have no fix."""
+        return np.flatnonzero(np.isnan(self.fixes[:, 0]))
+
+    @cached_property
+    def step_segment(self) -> np.ndarray:
+        """[step]"""
+        return np.repeat(np.arange(len(self.segment_points)), self.segment_points - 1)
+
+    @cached_property
+    def step_animal(self) -> np.ndarray:
+        """[step]"""
+        return self.segment_animal[self.step_segment]
+
+    @cached_property
+    def step_point(self) -> np.ndarray:
+        """[step] the grid point at which each step starts; it ends at the next."""
+        return np.arange(self.steps) + self.step_segment
+
+    @cached_property
+    def starts_segment(self) -> np.ndarray:
+        """[step] bool"""
+        return np.diff(self.step_segment, prepend=-1) > 0
+
+    @cached_property
+    def animal_steps(self) -> np.ndarray:
+        """[animal] how many steps each has."""
+        return np.bincount(self.step_animal)
+
+    @cached_property
+    def displacements(self) -> np.ndarray:
+        """[step, 2], NaN where either end is missing."""
+        return self.fixes[self.step_point + 1] - self.fixes[self.step_point]
+
+    @cached_property
+    def bearing_step(self) -> np.ndarray:
+        """[step] the earlier step that lends its bearing, or -1 for the segment's latent first bearing.
+
+        That is the last step of the segment whose length is not zero. A step with a missing end
+        never has length zero, so this does not change while sampling.
+        """
+        index = np.arange(self.steps)
+        moves = (self.displacements != 0).any(axis=1)
+        last = np.maximum.accumulate(np.where(moves, index, -1))
+        before = np.concatenate([[-1], last[:-1]])
+        return np.where(before >= np.flatnonzero(self.starts_segment)[self.step_segment], before, -1)
+
+    def select(self, animals: np.ndarray) -> "Observations":
+        """The given animals (in increasing order), numbered anew from 0."""
+        kept = np.isin(self.segment_animal, animals)
+        return Observations(
+            self.fixes[np.repeat(kept, self.segment_points)],
+            self.segment_points[kept],
+            np.searchsorted(animals, self.segment_animal[kept]),
+        )
