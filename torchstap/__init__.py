@@ -1,1 +1,39 @@
 """Find the behaviors in animal tracks, and the traits that animals share."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from torchstap._errors import TorchstapError
+from torchstap._version import __version__
+
+if TYPE_CHECKING:
+    from torchstap._fitting import fit, load, resume
+    from torchstap._model.priors import Priors
+    from torchstap._run import Run
+    from torchstap._tracks import Tracks, read_tracks
+
+__all__ = ["Priors", "Run", "TorchstapError", "Tracks", "__version__", "fit", "load", "read_tracks", "resume"]
+
+# Names load at first use, so that reading tracks and asking for help do not wait for torch.
+_HOMES = {
+    "Priors": "_model.priors",
+    "Run": "_run",
+    "Tracks": "_tracks",
+    "fit": "_fitting",
+    "load": "_fitting",
+    "read_tracks": "_tracks",
+    "resume": "_fitting",
+}
+_SUBMODULES = ("distributions", "figures", "predict")
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBMODULES])

@@ -1,0 +1,52 @@
+"""The ``torchstap`` command: its subcommands, its log and its exit codes."""
+
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from torchstap._console import console_log
+from torchstap._errors import SamplingError, TorchstapError
+from torchstap._version import __version__
+
+app = typer.Typer(
+    name="torchstap", no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
+COMMANDS = {
+    "inspect": ["inspect"],
+    "fit": ["demo", "fit", "resume"],
+    "report": ["report", "compare"],
+    "decode": ["decode"],
+    "simulate": ["simulate"],
+}
+for module, names in COMMANDS.items():
+    if find_spec(f"torchstap._cli.{module}"):
+        for name in names:
+            app.command()(getattr(import_module(f"torchstap._cli.{module}"), name))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"torchstap {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find the behaviors in animal tracks, and the traits that animals share."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake exits with 2, a chain that cannot go on with 1."""
+    try:
+        with console_log():
+            app(arguments, prog_name="torchstap")
+    except (TorchstapError, OSError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(1 if isinstance(error, SamplingError) else 2)

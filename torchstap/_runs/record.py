@@ -1,0 +1,28 @@
+"""What a fit leaves behind."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from torchstap._model.fitted import Fitted
+from torchstap._runs.settings import Settings
+from torchstap._version import __version__
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """A fit as far as it has come. A run that stopped during warm-up has no draws."""
+
+    fitted: Fitted
+    settings: Settings = field(default_factory=Settings)
+    folder: Path | None = None
+    finished: bool = True
+    traces: Mapping[str, np.ndarray] = field(default_factory=dict)  # [chain, sweep], warm-up included
+    version: str = __version__  # of the package that began the run
+
+    @property
+    def sweeps(self) -> int:
+        """How many sweeps each chain has made."""
+        return next((int(trace.shape[1]) for trace in self.traces.values()), 0)
