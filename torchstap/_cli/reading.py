@@ -1,0 +1,69 @@
+"""The flags that say how to read tracks, shared by the commands that take files."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="Tracks: delimited text (also .gz, .zip), xlsx, Parquet or GPX.",
+        show_default=False,
+    ),
+]
+
+_FLAGS: dict[str, tuple[Any, str, str]] = {
+    "id": (str, "COLUMN", "The column of animals' names; 'none' for one animal a file."),
+    "time": (str, "COLUMN", "The column of times; DATE+TIME for two; 'none' for consecutive fixes."),
+    "x": (str, "COLUMN", "The column of longitudes or eastings."),
+    "y": (str, "COLUMN", "The column of latitudes or northings."),
+    "crs": (str, "CRS", "What the coordinates are: an EPSG code, or 'planar' to take them as they stand."),
+    "step": (str, "INTERVAL", "The grid's interval, such as 30min. Inferred if not given."),
+    "max_gap": (int, "N", "Sample up to N missing fixes in a row (6); a longer gap starts a new segment."),
+    "timezone": (str, "ZONE", "The zone of times without an offset, such as Europe/Rome (UTC)."),
+    "date_order": (str, "ORDER", "dmy, mdy or ymd, where the dates do not settle it."),
+    "time_format": (str, "FORMAT", "A strptime format, or epoch, epoch-ms, excel, seconds or number."),
+    "animals": (list[str], "NAMES", "Read only these animals: separate them by commas, or repeat the flag."),
+    "start": (str, "TIME", "Leave out fixes before this, such as 2021-03-14."),
+    "end": (str, "TIME", "Leave out fixes after this."),
+    "max_speed": (float, "M/S", "Leave out fixes that can only be reached faster than this."),
+    "encoding": (str, "NAME", "The text's encoding, such as cp1250, where it is not recognised."),
+    "decimal": (str, "MARK", "The decimal mark, '.' or ',', where the numbers do not settle it."),
+    "sheet": (str, "NAME", "The sheet of a workbook."),
+}
+
+
+def _parameter(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+    flag = typer.Option(
+        "--" + name.replace("_", "-"),
+        metavar=metavar,
+        help=text,
+        rich_help_panel="Reading",
+        show_default=False,
+    )
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]
+    )
+
+
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the reading flags in the place of a command's parameter `reading`.
+
+    The command receives those that the user gave, as keyword arguments of `read_tracks`.
+    """
+
+    @functools.wraps(command)
+    def wrapper(*arguments: Any, **keywords: Any) -> None:
+        given = {name: keywords.pop(name, None) for name in _FLAGS}
+        command(*arguments, **keywords, reading={k: v for k, v in given.items() if v not in (None, [])})
+
+    own = [p for p in inspect.signature(command, eval_str=True).parameters.values() if p.name != "reading"]
+    parameters = own + [_parameter(name, *flag) for name, flag in _FLAGS.items()]
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper

@@ -1,0 +1,61 @@
+"""Between the input's coordinates and the plane in which the model lives."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pyproj
+
+LONLAT = "EPSG:4326"
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Two coordinate systems as pyproj takes them. Both are None for numbers taken as they stand."""
+
+    source: str | None = None
+    plane: str | None = None
+
+    @property
+    def geographic(self) -> bool:
+        return self.source is not None and pyproj.CRS(self.source).is_geographic
+
+    def to_planar(self, coordinates: np.ndarray) -> np.ndarray:
+        return transform(coordinates, self.source, self.plane)
+
+    def to_input(self, planar: np.ndarray) -> np.ndarray:
+        return transform(planar, self.plane, self.source)
+
+    def to_lonlat(self, planar: np.ndarray) -> np.ndarray | None:
+        return None if self.plane is None else transform(planar, self.plane, LONLAT)
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: str, target: str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def transform(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
+    """[..., 2] from one system to another; NaN where there is no answer."""
+    points = np.asarray(points, dtype=np.float64)
+    if source is None or target is None or source == target:
+        return points.copy()
+    flat = points.reshape(-1, 2)
+    if len(flat) == 1:  # pyproj takes an array of one number for a scalar, which NumPy deprecates
+        flat = np.repeat(flat, 2, axis=0)
+    moved = np.stack(_transformer(source, target).transform(flat[:, 0], flat[:, 1]), axis=-1)
+    moved[np.isinf(moved)] = np.nan
+    return moved[: points.size // 2].reshape(points.shape)
+
+
+def centred_on(lonlat: np.ndarray) -> str:
+    """A stereographic plane that touches the Earth in the middle of the fixes.
+
+    It is conformal, so turning angles are true everywhere. The middle is taken among directions in space,
+    where neither the antimeridian nor a pole is special.
+    """
+    lon, lat = np.radians(lonlat).T
+    directions = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    x, y, z = np.quantile(directions, [0.01, 0.99], axis=1).mean(axis=0)
+    lon_0, lat_0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return f"+proj=stere +lat_0={lat_0:.4f} +lon_0={lon_0:.4f} +datum=WGS84 +units=m +type=crs"

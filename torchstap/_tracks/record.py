@@ -1,0 +1,94 @@
+"""Tracks on a regular grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchstap._tracks.account import Account
+from torchstap._tracks.options import Options
+from torchstap._tracks.projection import Projection
+from torchstap._tracks.wording import duration
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tracks:
+    """Animals' fixes on a regular grid in time, as `read_tracks` returns them.
+
+    Grid points run animal by animal, then by time. A segment has at least two, and its first and last
+    are observed. Every point but a segment's last starts a step.
+
+    Attributes:
+        animals: Names, in order of first appearance.
+        planar: [point, 2] in planar units; NaN where the fix is missing.
+        coordinates: [point, 2] the same fixes exactly as the input gave them.
+        times: [point] datetime64[us] in UTC. Without a clock (`interval` is None), the fixes' numbers.
+        interval: The time from one grid point to the next, or None without a clock.
+        segment_points: [segment] how many grid points each has.
+        segment_animal: [segment] the position of its animal in `animals`.
+        extras: The input's other columns, a row per grid point; empty cells where the fix is missing.
+        account: What became of every input row.
+    """
+
+    animals: tuple[str, ...]
+    planar: np.ndarray
+    coordinates: np.ndarray
+    times: np.ndarray
+    interval: pd.Timedelta | None
+    segment_points: np.ndarray
+    segment_animal: np.ndarray
+    extras: pd.DataFrame
+    account: Account
+    _projection: Projection
+    _options: Options  # as given, with the date order filled in where the file settled it
+
+    @property
+    def unit(self) -> str:
+        """The planar unit: "m", or "units" where the input does not say."""
+        return "units" if self._projection.plane is None else "m"
+
+    @property
+    def coordinate_names(self) -> tuple[str, str]:
+        """What to call the two columns of `coordinates` and `to_input`."""
+        return ("longitude", "latitude") if self._projection.geographic else ("x", "y")
+
+    @property
+    def crs(self) -> str | None:
+        """The system of the input's coordinates, as pyproj takes it; None if it is not known."""
+        return self._projection.source
+
+    @property
+    def observed(self) -> np.ndarray:
+        """[point] bool"""
+        return ~np.isnan(self.planar[:, 0])
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per grid point: animal, segment (from 0 within each animal), time, x, y, observed."""
+        first = np.searchsorted(self.segment_animal, self.segment_animal)
+        animal = np.repeat(self.segment_animal, self.segment_points)
+        return pd.DataFrame(
+            {
+                "animal": pd.array(list(self.animals), dtype="str").take(animal),
+                "segment": np.repeat(np.arange(len(first)) - first, self.segment_points),
+                "time": self.times if self.interval is None else pd.DatetimeIndex(self.times, tz="UTC"),
+                "x": self.planar[:, 0],
+                "y": self.planar[:, 1],
+                "observed": self.observed,
+            }
+        )
+
+    def to_input(self, planar: np.ndarray) -> np.ndarray:
+        """[..., 2] places in planar units, in the input's own coordinates."""
+        return self._projection.to_input(planar)
+
+    def to_planar(self, coordinates: np.ndarray) -> np.ndarray:
+        """[..., 2] places in the input's own coordinates, in planar units."""
+        return self._projection.to_planar(coordinates)
+
+    def to_lonlat(self, planar: np.ndarray) -> np.ndarray | None:
+        """[..., 2] places in planar units, as WGS 84 longitude and latitude; None if `crs` is not known."""
+        return self._projection.to_lonlat(planar)
+
+    def __repr__(self) -> str:
+        every = "" if self.interval is None else f" every {duration(self.interval)}"
+        return f"<Tracks{every}, in {self.unit}. {self.account.summary} See .account>"

@@ -1,0 +1,78 @@
+"""Tracks in a folder: JSON and Parquet, so that loading runs no code."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchstap._errors import RunFolderError
+from torchstap._tracks.account import Account
+from torchstap._tracks.options import Options
+from torchstap._tracks.projection import Projection
+from torchstap._tracks.record import Tracks
+
+_DESCRIPTION, _GRID, _EXTRAS = "tracks.json", "grid.parquet", "extras.parquet"
+
+
+def save_tracks(tracks: Tracks, folder: Path) -> list[Path]:
+    """Write three files into `folder` and return them. Making that atomic is the caller's business."""
+    account = tracks.account
+    description = {
+        "animals": tracks.animals,
+        "interval": None if tracks.interval is None else tracks.interval.isoformat(),
+        "segment_points": tracks.segment_points.tolist(),
+        "segment_animal": tracks.segment_animal.tolist(),
+        "projection": asdict(tracks._projection),
+        "options": asdict(tracks._options),
+        "account": {
+            "table": account.table.to_dict("split"),
+            "notes": account.notes,
+            "warnings": account.warnings,
+            "intervals": account.intervals.to_dict("list"),
+        },
+    }
+    places = np.hstack([tracks.planar, tracks.coordinates])
+    grid = pd.DataFrame(places, columns=["x", "y", "input_x", "input_y"]).assign(time=tracks.times)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _DESCRIPTION).write_text(json.dumps(description), encoding="utf-8")
+    grid.to_parquet(folder / _GRID, index=False)
+    tracks.extras.to_parquet(folder / _EXTRAS, index=False)
+    return [folder / name for name in (_DESCRIPTION, _GRID, _EXTRAS)]
+
+
+def load_tracks(folder: Path) -> Tracks:
+    """The tracks that `save_tracks` wrote."""
+    try:
+        return _load(folder)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise RunFolderError(
+            f"The tracks in {folder} are missing or damaged ({error}). Restore the folder from a copy."
+        ) from error
+
+
+def _load(folder: Path) -> Tracks:
+    saved = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8"))
+    grid, extras = pd.read_parquet(folder / _GRID), pd.read_parquet(folder / _EXTRAS)
+    if len(grid) != sum(saved["segment_points"]) or (extras.shape[1] and len(extras) != len(grid)):
+        raise ValueError("its files disagree about the number of grid points")
+    account = saved["account"]
+    return Tracks(
+        animals=tuple(saved["animals"]),
+        planar=grid[["x", "y"]].to_numpy().copy(),
+        coordinates=grid[["input_x", "input_y"]].to_numpy().copy(),
+        times=grid["time"].to_numpy(),
+        interval=None if saved["interval"] is None else pd.Timedelta(saved["interval"]).as_unit("us"),
+        segment_points=np.array(saved["segment_points"], dtype=np.int64),
+        segment_animal=np.array(saved["segment_animal"], dtype=np.int64),
+        extras=extras if extras.shape[1] else pd.DataFrame(index=grid.index),
+        account=Account(
+            pd.DataFrame(**account["table"]).rename_axis("animal"),
+            tuple(account["notes"]),
+            tuple(account["warnings"]),
+            pd.DataFrame(account["intervals"]),
+        ),
+        _projection=Projection(**saved["projection"]),
+        _options=Options.of(**saved["options"]),
+    )
