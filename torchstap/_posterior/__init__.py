@@ -1,0 +1,1 @@
+"""Draws turned into answers: behaviors, sharing, diagnostics and criteria."""

@@ -1,0 +1,1 @@
+"""Figures, exported files and the HTML page."""
