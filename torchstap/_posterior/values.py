@@ -13,8 +13,17 @@ from torchstap._model.spec import COLUMNS, PARAMETERS
 Picks = tuple[np.ndarray, np.ndarray]  # chain and draw numbers, an index into [chain, draw]
 
 
+def require_draws(draws: Draws) -> None:
+    if not draws.length:
+        raise InputError(
+            "This run has no draws yet: it stopped during warm-up. "
+            "Continue it with `torchstap resume FOLDER` or torchstap.resume(folder)."
+        )
+
+
 def spread_draws(draws: Draws, most: int) -> Picks:
     """About ``most`` draws, evenly spaced, equally many from each chain and at least one from each."""
+    require_draws(draws)
     each = min(draws.length, max(1, most // draws.chains))
     within = draws.length - 1 - (np.arange(each) * draws.length // each)[::-1]
     return np.repeat(np.arange(draws.chains), each), np.tile(within, draws.chains)
@@ -71,6 +80,15 @@ def filled_steps(fitted: Fitted, chain: int, draw: int) -> tuple[np.ndarray, np.
     first = fitted.draws.first_bearing[chain, draw][observations.step_segment]
     bearing = np.where(lender >= 0, np.arctan2(displacement[:, 1], displacement[:, 0])[lender], first)
     return start, displacement, bearing
+
+
+def transition_counts(fitted: Fitted, chain: int, draw: int) -> np.ndarray:
+    """[animal, slot, slot] one draw's moves from slot to slot, none of them across a gap."""
+    observations, slots = fitted.observations, fitted.draws.counts.shape[-1]
+    path = fitted.draws.path[chain, draw]
+    keys = (observations.step_animal[1:] * slots + path[:-1]) * slots + path[1:]
+    counts = np.bincount(keys[~observations.starts_segment[1:]], minlength=observations.animals * slots**2)
+    return counts.reshape(-1, slots, slots)
 
 
 def _slot_table(fitted: Fitted, name: str, index: Any) -> np.ndarray:

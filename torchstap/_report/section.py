@@ -1,0 +1,38 @@
+"""What the page is made of. Every string is plain text, which the page escapes."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, with a caption that says how to read it."""
+
+    figure: Figure
+    caption: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """A frame whose column names are headings for a reader. Its index is not shown."""
+
+    frame: pd.DataFrame
+    caption: str
+    folded: bool = False  # shown only after a click on its caption
+
+
+@dataclass(frozen=True)
+class Caution:
+    """A paragraph that is set apart, because the reader should act on it."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading and what stands under it, in order. A string is a paragraph, `with code` in backticks."""
+
+    title: str
+    parts: tuple[str | Caution | Picture | Table, ...]
