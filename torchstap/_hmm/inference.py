@@ -1,0 +1,86 @@
+"""Likelihood, filtering, smoothing and the most probable path."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstap._hmm.chains import Chains, Chunk
+from torchstap._hmm.messages import Messages
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """One-step predictions for the two slices of a chunk."""
+
+    batch: slice
+    steps: slice
+    probabilities: Tensor  # [batch, step, state] of the state, given the steps before
+    log_density: Tensor  # [batch, step] of the step, given the steps before
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """State probabilities for the two slices of a chunk."""
+
+    batch: slice
+    steps: slice
+    probabilities: Tensor  # [batch, step, state] given the whole sequence
+
+
+def log_likelihood(chains: Chains) -> Tensor:
+    """[batch, group] with the states summed out."""
+    total = torch.empty_like(chains.initial[..., 0], dtype=torch.float64)
+    for chunk in chains.chunks():
+        total[chunk.batch, chunk.groups] = Messages(chunk).log_likelihood()
+    return total
+
+
+def forward(chains: Chains) -> Iterator[Predicted]:
+    """The forward filter, chunk by chunk."""
+    for chunk in chains.chunks():
+        predicted = Messages(chunk).predicted().log_softmax(-1)
+        yield Predicted(chunk.batch, chunk.steps, predicted.exp(), (predicted + chunk.emission).logsumexp(-1))
+
+
+def smooth(chains: Chains) -> Iterator[Smoothed]:
+    """Forward-backward smoothing, chunk by chunk."""
+    for chunk in chains.chunks():
+        messages = Messages(chunk)
+        joint = messages.predicted() + chunk.emission.log_softmax(-1) + messages.remaining()
+        yield Smoothed(chunk.batch, chunk.steps, joint.softmax(-1))
+
+
+def viterbi(chains: Chains) -> Tensor:
+    """[batch, step] the most probable path of each sequence."""
+    path = chains.initial.new_empty((len(chains.initial), len(chains.layout.step_group)), dtype=torch.int64)
+    for chunk in chains.chunks():
+        path[chunk.batch, chunk.steps] = _follow(_pointers(chunk), int(chunk.layout.lengths.max()))
+    return path
+
+
+def _pointers(chunk: Chunk) -> Tensor:
+    """[batch, step, state] the best state at each step for each state at the next.
+
+    At a sequence's last step it is the best state, whatever follows.
+    """
+    score = Messages(chunk, best=True).predicted() + chunk.emission.log_softmax(-1)
+    group = torch.as_tensor(chunk.layout.step_group, device=score.device)
+    ends = torch.as_tensor(np.roll(chunk.layout.starts, -1), device=score.device)
+    log_transition = chunk.transition.log()
+    # In as many parts as there are states, so that no part is larger than the emissions.
+    states = score.shape[-1]
+    parts = zip(score.chunk(states, 1), group.chunk(states), strict=True)
+    pointers = torch.cat([(part[..., None] + log_transition[:, its]).argmax(-2) for part, its in parts], 1)
+    return torch.where(ends[:, None], score.argmax(-1, keepdim=True), pointers)
+
+
+def _follow(pointers: Tensor, longest: int) -> Tensor:
+    """Compose the pointers over spans that double, until each reaches the end of its sequence."""
+    span = 1
+    while span < longest:
+        pointers[:, :-span] = pointers[:, :-span].gather(-1, pointers[:, span:])
+        span *= 2
+    return pointers[..., 0]
