@@ -50,8 +50,8 @@ def sample_path(transition: np.ndarray, departures: Departures, rng: np.random.G
     """[replicate, step] slots of a Markov chain in each segment."""
     path = np.empty((len(transition), departures.steps.sum()), dtype=np.int16)
     replicate = np.arange(len(transition))[:, None]
-    rows = transition.cumsum(-1)
-    ahead = departures.initial.cumsum(-1)
+    rows = transition.cumsum(-1, dtype=float)
+    ahead = departures.initial.cumsum(-1, dtype=float)
     for segment, step in _rounds(departures.steps):
         cumulative = ahead[:, segment]
         level = rng.random((*cumulative.shape[:-1], 1)) * cumulative[..., -1:]
@@ -66,7 +66,8 @@ def sample_fixes(
     """[replicate, point, 2] positions, given each step's slot."""
     # As complex numbers, a rotation is a product.
     mu_x, mu_y, eta_x, eta_y, xx, xy, yy, tau, rho = np.moveaxis(values, -1, 0)
-    first, second = (xx + 1j * xy) / np.sqrt(xx), 1j * np.sqrt(yy - xy**2 / xx)
+    with np.errstate(invalid="ignore", divide="ignore"):  # an empty slot may hold anything
+        first, second = (xx + 1j * xy) / np.sqrt(xx), 1j * np.sqrt(yy - xy**2 / xx)
     terms = np.stack([mu_x + 1j * mu_y, (1 - rho) * tau, rho * (eta_x + 1j * eta_y), rho, first, second])
 
     segments = np.arange(len(departures.steps))
