@@ -8,6 +8,7 @@ import numpy as np
 
 from torchstap._model.fitted import Fitted
 from torchstap._runs.settings import Settings
+from torchstap._tracks import Tracks
 from torchstap._version import __version__
 
 
@@ -20,6 +21,7 @@ class RunRecord:
     folder: Path | None = None
     finished: bool = True
     traces: Mapping[str, np.ndarray] = field(default_factory=dict)  # [chain, sweep], warm-up included
+    held_out: Tracks | None = None  # the ends of the tracks that `holdout` kept out of the fit
     version: str = __version__  # of the package that began the run
 
     @property

@@ -20,6 +20,7 @@ _RANGES = {
     "max_states": (2, MOST_STATES),
     "atoms": (2, math.inf),
     "seed": (0, math.inf),
+    "behaviors": (1, math.inf),
 }
 _BYTES = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 
@@ -38,28 +39,33 @@ class Settings:
     atoms: int | None = None
     slices: bool = False
     standardize: bool = True
+    holdout: float = 0.0
     seed: int | None = None
     device: str = "auto"
     compile: bool | str = "auto"
     memory_budget: int = 1 << 30  # bytes
     checkpoint_every: float = 60.0  # seconds
+    behaviors: int | None = None  # how many the commands write out when the run ends
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {
             name: whole_number(name, getattr(self, name), *limits)
             for name, limits in _RANGES.items()
-            if getattr(self, name) is not None or name not in ("atoms", "seed")
+            if getattr(self, name) is not None or name not in ("atoms", "seed", "behaviors")
         }
         _one_of("sharing", self.sharing, SHARING)
         if not isinstance(self.priors, Priors):
             _one_of("priors", self.priors, ("auto", "paper"), " or a torchstap.Priors")
-        checked["slices"] = _switch("slices", self.slices)
-        checked["standardize"] = _switch("standardize", self.standardize)
+        checked["slices"] = switch("slices", self.slices)
+        checked["standardize"] = switch("standardize", self.standardize)
         if not (isinstance(self.compile, str) and self.compile == "auto"):
-            checked["compile"] = _switch("compile", self.compile, ' or "auto"')
+            checked["compile"] = switch("compile", self.compile, ' or "auto"')
         checked["device"] = str(self.device)
         checked["memory_budget"] = parse_bytes(self.memory_budget)
-        checked["checkpoint_every"] = _seconds(self.checkpoint_every)
+        checked["holdout"] = _number("holdout", self.holdout, 1, "a share of at least 0 and below 1")
+        checked["checkpoint_every"] = _number(
+            "checkpoint_every", self.checkpoint_every, math.inf, "0 or more seconds"
+        )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -97,15 +103,13 @@ def parse_bytes(value: object) -> int:
     return size
 
 
-def _seconds(value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise InputError(
-            f"{option('checkpoint_every')} must be a number of seconds, 0 or more, not {value!r}."
-        )
+def _number(name: str, value: object, limit: float, wanted: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:
+        raise InputError(f"{option(name)} must be {wanted}, not {value!r}.")
     return float(value)
 
 
-def _switch(name: str, value: object, other: str = "") -> bool:
+def switch(name: str, value: object, other: str = "") -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False{other}, not {value!r}.")
     return bool(value)

@@ -1,0 +1,74 @@
+"""The TensorBoard log: a run per chain, with tags that do not multiply with the animals."""
+
+import math
+import shutil
+import textwrap
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.text.summary_v2 import text_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+TENSORBOARD = "tensorboard"
+CLOCK = "clock"  # the trace of the time at which each sweep ended, in seconds since 1970
+
+
+class Board:
+    """Begins the chains' logs anew, so that sweeps made again after a kill are shown once.
+
+    Events are written as they come, without TensorBoard's background thread, which would hide a full disk.
+    """
+
+    def __init__(self, folder: Path, chains: int) -> None:
+        self._paths = [_new_log(folder / TENSORBOARD / f"chain-{chain}") for chain in range(chains)]
+
+    def add(self, first: int, tags: tuple[str, ...], traces: np.ndarray) -> None:
+        """Log [sweep, chain, tag] traces that begin at sweep ``first``."""
+        for chain, path in enumerate(self._paths):
+            rows = (dict(zip(tags, row.tolist(), strict=True)) for row in traces[:, chain])
+            _write(path, (_event(sweep, row[CLOCK], _scalars(row)) for sweep, row in enumerate(rows, first)))
+
+
+def show_diagnostics(folder: Path, sweep: int, scalars: Mapping[str, float], verdict: str) -> None:
+    """Replace the log of the diagnostics."""
+    event = _event(
+        sweep, time.time(), ((tag, value) for tag, value in scalars.items() if math.isfinite(value))
+    )
+    # TensorBoard reads Markdown. As an indented block, animals' names in the verdict stay text.
+    event.summary.MergeFrom(text_pb("verdict", textwrap.indent(textwrap.fill(verdict, 80), "    ")))
+    _write(_new_log(folder / TENSORBOARD / "diagnostics"), [event])
+
+
+def _scalars(row: Mapping[str, float]) -> Iterator[tuple[str, float]]:
+    for tag, value in row.items():
+        group, _, move = tag.partition("/")
+        if group == "accepted" and row[f"proposed/{move}"]:
+            yield f"acceptance/{move}", value / row[f"proposed/{move}"]
+        elif group not in ("accepted", "proposed", CLOCK):
+            yield tag, value
+
+
+def _event(sweep: int, clock: float, scalars: Iterable[tuple[str, float]]) -> Event:
+    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars]
+    return Event(wall_time=clock, step=sweep, summary=Summary(value=values))
+
+
+def _new_log(folder: Path) -> Path:
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    # A TensorBoard that is watching only notices a file with a new name.
+    path = folder / f"events.out.tfevents.{time.time():.6f}.torchstap"
+    _write(path, [Event(wall_time=time.time(), file_version="brain.Event:2")])
+    return path
+
+
+def _write(path: Path, events: Iterable[Event]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)  # clearing out old logs must not stop a fit
+    with path.open("ab") as file:
+        writer = RecordWriter(file)
+        for event in events:
+            writer.write(event.SerializeToString())

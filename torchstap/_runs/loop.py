@@ -1,0 +1,145 @@
+"""The loop around the sampler: sweep, keep, checkpoint, stop."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstap._errors import SamplingError
+from torchstap._runs.batch import Batch, to_host
+from torchstap._runs.checkpoints import PackedState
+from torchstap._runs.compiling import CompileError, first_line, give_notice
+from torchstap._runs.devices import machine, seed_stream
+from torchstap._runs.health import check_numbers
+from torchstap._runs.plan import Plan
+from torchstap._runs.resources import BATCH_BYTES, draw_bytes
+from torchstap._runs.series import TRACES
+from torchstap._runs.sharding import balance, merge
+from torchstap._runs.signals import StopRequest
+from torchstap._runs.store import FolderStore, MemoryStore
+from torchstap._runs.team import Team
+from torchstap._sampler import Sampler, Shards, State
+
+BATCH_SWEEPS, BATCH_SECONDS = 100, 2.0  # a batch leaves the device when it reaches either
+
+
+class Loop:
+    """One process's share of a run. Only the leader has a ``store``."""
+
+    def __init__(
+        self, plan: Plan, team: Team, device: torch.device, store: MemoryStore | FolderStore | None
+    ) -> None:
+        self.plan, self.team, self.device, self.store = plan, team, device, store
+        self.owner = balance(plan.observations.animal_steps, team.size)
+        self.saves = team.size > 1 or isinstance(store, FolderStore)
+        self._seed(0)
+        self.sampler = Sampler(
+            plan.observations.select(np.flatnonzero(self.owner == team.rank)),
+            plan.model,
+            chains=plan.settings.chains,
+            warmup=plan.settings.warmup,
+            device=device,
+            compile=plan.compiled,
+            slices=plan.settings.slices,
+            shards=Shards(distributed=team.size > 1),
+            memory_budget=plan.settings.memory_budget,
+        )
+
+    def run(self, first: int, packed: PackedState, stop: StopRequest, report: Callable[[int], None]) -> None:
+        """Go on from the state after ``first`` sweeps, to the end or until asked to stop."""
+        settings = self.plan.settings
+        state = self._initial_state(packed)
+        batch, saved_at = Batch(first), time.perf_counter()
+        most_draws = max(BATCH_BYTES // draw_bytes(self.plan), 1)
+        for sweep in range(first, settings.sweeps):
+            try:
+                state, info = self._advance(state, sweep, stop)
+            except Exception:
+                if self.team.size > 1:
+                    raise
+                self._keep(batch)  # a NaN among these sweeps would be the true cause
+                if not stop.signal:  # Ctrl-C also reaches the compiler, whose death is then no fault
+                    raise
+                self._save(state)
+                return
+            kept = settings.draws_after(sweep + 1) > settings.draws_after(sweep)
+            batch.add(info, self.sampler.record(state) if kept else None)
+            report(sweep + 1)
+            now = time.perf_counter()
+            due = self.saves and now - saved_at >= settings.checkpoint_every
+            full = len(batch.traces) >= BATCH_SWEEPS or len(batch.draws) >= most_draws
+            stop_signal, save, keep = self.team.largest(
+                [
+                    stop.signal,
+                    int(due or sweep + 1 == settings.sweeps),
+                    int(full or now - batch.began >= BATCH_SECONDS),
+                ]
+            )
+            if stop_signal or save or keep:
+                self._keep(batch)
+                batch = Batch(sweep + 1)
+            if stop_signal or save:
+                self._save(state)
+                saved_at = time.perf_counter()
+            if stop_signal:
+                stop.signal = stop_signal
+                return
+
+    def _seed(self, stream: int) -> None:
+        assert self.plan.settings.seed is not None
+        seed_stream(self.device, self.plan.settings.seed, self.team.rank, stream)
+
+    def _initial_state(self, packed: PackedState) -> State:
+        if packed:
+            return self.sampler.unpack(
+                {name: torch.tensor(value, device=self.device) for name, value in packed.items()}
+            )
+        return self.sampler.start()
+
+    def _advance(self, state: State, sweep: int, stop: StopRequest) -> tuple[State, dict[str, Tensor]]:
+        self._seed(sweep + 1)
+        try:
+            return self.sampler.advance(state, sweep)
+        except CompileError as error:
+            if (
+                stop.signal
+                or not self.sampler.compiled
+                or self.team.size > 1
+                or self.plan.settings.compile is True
+            ):
+                raise SamplingError(
+                    f"The sampler could not be compiled ({first_line(error)}). Fit with compile=False (--compile no)."
+                ) from error
+            give_notice(first_line(error))
+            self.sampler.compiled = False
+            return self._advance(state, sweep, stop)
+
+    def _keep(self, batch: Batch) -> None:
+        if not batch.traces:
+            return
+        own = batch.fetch()
+        traces = own.pop(TRACES)
+        parts = self.team.collect(own)
+
+        def check_and_append() -> None:
+            assert self.store is not None
+            arrays = merge(parts, self.owner, self.plan.observations, self.plan.model.pooled) | {
+                TRACES: traces
+            }
+            check_numbers(self.plan, batch.first, batch.tags, arrays)
+            self.store.append(batch.tags, arrays)
+
+        self.team.lead(check_and_append)
+
+    def _save(self, state: State) -> None:
+        if not self.saves:
+            return
+        states = self.team.collect(to_host(self.sampler.pack(state)))
+
+        def write() -> None:
+            assert isinstance(self.store, FolderStore)
+            self.store.checkpoint(states, machine(self.device))
+
+        self.team.lead(write)

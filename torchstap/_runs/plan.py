@@ -1,0 +1,78 @@
+"""All that is settled before the first sweep."""
+
+import secrets
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from torchstap._errors import InputError
+from torchstap._model.fitted import observe
+from torchstap._model.observations import Observations, Scaling
+from torchstap._model.priors import resolve_priors
+from torchstap._model.spec import Model, default_atoms
+from torchstap._runs.settings import Settings
+from torchstap._tracks import Tracks
+from torchstap._version import __version__
+
+FEWEST_STEPS = 3  # between observed fixes, over all animals
+
+
+@dataclass(frozen=True)
+class Plan:
+    """With the machine, this determines every draw."""
+
+    tracks: Tracks
+    scaling: Scaling
+    model: Model
+    settings: Settings
+    held_out: Tracks | None = None
+    processes: int = 1
+    compiled: bool = False
+    version: str = __version__
+
+    @cached_property
+    def observations(self) -> Observations:
+        return observe(self.tracks, self.scaling)
+
+
+def make_plan(tracks: Tracks, settings: Settings, processes: int = 1) -> Plan:
+    """Check that the tracks can be fitted, and settle what the settings leave open."""
+    if not isinstance(tracks, Tracks):
+        raise InputError(
+            f"fit takes Tracks, not {type(tracks).__name__}. Read the data first: fit(read_tracks(source))."
+        )
+    tracks, held_out = tracks.split(settings.holdout) if settings.holdout else (tracks, None)
+    _check_movement(tracks)
+    animals = len(tracks.animals)
+    if processes > animals:
+        raise InputError(
+            f"{processes} processes cannot share {animals} animals: each needs one. Start fewer processes."
+        )
+    scaling = Scaling.of(tracks.planar) if settings.standardize else Scaling()
+    priors = resolve_priors(settings.priors, observe(tracks, scaling))
+    atoms = settings.atoms or default_atoms(settings.sharing, animals)
+    seed = secrets.randbits(32) if settings.seed is None else settings.seed
+    model = Model(settings.sharing, priors, atoms, settings.max_states)
+    return Plan(tracks, scaling, model, replace(settings, atoms=atoms, seed=seed), held_out, processes)
+
+
+def _check_movement(tracks: Tracks) -> None:
+    planar = observe(tracks, Scaling())
+    seen = np.flatnonzero(~np.isnan(planar.fixes[:, 0]))
+    segment = np.repeat(np.arange(len(planar.segment_points)), planar.segment_points)[seen]
+    within = np.diff(segment) == 0
+    if within.sum() < FEWEST_STEPS:
+        raise InputError(
+            f"Too few fixes: the tracks have {within.sum()} steps between observed fixes, and a fit needs "
+            f"at least {FEWEST_STEPS}. `torchstap inspect` says what became of each row."
+        )
+    moved = within & (np.diff(planar.fixes[seen], axis=0) != 0).any(axis=1)
+    still = np.setdiff1d(np.arange(planar.animals), planar.segment_animal[segment[1:][moved]])
+    if len(still):
+        names = ", ".join(repr(tracks.animals[index]) for index in still[:10])
+        more = f" and {len(still) - 10} more" if len(still) > 10 else ""
+        raise InputError(
+            f"Animal {names}{more} never moves: all its steps have length zero, as from a collar that has "
+            "fallen off. Leave it out when reading the tracks."
+        )
