@@ -17,7 +17,8 @@ def choose_device(name: str, local_rank: int | None = None) -> torch.device:
     kind, colon, number = name.lower().partition(":")
     if kind == "mps":
         raise InputError(
-            'Apple\'s GPU ("mps") has no float64, which the sampler needs for its sums. Use device="cpu" (--device cpu).'
+            'Apple\'s GPU ("mps") has no float64, which the sampler needs for its sums. '
+            'Use device="cpu" (--device cpu).'
         )
     if kind not in ("cpu", "cuda") or (colon and not number.isdecimal()):
         raise InputError(f'device (--device) must be "auto", "cpu", "cuda" or "cuda:N", not {name!r}.')
@@ -58,7 +59,7 @@ def seed_stream(device: torch.device, seed: int, rank: int, stream: int) -> None
 
 @contextmanager
 def held_settings(device: torch.device) -> Iterator[None]:
-    """Make a fit independent of the caller's torch settings and random state, and leave those as they were."""
+    """Shield a fit from the caller's torch settings and random state, and leave those as they were."""
     with ExitStack() as stack:
         cuda = [device.index] if device.type == "cuda" else []
         stack.enter_context(torch.random.fork_rng(devices=cuda, device_type="cuda"))

@@ -109,8 +109,8 @@ def _lengthen(plan: Plan, checkpoint: Checkpoint, draws: int | None) -> Plan:
     settings = replace(plan.settings, draws=draws)
     if checkpoint.sweeps > settings.sweeps:
         raise InputError(
-            f"Each chain already has {plan.settings.draws_after(checkpoint.sweeps)} draws. draws (--draws) is "
-            f"the number wanted in all, so it must be larger, not {draws}."
+            f"Each chain already has {plan.settings.draws_after(checkpoint.sweeps)} draws. "
+            f"draws (--draws) is the number wanted in all, so it must be larger, not {draws}."
         )
     return replace(plan, settings=settings)
 

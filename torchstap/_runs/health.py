@@ -69,6 +69,7 @@ def atom_shortage(record: RunRecord) -> str | None:
     if used < CROWDED * atoms:
         return None
     return (
-        f"The atoms run short: {used:.0f} of the {atoms} for {tag.removeprefix('atoms/')} are in use, so animals "
-        f"may be made to share values that differ. Fit again with atoms={4 * atoms} (--atoms {4 * atoms})."
+        f"The atoms run short: {used:.0f} of the {atoms} for {tag.removeprefix('atoms/')} are in use, "
+        "so animals may be made to share values that differ. "
+        f"Fit again with atoms={4 * atoms} (--atoms {4 * atoms})."
     )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstap._errors import SamplingError
-from torchstap._runs.batch import Batch, to_host
+from torchstap._runs.transfer import Pending, to_host
 from torchstap._runs.checkpoints import PackedState
 from torchstap._runs.compiling import CompileError, first_line, give_notice
 from torchstap._runs.devices import machine, seed_stream
@@ -51,7 +51,7 @@ class Loop:
         """Go on from the state after ``first`` sweeps, to the end or until asked to stop."""
         settings = self.plan.settings
         state = self._initial_state(packed)
-        batch, saved_at = Batch(first), time.perf_counter()
+        pending, saved_at = Pending(first), time.perf_counter()
         most_draws = max(BATCH_BYTES // draw_bytes(self.plan), 1)
         for sweep in range(first, settings.sweeps):
             try:
@@ -59,27 +59,27 @@ class Loop:
             except Exception:
                 if self.team.size > 1:
                     raise
-                self._keep(batch)  # a NaN among these sweeps would be the true cause
+                self._keep(pending)  # a NaN among these sweeps would be the true cause
                 if not stop.signal:  # Ctrl-C also reaches the compiler, whose death is then no fault
                     raise
                 self._save(state)
                 return
             kept = settings.draws_after(sweep + 1) > settings.draws_after(sweep)
-            batch.add(info, self.sampler.record(state) if kept else None)
+            pending.add(info, self.sampler.record(state) if kept else None)
             report(sweep + 1)
             now = time.perf_counter()
             due = self.saves and now - saved_at >= settings.checkpoint_every
-            full = len(batch.traces) >= BATCH_SWEEPS or len(batch.draws) >= most_draws
+            full = len(pending.traces) >= BATCH_SWEEPS or len(pending.draws) >= most_draws
             stop_signal, save, keep = self.team.largest(
                 [
                     stop.signal,
                     int(due or sweep + 1 == settings.sweeps),
-                    int(full or now - batch.began >= BATCH_SECONDS),
+                    int(full or now - pending.began >= BATCH_SECONDS),
                 ]
             )
             if stop_signal or save or keep:
-                self._keep(batch)
-                batch = Batch(sweep + 1)
+                self._keep(pending)
+                pending = Pending(sweep + 1)
             if stop_signal or save:
                 self._save(state)
                 saved_at = time.perf_counter()
@@ -110,16 +110,17 @@ class Loop:
                 or self.plan.settings.compile is True
             ):
                 raise SamplingError(
-                    f"The sampler could not be compiled ({first_line(error)}). Fit with compile=False (--compile no)."
+                    f"The sampler could not be compiled ({first_line(error)}). "
+ "Fit with compile=False (--compile no)."
                 ) from error
             give_notice(first_line(error))
             self.sampler.compiled = False
             return self._advance(state, sweep, stop)
 
-    def _keep(self, batch: Batch) -> None:
-        if not batch.traces:
+    def _keep(self, pending: Pending) -> None:
+        if not pending.traces:
             return
-        own = batch.fetch()
+        own = pending.fetch()
         traces = own.pop(TRACES)
         parts = self.team.collect(own)
 
@@ -128,8 +129,8 @@ class Loop:
             arrays = merge(parts, self.owner, self.plan.observations, self.plan.model.pooled) | {
                 TRACES: traces
             }
-            check_numbers(self.plan, batch.first, batch.tags, arrays)
-            self.store.append(batch.tags, arrays)
+            check_numbers(self.plan, pending.first, pending.tags, arrays)
+            self.store.append(pending.tags, arrays)
 
         self.team.lead(check_and_append)
 

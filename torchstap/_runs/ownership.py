@@ -44,7 +44,8 @@ def locked(folder: Path) -> Iterator[None]:
             lock.acquire(timeout=0)
         except Timeout:
             raise RunFolderError(
-                f"Another torchstap process is writing to {folder}. Wait for it, stop it, or use another folder."
+                f"Another torchstap process is writing to {folder}. "
+ "Wait for it, stop it, or use another folder."
             ) from None
     try:
         yield
@@ -76,8 +77,8 @@ def check_vacant(folder: Path, overwrite: bool) -> None:
         )
     if names and not overwrite:
         raise RunFolderError(
-            f"{folder} is not empty: it holds {min(names)!r}. Choose a new out (--out), or put the run beside "
-            "those files with overwrite=True (--overwrite)."
+            f"{folder} is not empty: it holds {min(names)!r}. Choose a new out (--out), "
+ "or put the run beside those files with overwrite=True (--overwrite)."
         )
 
 

@@ -48,7 +48,7 @@ def check_memory(
     _require(needed, free, "of memory", f"Use {smaller}, or shard it over more machines.")
     if not on_disk:
         kept = draw_bytes(plan) * settings.draws + _TRACE_BYTES * settings.chains * settings.sweeps
-        remedy = f"Of that, {size_text(kept)} is draws and traces: give out= to stream them to disk, or keep fewer."
+        remedy = f"Of that, {size_text(kept)} is draws: give out= to stream them to disk, or keep fewer."
         _require(needed + kept, free, "of memory", remedy)
 
 

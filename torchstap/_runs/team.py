@@ -1,4 +1,4 @@
-"""The processes of a run, and what they tell each other outside a sweep. Alone, a process is a team of one."""
+"""The processes of a run, and what they tell each other outside a sweep."""
 
 import atexit
 from collections.abc import Callable, Iterator, Sequence

@@ -31,7 +31,7 @@ def to_host(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
 
 
 @dataclass
-class Batch:
+class Pending:
     """The sweeps from ``first`` on that have not left the device."""
 
     first: int
