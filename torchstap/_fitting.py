@@ -55,7 +55,7 @@ def fit(
 
     Args:
         tracks: From `read_tracks`.
-        sharing: What animals may have in common: single ``"parameters"``, whole ``"behaviors"``, or ``"none"``.
+        sharing: What animals may share: single ``"parameters"``, whole ``"behaviors"``, or ``"none"``.
         priors: ``"auto"`` (scaled to the steps), ``"paper"`` or a `Priors`.
         chains: How many chains run side by side. Each makes ``warmup + draws * thin`` sweeps.
         warmup: Sweeps before the first that is kept.

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchstap._errors import SamplingError
-from torchstap._runs.transfer import Pending, to_host
 from torchstap._runs.checkpoints import PackedState
 from torchstap._runs.compiling import CompileError, first_line, give_notice
 from torchstap._runs.devices import machine, seed_stream
@@ -20,6 +19,7 @@ from torchstap._runs.sharding import balance, merge
 from torchstap._runs.signals import StopRequest
 from torchstap._runs.store import FolderStore, MemoryStore
 from torchstap._runs.team import Team
+from torchstap._runs.transfer import Pending, to_host
 from torchstap._sampler import Sampler, Shards, State
 
 BATCH_SWEEPS, BATCH_SECONDS = 100, 2.0  # a batch leaves the device when it reaches either
@@ -111,7 +111,7 @@ class Loop:
             ):
                 raise SamplingError(
                     f"The sampler could not be compiled ({first_line(error)}). "
- "Fit with compile=False (--compile no)."
+                    "Fit with compile=False (--compile no)."
                 ) from error
             give_notice(first_line(error))
             self.sampler.compiled = False

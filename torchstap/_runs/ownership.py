@@ -45,7 +45,7 @@ def locked(folder: Path) -> Iterator[None]:
         except Timeout:
             raise RunFolderError(
                 f"Another torchstap process is writing to {folder}. "
- "Wait for it, stop it, or use another folder."
+                "Wait for it, stop it, or use another folder."
             ) from None
     try:
         yield
@@ -78,7 +78,7 @@ def check_vacant(folder: Path, overwrite: bool) -> None:
     if names and not overwrite:
         raise RunFolderError(
             f"{folder} is not empty: it holds {min(names)!r}. Choose a new out (--out), "
- "or put the run beside those files with overwrite=True (--overwrite)."
+            "or put the run beside those files with overwrite=True (--overwrite)."
         )
 
 
