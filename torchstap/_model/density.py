@@ -22,7 +22,18 @@ def coefficients(values: Tensor, origin: Tensor | None = None) -> Tensor:
     slope = xy / xx
     rest = yy - slope * xy
     constant = -0.5 * torch.log(xx * rest) - LOG_TWO_PI
-    parts = (pull * mu_x, pull * mu_y, pull, rho * eta_x, rho * eta_y, rho, slope, -0.5 / xx, -0.5 / rest, constant)
+    parts = (
+        pull * mu_x,
+        pull * mu_y,
+        pull,
+        rho * eta_x,
+        rho * eta_y,
+        rho,
+        slope,
+        -0.5 / xx,
+        -0.5 / rest,
+        constant,
+    )
     return torch.stack(torch.broadcast_tensors(*parts))
 
 

@@ -31,7 +31,9 @@ class Priors:
         for name in ("concentration", "gamma"):
             pair = getattr(self, name)
             if np.shape(pair) != (2,):
-                raise InputError(f"Priors.{name} must be a (shape, rate) pair such as (1, 0.1), not {pair!r}.")
+                raise InputError(
+                    f"Priors.{name} must be a (shape, rate) pair such as (1, 0.1), not {pair!r}."
+                )
             object.__setattr__(self, name, tuple(_number_above(value, 0, name) for value in pair))
 
 

@@ -8,7 +8,13 @@ SHARING = ("parameters", "behaviors", "none")
 PARAMETERS = ("mu", "eta", "sigma", "tau", "rho")
 
 # A state's values are nine numbers on one axis; Sigma's are its xx, xy and yy entries.
-COLUMNS = {"mu": slice(0, 2), "eta": slice(2, 4), "sigma": slice(4, 7), "tau": slice(7, 8), "rho": slice(8, 9)}
+COLUMNS = {
+    "mu": slice(0, 2),
+    "eta": slice(2, 4),
+    "sigma": slice(4, 7),
+    "tau": slice(7, 8),
+    "rho": slice(8, 9),
+}
 MOST_STATES = 128
 
 

@@ -1,0 +1,7 @@
+"""The exact, batched sampler. docs/sampler.md explains it; docs/architecture.md names its axes."""
+
+from torchstap._sampler.memory import working_bytes
+from torchstap._sampler.sampler import Sampler
+from torchstap._sampler.shards import Shards
+
+__all__ = ["Sampler", "Shards", "working_bytes"]

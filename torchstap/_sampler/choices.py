@@ -1,0 +1,44 @@
+"""Random choices that read nothing back to the host."""
+
+import torch
+from torch import Tensor
+
+from torchstap._sampler.batch import Batch
+
+
+def gumbel_like(tensor: Tensor) -> Tensor:
+    return torch.empty_like(tensor).exponential_().log_().neg_()
+
+
+def choose(logits: Tensor) -> Tensor:
+    """One index along the last axis, kept as an axis of length 1, with probability softmax(logits)."""
+    return (logits + gumbel_like(logits)).argmax(-1, keepdim=True)
+
+
+def accepts(log_ratio: Tensor) -> Tensor:
+    """Metropolis decisions. A ratio that is not a number is refused."""
+    return torch.rand_like(log_ratio).log() < log_ratio
+
+
+def draw_labels(batch: Batch, log_weights: Tensor, count: int) -> Tensor:
+    """[chain, animal, count, factor] atoms drawn from weights [chain, pool, atom, factor]."""
+    running = log_weights.exp().mT.cumsum(-1).contiguous()
+    shares = 1 - batch.uniform(*running.shape[:3], batch.animals // batch.pools * count)
+    labels = torch.searchsorted(running, shares * running[..., -1:]).clamp(max=running.shape[-1] - 1)
+    return labels.mT.reshape(batch.chains, batch.animals, count, -1)
+
+
+def pick_slot(batch: Batch, among: Tensor) -> Tensor:
+    """[chain, animal, slot] bool: one of ``among`` per chain, uniformly over all shards; none if it is empty."""
+    keys = torch.where(among, batch.uniform(*among.shape), -1)
+    return among & (keys == batch.shards.largest(keys.amax((1, 2), keepdim=True)))
+
+
+def sum_slots(batch: Batch, per_slot: Tensor, among: Tensor) -> Tensor:
+    """[chain, animal, slot, column] summed over the slots ``among``, in all shards -> [chain, 1, 1, column]"""
+    return batch.shards.total(torch.where(among[..., None], per_slot, 0).sum((1, 2), keepdim=True))
+
+
+def log_rising(base: Tensor, count: Tensor) -> Tensor:
+    """log(base (base + 1) ... (base + count - 1)), for a positive base."""
+    return (base + count).lgamma() - base.lgamma()

@@ -1,0 +1,30 @@
+"""One source for the eager and the compiled path."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import FunctionType
+from typing import Any
+
+import torch
+
+
+@dataclass
+class Kernels:
+    """Hands back a function as it is, or compiled for this fit's shapes.
+
+    Kernels draw no random numbers, so both paths follow the same random stream.
+    """
+
+    compiled: bool = False
+    _cache: dict[Callable[..., Any], Callable[..., Any]] = field(default_factory=dict)
+
+    def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        if not self.compiled:
+            return function
+        if function not in self._cache:
+            # torch counts recompiles per code object and gives up after eight. A copy per fit lets
+            # one script fit any number of data sets.
+            code, scope = function.__code__.replace(), function.__globals__
+            copy = FunctionType(code, scope, function.__name__, function.__defaults__, function.__closure__)
+            self._cache[function] = torch.compile(copy, fullgraph=True, dynamic=False)
+        return self._cache[function]

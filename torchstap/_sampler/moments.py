@@ -1,0 +1,107 @@
+"""One pass over the data, after which no update of the parameters needs another.
+
+A step's log-density is a quadratic in x = (displacement, position, 1) whose coefficients are waves
+in the bearing, of frequency at most 2 whatever rho is. Interpolating those waves at fixed bearings
+(Chebyshev nodes) turns a slot's steps into one matrix of second moments of x per node. With 20
+nodes the waves are off by less than 2e-8, which is finer than the float32 of the emissions.
+
+The moments cancel heavily (tiny variances against positions near 1), so they are float64.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstap._sampler.layout import split_evenly
+
+NODES = 20
+_PAIRS = [(a, b) for a in range(5) for b in range(a, 5)]
+# The frequencies that occur are these plus rho times those.
+_FREQUENCIES = np.array([[0, 1, 0, 1, 2], [0, 0, -2, -2, -2]])
+
+
+@dataclass(frozen=True)
+class MomentPlan:
+    """Steps sorted by slot are cut into *strips*, so that their moments are one batched product."""
+
+    width: int  # steps in a strip
+    strips: Tensor  # [chunk, strip] their numbers
+    to_nodes: Tensor  # [node, node] from Chebyshev moments to moments at the nodes
+    phases: Tensor  # [2, wave, node] each wave's phase at each node: the first plus rho times the second
+    to_gram: Tensor  # [wave * pair, 3 * 6 * 6]
+
+    @classmethod
+    def of(cls, steps: int, slots: int, chunk_steps: int, device: torch.device) -> "MomentPlan":
+        def most_strips(width: int) -> int:
+            return min(steps, steps // width + slots)
+
+        width = min((1, 2, 4, 8, 16, 32, 64, 128), key=lambda width: most_strips(width) * (width + 12))
+        chunks, size = split_evenly(most_strips(width), chunk_steps // (width + 4))
+        angles = np.pi * (np.arange(NODES) + 0.5) / NODES
+        to_nodes = np.cos(np.outer(angles, np.arange(NODES))) * np.r_[1, np.full(NODES - 1, 2)] / NODES
+        phases = np.tile(_FREQUENCIES[..., None] * np.pi * np.cos(angles), (1, 2, 1))
+        phases[0, 5:] -= np.pi / 2  # the second five waves are sines
+        arrays = (np.arange(chunks * size).reshape(chunks, size), to_nodes, phases, _gram_map())
+        return cls(width, *(torch.as_tensor(array, device=device) for array in arrays))
+
+    def gather(self, steps: Tensor, order: Tensor, counts: Tensor, kernel: Callable[..., Any]) -> Tensor:
+        """[chain, animal, slot, node, pair] from the steps in the ``order`` of their slots."""
+        chains, sizes = len(counts), counts.flatten(1).long()
+        strips = (sizes + (self.width - 1)) // self.width
+        last_strip, end = strips.cumsum(1), sizes.cumsum(1)
+        start = end - sizes - (last_strip - strips) * self.width
+        first_slot = torch.arange(chains, device=counts.device)[:, None] * sizes.shape[1]
+        sums = counts.new_zeros(sizes.numel(), NODES * len(_PAIRS))
+        for numbers in self.strips:
+            strip = numbers.repeat(chains, 1)
+            slot = torch.searchsorted(last_strip, strip, right=True).clamp(max=sizes.shape[1] - 1)
+            begins = start.gather(1, slot) + strip * self.width
+            products = kernel(_strip_moments)(steps, order, begins, end.gather(1, slot), self.width)
+            sums.index_add_(0, (slot + first_slot).flatten(), products.flatten(1))
+        return self.to_nodes @ sums.view(*counts.shape, NODES, len(_PAIRS))
+
+    def gram(self, moments: Tensor, rho: Tensor) -> Tensor:
+        """[..., 3, 6, 6] for rho [...]: the residuals' scatter (xx, xy, yy), in the frame turned by
+        -rho * bearing, as three quadratic forms in (1, pull, pull * mu, drift)."""
+        waves = self.phases[0].addcmul(self.phases[1], rho[..., None, None]).cos()
+        return ((waves @ moments).flatten(-2) @ self.to_gram).unflatten(-1, (3, 6, 6))
+
+
+def _strip_moments(steps: Tensor, order: Tensor, begins: Tensor, ends: Tensor, width: int) -> Tensor:
+    """[chain * strip, degree, pair] the sums of Chebyshev polynomials of the bearing times products of x."""
+    place = begins[..., None] + torch.arange(width, device=begins.device)
+    inside = (place < ends[..., None]).flatten(0, 1).to(steps.dtype)
+    step = order.gather(1, place.flatten(1).clamp(max=order.shape[1] - 1))
+    *x, bearing = steps[:5].gather(2, step.expand(5, -1, -1)).view(5, -1, width)
+    twice = bearing * (2 / math.pi)
+    polynomials = [inside, inside * twice / 2]
+    for degree in range(2, NODES):
+        # Signs run + + - - so that each degree takes one fused operation; `signs` puts them right.
+        polynomials.append(polynomials[-2].addcmul(twice, polynomials[-1], value=1 if degree % 2 else -1))
+    signs = 1 - (torch.arange(NODES, device=begins.device) & 2)
+    products = [x[a] * x[b] if b < 4 else x[a] if a < 4 else inside for a, b in _PAIRS]
+    return (torch.stack(polynomials, 1) @ torch.stack(products, 1).mT) * signs[:, None]
+
+
+def _gram_map() -> np.ndarray:
+    """The linear map from sums of waves times products of x to the three quadratic forms.
+
+    In complex numbers the turned residual is u = exp(-i rho phi) sum_j c_j g_j exp(i k_j phi), with
+    each g_j linear in x. The scatter is made of |u|^2 and u^2.
+    """
+    g = np.zeros((6, 5), complex)
+    g[0, :2], g[1, 2:4], g[2:, 4] = (1, 1j), (1, 1j), (-1, -1j, -1, -1j)
+    k = (0, 0, 0, 0, 1, 1)
+    modulus, square = np.zeros((2, 2, 5, 5, 5, 6, 6), complex)  # [cosine or sine, frequency, x, x, c, c]
+    for i, j in np.ndindex(6, 6):
+        turn = k[j] - k[i]
+        modulus[:, abs(turn), :, :, i, j] = np.multiply.outer([1, 1j * turn], np.outer(g[i].conj(), g[j]))
+        square[:, 2 + k[i] + k[j], :, :, i, j] = np.multiply.outer([1, 1j], np.outer(g[i], g[j]))
+    forms = np.stack([(modulus + square).real, square.imag, (modulus - square).real], axis=4) / 2
+    pairs = [forms[:, :, a, b] + (a != b) * forms[:, :, b, a] for a, b in _PAIRS]
+    return np.stack(pairs, axis=2).reshape(-1, 3 * 6 * 6)

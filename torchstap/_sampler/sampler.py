@@ -1,0 +1,72 @@
+"""The sampler as the fit loop sees it."""
+
+import torch
+from torch import Tensor
+
+from torchstap._model.observations import Observations
+from torchstap._model.spec import Model
+from torchstap._sampler import snapshots
+from torchstap._sampler.batch import Batch
+from torchstap._sampler.likelihood import Likelihood
+from torchstap._sampler.paths import sort_steps
+from torchstap._sampler.search import first_state, search, searches
+from torchstap._sampler.search.schedule import settle
+from torchstap._sampler.shards import Shards
+from torchstap._sampler.sweep import OPTIONAL_MOVES, Swept, sweep
+from torchstap._sampler.traces import trace
+
+
+class Sampler:
+    """All chains of one fit. It draws from torch's global random state and reads nothing back to the host."""
+
+    def __init__(
+        self,
+        observations: Observations,
+        model: Model,
+        *,
+        chains: int,
+        warmup: int,
+        device: torch.device,
+        compile: bool = False,
+        slices: bool = False,
+        shards: Shards | None = None,
+        memory_budget: int | None = None,
+    ) -> None:
+        self.batch = Batch(
+            observations, model, chains, device, slices=slices, shards=shards, memory_budget=memory_budget
+        )
+        self.warmup, self.compiled, self.moves = warmup, compile, OPTIONAL_MOVES
+
+    @property
+    def compiled(self) -> bool:
+        return self.batch.kernel.compiled
+
+    @compiled.setter
+    def compiled(self, value: bool) -> None:
+        self.batch.kernel.compiled = value
+
+    @torch.no_grad()
+    def start(self) -> Swept:
+        state = settle(self.batch, first_state(self.batch))
+        order = sort_steps(self.batch, state.path)
+        return Swept(state, order, Likelihood.of(self.batch, state, order).log_likelihood.sum(-1))
+
+    @torch.no_grad()
+    def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
+        """Make sweep ``number`` (from 0), and return its traces too."""
+        state, order = swept.state, swept.order
+        if searches(number, self.warmup):
+            state = search(self.batch, state, number, self.warmup)
+            order = sort_steps(self.batch, state.path)
+        swept, outcomes = sweep(self.batch, state, order, number, self.moves)
+        return swept, trace(self.batch, swept, outcomes)
+
+    def record(self, swept: Swept) -> dict[str, Tensor]:
+        return snapshots.record(self.batch, swept)
+
+    def pack(self, swept: Swept) -> dict[str, Tensor]:
+        return snapshots.pack(self.batch, swept)
+
+    @torch.no_grad()
+    def unpack(self, packed: dict[str, Tensor]) -> Swept:
+        return snapshots.unpack(self.batch, packed)

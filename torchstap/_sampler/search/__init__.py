@@ -1,0 +1,6 @@
+"""The warm-up search for a good mode. Nothing here keeps the posterior, and nothing here runs after warm-up."""
+
+from torchstap._sampler.search.schedule import search, searches
+from torchstap._sampler.search.start import first_state
+
+__all__ = ["first_state", "search", "searches"]

@@ -1,0 +1,133 @@
+"""New states, seeded with steps that belong together and given free atoms."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchstap._model.density import coefficients, log_density
+from torchstap._model.spec import COLUMNS
+from torchstap._sampler.batch import Batch
+from torchstap._sampler.concentrations import atom_draws
+from torchstap._sampler.state import Path, State, values_of
+
+# For each kind of birth, the parameters that get atoms of their own; the rest are the parent state's.
+KINDS = {
+    "place": ("mu", "tau", "rho"),  # steps that end near one spot
+    "bout": ("mu", "tau", "rho"),  # a stretch of track, as a walk to an attractor
+    "motion": ("eta", "sigma", "rho"),  # steps of one length and turn
+    "scale": ("sigma",),  # a state's longer, or its shorter, steps
+}
+
+
+def give_birth(batch: Batch, state: State, kind: str) -> State:
+    """Each animal with an empty slot fills it with steps like a seed step."""
+    values = values_of(batch, state.atoms, state.labels)
+    seed = _seed_steps(batch, state, values, poorly_fitted=kind != "place")
+    parent, child = state.path.slot.gather(1, seed)[..., None], state.path.counts.argmin(-1, keepdim=True)
+    inherited = _take(values, parent)
+    joins = _like_seed(batch, state, seed, inherited, kind)
+
+    wanted = ~state.path.occupied.all(-1)
+    own = torch.zeros(batch.model.factors, dtype=torch.bool, device=batch.device)
+    for parameter in KINDS[kind]:
+        own[batch.factor(parameter)].fill_(True)
+    free_labels, enough = _free_atoms(batch, state, wanted)
+    born = wanted & (enough | ~own).all(-1)
+    labels = torch.where(own, free_labels, _take(state.labels, parent))
+
+    is_child = (born[..., None] & (batch.slot_numbers == child))[..., None]
+    slot = torch.where(joins & born[:, batch.step_animal], child[:, batch.step_animal, 0], state.path.slot)
+    return replace(
+        state,
+        path=Path.of(batch, slot),
+        labels=torch.where(is_child, labels[:, :, None], state.labels),
+        atoms=_with_atoms(
+            batch, state.atoms, labels, born[..., None] & own, _first_values(state, seed, inherited, kind)
+        ),
+    )
+
+
+def _take(per_slot: Tensor, slot: Tensor) -> Tensor:
+    return per_slot.take_along_dim(slot[..., None], 2)[:, :, 0]
+
+
+def _seed_steps(batch: Batch, state: State, values: Tensor, poorly_fitted: bool) -> Tensor:
+    """[chain, animal] a random step, or the one that its state fits worst among a random number of them."""
+    sizes = state.path.counts.sum(-1, keepdim=True)
+    tries = 32 if poorly_fitted else 1
+    steps = (sizes.cumsum(1) - sizes + sizes * batch.uniform(*sizes.shape[:2], tries)).long()
+    slot = state.path.slot.gather(1, steps.flatten(1)).view_as(steps)
+    terms = coefficients(values.take_along_dim(slot[..., None], 2))
+    misfit = terms[-1] - log_density(_at_steps(state, steps.flatten(1)).view(7, *steps.shape), terms)
+    considered = torch.arange(tries, device=batch.device) < tries ** batch.uniform(*sizes.shape)
+    return steps.gather(2, torch.where(considered, misfit, -1).argmax(-1, keepdim=True))[..., 0]
+
+
+def _at_steps(state: State, step: Tensor) -> Tensor:
+    return state.steps.gather(2, step.expand(7, -1, -1))
+
+
+def _like_seed(batch: Batch, state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
+    """[chain, step] bool"""
+    animal, steps, seeds = batch.step_animal, state.steps, _at_steps(state, seed)
+    reach = batch.uniform(*seed.shape)
+    if kind == "place":
+        offset = steps[:2] + steps[2:4] - (seeds[:2] + seeds[2:4])[:, :, animal]
+        return offset.square().sum(0) <= ((parent[..., 4] + parent[..., 6]) * 2 * 25**reach)[:, animal]
+    if kind == "bout":
+        return (torch.arange(batch.steps, device=batch.device) - seed[:, animal]).abs() <= (3 * 10**reach)[
+            :, animal
+        ]
+    if kind == "motion":
+        offset = _turned(steps) - _turned(seeds)[:, :, animal]
+        return offset.square().sum(0) <= (seeds[:2].square().sum(0) * (0.1 + 0.6 * reach))[:, animal]
+    longer = steps[:2].square().sum(0) > (parent[..., 4] + parent[..., 6] + _drift_squared(parent))[:, animal]
+    return (state.path.slot == state.path.slot.gather(1, seed)[:, animal]) & (
+        longer == (reach < 0.5)[:, animal]
+    )
+
+
+def _drift_squared(values: Tensor) -> Tensor:
+    return (values[..., 8:] * values[..., COLUMNS["eta"]]).square().sum(-1)
+
+
+def _turned(steps: Tensor) -> Tensor:
+    """[2, ...] displacements in the frame of the bearing before."""
+    dx, dy, _, _, _, cos, sin = steps
+    return torch.stack([cos * dx + sin * dy, cos * dy - sin * dx])
+
+
+def _first_values(state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
+    """[chain, animal, 9] rough values, which the updates that follow fit to the seeded steps."""
+    values, seeds = parent.clone(), _at_steps(state, seed)
+    if kind in ("place", "bout"):
+        values[..., COLUMNS["mu"]] = (seeds[:2] + seeds[2:4]).movedim(0, -1)
+        values[..., COLUMNS["tau"]].fill_(0.5)
+        values[..., COLUMNS["rho"]].fill_(0)
+    elif kind == "motion":
+        values[..., COLUMNS["eta"]] = _turned(seeds).movedim(0, -1)
+        values[..., COLUMNS["rho"]].fill_(1)
+    return values
+
+
+def _free_atoms(batch: Batch, state: State, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """[chain, animal, factor] a different free atom for each animal that wants one, and whether it is there."""
+    used = atom_draws(batch, state.labels, state.path.counts) > 0
+    wants = wanted.long().view(batch.chains, batch.pools, -1)
+    shuffled = batch.uniform(*wants.shape).argsort(-1)  # where atoms run short, no animal is always last
+    rank = torch.empty_like(wants).scatter_(2, shuffled, wants.gather(2, shuffled).cumsum(-1) - 1)
+    rank = (rank + batch.shards.preceding(wants.sum(-1, keepdim=True)))[..., None]
+    free_first = used.to(torch.uint8).argsort(dim=2, stable=True)
+    labels = free_first.take_along_dim(rank.clamp(0, batch.model.atoms - 1), 2)
+    return labels.flatten(1, 2), (rank < (~used).sum(2, keepdim=True)).flatten(1, 2)
+
+
+def _with_atoms(batch: Batch, atoms: Tensor, labels: Tensor, written: Tensor, values: Tensor) -> Tensor:
+    """The atoms with ``values`` [chain, animal, 9] at those ``labels`` [chain, animal, factor] that are ``written``."""
+    index, mask = (batch.by_pool(tensor[:, :, None, batch.column_factor]) for tensor in (labels, written))
+    parts = torch.stack([batch.by_pool(values[:, :, None]) * mask, mask.double()])
+    new, changed = batch.shards.total(
+        atoms.new_zeros(2, *atoms.shape).scatter_add_(3, index.expand_as(parts), parts)
+    )
+    return torch.where(changed > 0, new, atoms)

@@ -1,0 +1,55 @@
+"""When warm-up searches, and how."""
+
+from dataclasses import replace
+
+import torch
+
+from torchstap._sampler.batch import Batch
+from torchstap._sampler.concentrations import atom_draws
+from torchstap._sampler.likelihood import Likelihood
+from torchstap._sampler.paths import draw_slots, sort_steps
+from torchstap._sampler.search.births import give_birth
+from torchstap._sampler.search.pruning import prune
+from torchstap._sampler.state import Path, State
+from torchstap._sampler.sweep import OPTIONAL_MOVES, resample_parameters
+
+_BIRTHS_UNTIL, _PRUNING_UNTIL = 0.6, 0.8  # shares of warm-up; the rest is exact
+_PERIOD = 12
+_KINDS = ("place", "motion", "bout", "scale", "place", "bout")
+_ROOM_WORTH = 30.0
+
+
+def searches(number: int, warmup: int) -> bool:
+    """Whether the search acts before this sweep."""
+    return number < _PRUNING_UNTIL * warmup and number % _PERIOD in (0, 1, 2, 4, 7, 9, 11)
+
+
+def search(batch: Batch, state: State, number: int, warmup: int) -> State:
+    """In each period: a birth, a few loose sweeps in which it can spread or vanish, then trials of dropping."""
+    period, phase = divmod(number, _PERIOD)
+    births = number < _BIRTHS_UNTIL * warmup
+    if phase == 0 and births:
+        return settle(batch, give_birth(batch, state, _KINDS[period % len(_KINDS)]))
+    if 0 < phase <= 4 and births:
+        return _loosen(batch, state)
+    return prune(batch, state, _ROOM_WORTH * births)
+
+
+def settle(batch: Batch, state: State) -> State:
+    """Fit the weights and atoms to a path that was set by hand, before any label may change."""
+    steps = atom_draws(batch, state.labels, state.path.occupied.double())
+    state = replace(state, log_weights=(steps + 1e-6).log().log_softmax(2))
+    likelihood = Likelihood.of(batch, state, sort_steps(batch, state.path))
+    for moves in (frozenset(), frozenset(), OPTIONAL_MOVES & {"relabel"}):
+        state, likelihood = resample_parameters(batch, state, likelihood, 0, moves, {})
+    return state
+
+
+def _loosen(batch: Batch, state: State) -> State:
+    """A path update in which every transition is open and no state is held in use."""
+    path = state.path
+    cells = (path.transitions[:, :, :-1] + 0.5) * path.occupied[:, :, None]
+    shut = torch.where(path.occupied, 0, torch.inf).double()
+    anchored = torch.zeros_like(path.slot, dtype=torch.bool)
+    slot = draw_slots(batch, state, cells.log().log_softmax(-1), path.counts.log(), shut, anchored)
+    return replace(state, path=Path.of(batch, slot))

@@ -1,0 +1,46 @@
+"""What processes that each hold some of the animals tell each other."""
+
+from dataclasses import dataclass
+
+import torch.distributed as distributed
+from torch import Tensor
+
+
+@dataclass
+class Shards:
+    """Collective operations that do nothing in a single process."""
+
+    distributed: bool = False
+    bytes_sent: int = 0  # this process's share of every exchange so far
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum over shards."""
+        return self._reduce(tensor, "SUM")
+
+    def largest(self, tensor: Tensor) -> Tensor:
+        """The maximum over shards."""
+        return self._reduce(tensor, "MAX")
+
+    def agree(self, tensor: Tensor) -> Tensor:
+        """The first shard's value: how a random draw that all must share is made."""
+        if self.distributed:
+            tensor = self._outgoing(tensor)
+            distributed.broadcast(tensor, src=0)
+        return tensor
+
+    def preceding(self, tensor: Tensor) -> Tensor:
+        """The sum over the shards before this one."""
+        rank, size = (distributed.get_rank(), distributed.get_world_size()) if self.distributed else (0, 1)
+        each = tensor.new_zeros(size, *tensor.shape)
+        each[rank] = tensor
+        return self.total(each)[:rank].sum(0)
+
+    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
+        if self.distributed:
+            tensor = self._outgoing(tensor)
+            distributed.all_reduce(tensor, getattr(distributed.ReduceOp, operation))
+        return tensor
+
+    def _outgoing(self, tensor: Tensor) -> Tensor:
+        self.bytes_sent += tensor.nbytes
+        return tensor.contiguous().clone()
