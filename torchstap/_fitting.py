@@ -43,7 +43,7 @@ def fit(
     seed: int | None = None,
     device: "str | torch.device" = Settings.device,
     compile: bool | Literal["auto"] = "auto",
-    memory_budget: int | str = Settings.memory_budget,
+    memory_budget: int | str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     checkpoint_every: float = Settings.checkpoint_every,
@@ -70,6 +70,7 @@ def fit(
         device: ``"auto"`` (CUDA if there is one), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         compile: Whether to use `torch.compile`; ``"auto"`` does when the fit is long enough to repay it.
         memory_budget: The size to which a sweep's work is chunked, in bytes or as in ``"512MiB"``.
+            By default it suits the device.
         out: A folder for the draws, checkpoints and TensorBoard log. With None, nothing is written.
         overwrite: Replace a run in ``out``, or put this one beside other files there.
         checkpoint_every: Seconds between checkpoints.

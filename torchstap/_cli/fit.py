@@ -59,7 +59,9 @@ def fit(
     compile: Annotated[
         Compile, _flag("Running", "Use torch.compile; auto does on long fits.")
     ] = Compile.AUTO,
-    memory_budget: Annotated[str, _flag("Running", "A sweep's work is chunked to this.", "SIZE")] = "1GiB",
+    memory_budget: Annotated[
+        str | None, _flag("Running", "Chunk a sweep's work to this, such as 512MiB.", "SIZE")
+    ] = None,
     checkpoint_every: Annotated[float, _flag("Running", "Time between checkpoints.", "SECONDS")] = 60.0,
     progress: Progress = True,
     *,

@@ -43,7 +43,7 @@ class Settings:
     seed: int | None = None
     device: str = "auto"
     compile: bool | str = "auto"
-    memory_budget: int = 1 << 30  # bytes
+    memory_budget: int | None = None  # bytes
     checkpoint_every: float = 60.0  # seconds
     behaviors: int | None = None  # how many the commands write out when the run ends
 
@@ -91,8 +91,10 @@ def whole_number(name: str, value: object, least: float, most: float = math.inf)
     return int(value)
 
 
-def parse_bytes(value: object) -> int:
+def parse_bytes(value: object) -> int | None:
     """A memory budget, given in bytes or as text such as ``"512MiB"`` or ``"2 GB"``."""
+    if value is None:
+        return None
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]?)(?:i?b)?\s*", str(value).lower())
     size = int(float(match[1]) * _BYTES[match[2]]) if match else 0
     if size < _BYTES["m"]:
