@@ -1,26 +1,258 @@
 """A fit, and the questions that it answers."""
 
-from typing import TYPE_CHECKING, Any
+import logging
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, replace
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import pandas as pd
 
+from torchstap._errors import InputError
+from torchstap._model.draws import Draws
 from torchstap._posterior import values
+from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.diagnostics import Diagnostics, diagnose
+from torchstap._posterior.grouping import Grouper
+from torchstap._posterior.monitored import inference_data
+from torchstap._posterior.naming import Naming
+from torchstap._posterior.tables import states_table
+from torchstap._posterior.verdict import chain_list
+from torchstap._report.names import Choices
+from torchstap._runs import RunRecord
+from torchstap._tracks import Tracks
+from torchstap._tracks.wording import count
 
 if TYPE_CHECKING:
-    from torchstap._runs import RunRecord
+    from torchstap._report.facts import Facts
+
+logger = logging.getLogger(__name__)
 
 
 class Run:
-    """The result of `torchstap.fit`, `torchstap.load` or `torchstap.resume`."""
+    """The result of `torchstap.fit`, `torchstap.load` or `torchstap.resume`.
 
-    def __init__(self, record: "RunRecord") -> None:
+    Chains are numbered from 0. Lengths and places are in planar units: metres, if the tracks were projected.
+    """
+
+    def __init__(self, record: RunRecord) -> None:
         self._record = record
         self._fitted = record.fitted
+        self._grouper = Grouper(record.fitted)
+        self._found: dict[tuple[int | None, bool], Behaviors] = {}
+        self._chains = tuple(range(record.fitted.draws.chains))
+        self._left_out: tuple[int, ...] = ()
+        self._warned = False
+
+    @property
+    def tracks(self) -> Tracks:
+        """The tracks that were fitted."""
+        return self._fitted.tracks
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the run is kept, or None if it is only in memory."""
+        return self._record.folder
+
+    @property
+    def finished(self) -> bool:
+        """Whether the chains made all the sweeps that were asked for."""
+        return self._record.finished
 
     def step_draws(self, name: str, draws: Any = slice(None)) -> np.ndarray:
-        """[chain, draw, step, ...] the value in force at each step, in planar units."""
+        """[chain, draw, step, ...] the value in force at each step.
+
+        Args:
+            name: "mu", "eta", "sigma", "tau" or "rho"; or "state", for integers that are equal within a
+                draw exactly where the state is the same, across animals too.
+            draws: Which of each chain's draws: a slice or a list of numbers.
+        """
         return values.step_draws(self._fitted, name, draws)
 
     def location_draws(self, draws: Any = slice(None)) -> np.ndarray:
-        """[chain, draw, grid point, 2] the tracks in planar units, with missing fixes filled in."""
+        """[chain, draw, grid point, 2] the tracks, with the missing fixes filled in."""
         return values.location_draws(self._fitted, draws)
+
+    def behaviors(self, n: int | None = None, *, per_animal: bool = False) -> Behaviors:
+        """Group the steps into behaviors.
+
+        Args:
+            n: Exactly this many, divided by how the animals move; those for ``n + 1`` split one of them. By
+                default, the partition of least expected variation of information.
+            per_animal: Group each animal apart and number its behaviors by frequency, as the paper does.
+                Otherwise a label means the same in all animals, and they go by mean step length.
+        """
+        n, per_animal = self._grouper.checked(n, per_animal), bool(per_animal)
+        self._warn_of_pooling()
+        if (n, per_animal) not in self._found:
+            if per_animal:
+                found = Behaviors(self._grouper.group(n, per_animal=True))
+            else:
+                naming = self._naming(n)
+                found = Behaviors(naming.apply(self._fitted), naming.column)
+            self._found[n, per_animal] = found
+        return self._found[n, per_animal]
+
+    def name_behaviors(self, names: Mapping[Any, str] | str | None, n: int | None = None) -> Behaviors:
+        """Name the behaviors of ``behaviors(n)``. Those that get one name are merged.
+
+        The names are kept with the run, and its files and `decode` use these behaviors from now on.
+
+        Args:
+            names: From behaviors' numbers or present names to new names, as in ``{1: "resting"}``. Or a
+                column of field observations in the input: each behavior takes the name most often observed
+                during it, and the result's ``agreement`` says how well they match. None removes the names.
+            n: As in `behaviors`.
+        """
+        n = self._grouper.checked(n, False)
+        naming = self._naming(n)
+        if names is None:
+            naming = Naming(naming.labels, ("",) * len(naming.names))
+        elif isinstance(names, str):
+            naming = naming.from_column(self._fitted, names)
+        elif isinstance(names, Mapping):
+            naming = naming.renamed(names)
+        else:
+            raise InputError(f'names must be like {{1: "resting"}}, or the name of a column, not {names!r}.')
+        self._choices.namings[n], self._choices.shown = naming, n
+        self._found.pop((n, False), None)
+        if self.folder is not None:
+            self._choices.save(self.folder)
+        return self.behaviors(n)
+
+    def states(self) -> pd.DataFrame:
+        """The posterior of each animal's number of states: a row per animal, a column per number."""
+        self._warn_of_pooling()
+        return states_table(self._fitted)
+
+    def diagnostics(self) -> Diagnostics:
+        """Whether the chains agree and are long enough, as numbers and as a verdict."""
+        return self._diagnostics
+
+    def criteria(self) -> pd.Series:
+        """ICL, DIC5, DIC7 and the log-likelihood with the states summed out, for comparing models."""
+        from torchstap._posterior.criteria import criteria
+
+        self._warn_of_pooling()
+        return criteria(self._fitted)
+
+    def select_chains(self, chains: Iterable[int]) -> "Run":
+        """The run with only these chains. Its verdict and report say which were left out."""
+        wanted = list(chains) if isinstance(chains, Iterable) else [chains]
+        if not wanted or not all(isinstance(chain, Integral) and chain in self._chains for chain in wanted):
+            raise InputError(f"Choose among {chain_list(self._chains)}, not {chains!r}.")
+        rows = [row for row, chain in enumerate(self._chains) if chain in wanted]
+        draws = Draws(**{f.name: getattr(self._fitted.draws, f.name)[rows] for f in fields(Draws)})
+        traces = {tag: trace[rows] for tag, trace in self._record.traces.items()}
+        run = Run(replace(self._record, fitted=replace(self._fitted, draws=draws), traces=traces))
+        run._chains = tuple(self._chains[row] for row in rows)
+        run._left_out = tuple(sorted({*self._left_out, *self._chains} - set(wanted)))
+        run._choices = self._choices
+        return run
+
+    def to_arviz(self) -> Any:
+        """The quantities that do not depend on how states are numbered, as ArviZ's data object."""
+        values.require_draws(self._fitted.draws)
+        attributes = {"inference_library": "torchstap", "inference_library_version": self._record.version}
+        return inference_data(self._fitted, self._chains, attributes | {"length_unit": self.tracks.unit})
+
+    def write_results(
+        self,
+        folder: str | os.PathLike[str] | None = None,
+        behaviors: int | Literal["auto"] | None = None,
+        *,
+        by: Iterable[str] = (),
+    ) -> Path:
+        """Write report.html and the tables, maps and draws that go with it. Returns the report's path.
+
+        Args:
+            folder: By default the run's own.
+            behaviors: How many, or "auto" for the default grouping. If None, as last written or named.
+            by: Columns to give time budgets for, as in `Behaviors.time_budget`.
+        """
+        from torchstap._report.results import write_results
+
+        target = self.folder if folder is None else Path(folder).expanduser()
+        if target is None:
+            raise InputError(
+                "This run was fitted without a folder, so say where to write: write_results(folder)."
+            )
+        n = (
+            self._choices.shown
+            if behaviors is None
+            else None
+            if isinstance(behaviors, str) and behaviors == "auto"
+            else behaviors
+        )
+        found = self.behaviors(n)
+        report = write_results(
+            target, found, self._facts(n), self.to_arviz(), [by] if isinstance(by, str) else list(by)
+        )
+        self._choices.shown = None if n is None else int(n)
+        if self.folder is not None and target.resolve() == self.folder.resolve():
+            self._choices.save(self.folder)
+        return report
+
+    def _chosen(self) -> Behaviors:
+        """The behaviors that were last written or named."""
+        return self.behaviors(self._choices.shown)
+
+    def _facts(self, n: int | None) -> "Facts":
+        from torchstap._report.facts import Facts
+        from torchstap._runs.health import atom_shortage
+
+        record = self._record
+        cautions = [atom_shortage(record)]
+        if not record.finished:
+            cautions.append(
+                f"The run is unfinished: {record.sweeps:,} of {record.settings.sweeps:,} sweeps. "
+                "Continue it with `torchstap resume FOLDER`."
+            )
+        return Facts(
+            name="" if self.folder is None else self.folder.resolve().name,
+            settings={f.name: getattr(record.settings, f.name) for f in fields(record.settings)},
+            version=record.version,
+            diagnostics=self.diagnostics(),
+            criteria=self.criteria(),
+            cautions=tuple(filter(None, cautions)),
+            n=n,
+        )
+
+    def _naming(self, n: int | None) -> Naming:
+        """Names stay with their labels. Without names, other draws mean a new grouping."""
+        choices, source = self._choices, f"{self._fitted.draws.length} draws of chains {self._chains}"
+        if n not in choices.namings or (choices.sources[n] != source and not any(choices.namings[n].names)):
+            choices.namings[n], choices.sources[n] = Naming.blank(self._grouper.group(n)), source
+        return choices.namings[n]
+
+    @cached_property
+    def _choices(self) -> Choices:
+        return Choices.load(self.folder, self._fitted.observations.steps)
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        found = diagnose(self._fitted, self._chains)
+        if not self._left_out:
+            return found
+        note = f"As asked, {chain_list(self._left_out)} of the run {'is' if len(self._left_out) == 1 else 'are'} left out."
+        return replace(found, verdict=f"{found.verdict} {note}")
+
+    def _warn_of_pooling(self) -> None:
+        values.require_draws(self._fitted.draws)
+        if not self._warned and self.diagnostics().status == "disagree":
+            logger.warning(
+                "These results pool chains that disagree. The verdict of run.diagnostics(), which also opens "
+                "the report, says how much and what to do."
+            )
+        self._warned = True
+
+    def __repr__(self) -> str:
+        draws, observations = self._fitted.draws, self._fitted.observations
+        return (
+            f"<Run{'' if self.finished else ', unfinished'}: {count(observations.animals, 'animal')}, "
+            f"{count(observations.steps, 'step')}, {count(draws.chains, 'chain')} of {count(draws.length, 'draw')}>"
+        )

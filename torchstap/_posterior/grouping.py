@@ -14,7 +14,7 @@ from torchstap._model.fitted import Fitted
 from torchstap._posterior.hierarchy import cell_movement, divide
 from torchstap._posterior.partition import least_variation
 from torchstap._posterior.sample import StateSample, sample_states
-from torchstap._posterior.values import Picks, require_draws, spread_draws
+from torchstap._posterior.values import Picks, spread_draws
 
 logger = logging.getLogger(__name__)
 
@@ -138,17 +138,15 @@ class Grouper:
 
     def group(self, n: int | None = None, *, per_animal: bool = False) -> Grouping:
         """The partition of least expected variation of information, or ``n`` behaviors by movement."""
-        require_draws(self.fitted.draws)
-        if n is not None:
-            self._check(n, per_animal)
+        n = self.checked(n, per_animal)
         step_animal = self.fitted.observations.step_animal
         if per_animal not in self._defaults:
             sample = sample_states(self.fitted, per_animal=per_animal)
             self._defaults[per_animal] = sample, least_variation(sample, step_animal * per_animal)
         sample, groups = self._defaults[per_animal]
         if n is not None:
-            groups = self._divide(sample, groups, int(n), per_animal)
-        labels = _by_frequency(groups, step_animal) if per_animal else _by_length(groups, self.fitted)
+            groups = self._divide(sample, groups, n, per_animal)
+        labels = _by_frequency(groups, step_animal) if per_animal else by_length(groups, self.fitted)
         return Grouping(self.fitted, labels, tuple(range(1, labels.max() + 2)), per_animal)
 
     def _divide(self, sample: StateSample, default: np.ndarray, n: int, per_animal: bool) -> np.ndarray:
@@ -168,17 +166,23 @@ class Grouper:
             )
         return np.concatenate([labels + n * part for part, (labels, _) in enumerate(parts)])
 
-    def _check(self, n: object, per_animal: bool) -> None:
+    def checked(self, n: object, per_animal: bool) -> int | None:
+        """The number of behaviors, if it can be given."""
+        if n is None:
+            return None
         observations = self.fitted.observations
         most = int(observations.animal_steps.min()) if per_animal else observations.steps
         if isinstance(n, bool) or not isinstance(n, Integral) or not 1 <= int(n) <= most:
             whose = "the shortest track's" if per_animal else "the number of"
             raise InputError(
-                f"The number of behaviors must be a whole number from 1 to {most:,} ({whose} steps), not {n!r}."
+                f"The number of behaviors must be a whole number from 1 to {most:,} ({whose} steps), "
+                f"not {n!r}."
             )
+        return int(n)
 
 
-def _by_length(groups: np.ndarray, fitted: Fitted) -> np.ndarray:
+def by_length(groups: np.ndarray, fitted: Fitted) -> np.ndarray:
+    """[step] the groups 0, 1, ... numbered anew in order of their mean observed step."""
     lengths = pd.Series(np.hypot(*fitted.observations.displacements.T)).groupby(groups).mean()
     return np.argsort(np.argsort(lengths.to_numpy(), kind="stable"))[groups]
 

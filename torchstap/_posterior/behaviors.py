@@ -1,0 +1,135 @@
+"""What `Run.behaviors` returns."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from torchstap._errors import InputError
+from torchstap._posterior import budgets, naming, parameters, rand, tables
+from torchstap._posterior.columns import step_classes
+from torchstap._posterior.grouping import Grouping
+from torchstap._posterior.transitions import transition_table
+from torchstap._tracks import Tracks
+from torchstap._tracks.wording import count, listing, printable
+
+
+class Behaviors:
+    """The steps of a run, grouped into behaviors. Lengths are in planar units; intervals hold 95%."""
+
+    def __init__(self, grouping: Grouping, observed_column: str | None = None) -> None:
+        self._grouping = grouping
+        self._observed_column = observed_column
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """A row per step, with its behavior, the probability of that, and the source's other columns."""
+        grouping = self._grouping
+        behavior = pd.Index(grouping.names)[grouping.labels]
+        return tables.step_frame(grouping.fitted.tracks, behavior, grouping.probability)
+
+    @property
+    def probabilities(self) -> pd.DataFrame:
+        """A row per step and a column per behavior: the posterior probability of each."""
+        grouping = self._grouping
+        counts = np.zeros((len(grouping.labels), len(grouping.names)))
+        for entries in grouping.entry_paths():
+            counts[np.arange(len(counts)), grouping.entry_label[entries]] += 1
+        return pd.DataFrame(
+            counts / len(grouping.picks[0]), columns=pd.Index(grouping.names, name="behavior")
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per animal and behavior: time spent, movement, attractor, and parameters with intervals."""
+        return self._table.copy()
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row per behavior over all animals; per animal and behavior if each animal has its own."""
+        if self._grouping.per_animal:
+            return self._table.loc[:, :"probability"].copy()
+        return tables.summary_table(self._grouping, self._table)
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """A row per ``animal``, ``from`` and ``to``: the probability of that passage at the next step."""
+        return self._transitions.copy()
+
+    @property
+    def agreement(self) -> naming.Agreement | None:
+        """How well the behaviors match the field observations that they were named from, if they were."""
+        column = self._observed_column
+        return None if column is None else naming.agreement(self._grouping, column)
+
+    def sharing(self, name: str, animals: Sequence[str] | None = None) -> pd.DataFrame:
+        """The probability that two (animal, behavior) pairs have one value of a parameter.
+
+        Args:
+            name: "mu", "eta", "sigma", "tau" or "rho". Where rho is 1, mu is shared with nothing, and so
+                is eta where rho is 0.
+            animals: Only these animals; the table grows with the square of their number.
+        """
+        grouping = self._grouping
+        entries = np.flatnonzero(
+            np.isin(grouping.entry_animal, animal_numbers(grouping.fitted.tracks, animals))
+        )
+        index = grouping.index[entries]
+        return pd.DataFrame(parameters.sharing(self._draws, name, entries), index=index, columns=index)
+
+    def synchrony(self, animals: Sequence[str] | None = None) -> pd.DataFrame:
+        """The adjusted Rand index of each pair of animals, over the times that they have in common.
+
+        It is 1 if they switch behaviors together, near 0 if they are independent, and NaN if they have no
+        times in common or neither switches during them.
+        """
+        return rand.synchrony(self._grouping, animal_numbers(self._grouping.fitted.tracks, animals))
+
+    def time_budget(self, by: str | Sequence[str] = "animal") -> pd.DataFrame:
+        """The share of time in each behavior, with a posterior interval, within each class of steps.
+
+        Args:
+            by: One or several of: a column of the input, "animal", "daylight" (day or night), "hour",
+                "date", "month" and "year". A numeric column with many values is cut at its quartiles.
+        """
+        names = [by] if isinstance(by, str) else list(by)
+        if self._grouping.per_animal and "animal" not in names:
+            names.insert(0, "animal")
+        classes = {name: step_classes(self._grouping.fitted, name) for name in names}
+        return budgets.time_budget(self._grouping, classes)
+
+    @cached_property
+    def _draws(self) -> parameters.EntryDraws:
+        return parameters.entry_draws(self._grouping)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return tables.entry_table(self._grouping, self._draws)
+
+    @cached_property
+    def _transitions(self) -> pd.DataFrame:
+        return transition_table(self._grouping)
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        lines = [f"{count(len(summary), 'behavior')} in {count(len(self._grouping.labels), 'step')}:"]
+        shown = summary.nlargest(12, "steps").sort_index()
+        keys = shown.loc[:, :"behavior"].astype(str).agg(" ".join, axis=1).map(printable)
+        for key, share, text in zip(keys, shown["share"], shown["description"], strict=True):
+            lines.append(f"  {key:>{keys.str.len().max()}}  {share:6.1%}  {text}")
+        if len(shown) < len(summary):
+            lines.append(f"  ... and {len(summary) - len(shown):,} smaller ones")
+        return "\n".join(lines)
+
+
+def animal_numbers(tracks: Tracks, animals: Sequence[str] | None) -> np.ndarray:
+    """The positions of the named animals, in increasing order; all of them for None."""
+    if animals is None:
+        return np.arange(len(tracks.animals))
+    names = [animals] if isinstance(animals, str) else [str(name) for name in animals]
+    numbers = pd.Index(tracks.animals).get_indexer(names)
+    if not names or (numbers < 0).any():
+        unknown = listing(name for name, number in zip(names, numbers, strict=True) if number < 0)
+        raise InputError(f"Choose animals among {listing(tracks.animals)}, not {unknown or 'none'}.")
+    return np.unique(numbers)

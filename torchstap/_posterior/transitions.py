@@ -1,0 +1,77 @@
+"""How animals pass from state to state, and so from behavior to behavior."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from torchstap._model.fitted import Fitted
+from torchstap._posterior.grouping import Grouping
+from torchstap._posterior.parameters import INTERVAL
+from torchstap._posterior.values import transition_counts
+
+
+def base_weights(fitted: Fitted, chain: int, draw: int) -> np.ndarray:
+    """[animal, slot] beta of each occupied slot, 0 for the others."""
+    log_beta = np.asarray(fitted.draws.log_beta[chain, draw], dtype=np.float64)
+    return np.where(fitted.draws.counts[chain, draw] > 0, np.exp(np.clip(log_beta, -300, 0)), 0)
+
+
+def prior_weights(fitted: Fitted, chain: int, draw: int) -> np.ndarray:
+    """[animal, slot, slot] alpha beta + nu I, the Dirichlet weights that the transition counts add to."""
+    total = fitted.draws.concentration[chain, draw][:, None, None]
+    sticky = fitted.draws.stickiness[chain, draw][:, None, None]
+    beta = base_weights(fitted, chain, draw)[:, None, :]
+    weights = total * ((1 - sticky) * beta + sticky * np.eye(beta.shape[-1]))
+    return np.where(beta > 0, np.maximum(weights, 1e-200), 0)
+
+
+def transition_table(grouping: Grouping) -> pd.DataFrame:
+    """A row per animal and ordered pair of its behaviors, with the posterior mean and a 95% interval."""
+    animal, first = grouping.entry_animal, grouping.first_entry
+    sizes = np.bincount(animal)
+    rng = np.random.default_rng(0)
+    source, place = np.nonzero(np.arange(sizes.max()) < sizes[animal, None])
+    picks = zip(*grouping.picks, strict=True)
+    draws = np.stack([_one_draw(grouping, *pick, sizes.max(), rng)[source, place] for pick in picks])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a behavior that no draw has a state for gets NaN
+        mean = np.nanmean(draws, axis=0)
+    low, high = _quantiles(draws)
+    names = grouping.index.get_level_values("behavior")
+    return pd.DataFrame(
+        {
+            "animal": grouping.index.get_level_values("animal")[source],
+            "from": names[source],
+            "to": names[first[animal[source]] + place],
+            "probability": mean,
+            "low": low,
+            "high": high,
+        }
+    )
+
+
+def _one_draw(grouping: Grouping, chain: int, draw: int, width: int, rng: np.random.Generator) -> np.ndarray:
+    """[entry, entry of the same animal]: each state's row is drawn, then rows are averaged over steps."""
+    fitted = grouping.fitted
+    entry = grouping.slot_entries(grouping.overlap(chain, draw))
+    member = (entry - grouping.first_entry[:, None])[..., None] == np.arange(width)
+    occupied = entry >= 0
+    weights = transition_counts(fitted, chain, draw) + prior_weights(fitted, chain, draw)
+    weights = (weights @ member.astype(float))[occupied]
+    # In logarithms, because a gamma variable of a tiny shape underflows.
+    with np.errstate(divide="ignore"):
+        logs = np.log(rng.standard_gamma(weights + 1)) - rng.standard_exponential(weights.shape) / weights
+    rows = np.exp(logs - logs.max(axis=1, keepdims=True))
+    rows *= fitted.draws.counts[chain, draw][occupied, None] / rows.sum(axis=1, keepdims=True)
+    lumped = np.zeros((len(grouping.entry_animal), width))
+    np.add.at(lumped, entry[occupied], rows)
+    with np.errstate(invalid="ignore"):
+        return lumped / lumped.sum(axis=1, keepdims=True)
+
+
+def _quantiles(draws: np.ndarray) -> np.ndarray:
+    """[2, column] the interval's ends among the draws that are not NaN; np.nanquantile loops over columns."""
+    last = np.maximum(np.isfinite(draws).sum(axis=0) - 1, 0)
+    ranks = np.stack([np.floor(INTERVAL[0] * last), np.ceil(INTERVAL[1] * last)]).astype(int)
+    return np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)

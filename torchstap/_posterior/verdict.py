@@ -1,0 +1,137 @@
+"""The diagnostics in plain words, with what to try next."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from torchstap._tracks.wording import count, quoted
+
+FEWEST_DRAWS = 8
+LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100
+_POOR_FIT = 10  # standard deviations of the log-likelihood, below the best chain's
+_OFTEN_AT_LIMIT = 0.5
+
+WORDS = {
+    "log_likelihood": "log-likelihood",
+    "alpha_plus_nu": "concentration of the transitions",
+    "stickiness": "stickiness",
+    "log_gamma": "concentration of the states",
+    "log_det_sigma": "scatter of the steps",
+    "pull": "mean pull",
+    "drift": "mean drift",
+} | {f"log_gamma_{name}": f"concentration of {name}" for name in ("mu", "eta", "sigma", "tau", "rho")}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    table: pd.DataFrame  # as in Diagnostics
+    chains: pd.DataFrame  # as in Diagnostics
+    separated: pd.MultiIndex  # the rows of the table on which some chain stays away from the others
+    noise: float  # the standard deviation of the log-likelihood within a chain
+    draws: int  # in each chain
+    at_limit: float  # the share of animals and draws with max_states states
+    max_states: int
+
+
+def too_few_draws(draws: int) -> str:
+    return (
+        f"Convergence was not checked: each chain has {count(draws, 'draw')}, and the checks need "
+        f"{FEWEST_DRAWS}. Do not rely on these results. {_more_draws(500)}"
+    )
+
+
+def judge(evidence: Evidence) -> tuple[str, str]:
+    """The status and the verdict."""
+    table = evidence.table
+    failing = (table["r_hat"] > LARGEST_R_HAT) | (table[["ess_bulk", "ess_tail"]].min(axis=1) < SMALLEST_ESS)
+    if len(evidence.chains) == 1:
+        status = "unchecked"
+        text = (
+            "Convergence was not checked: a single chain cannot show that it has missed a better "
+            f"description of the tracks. It holds {table['ess_bulk'].min():,.0f} effective draws or more of "
+            "each quantity. Next: use four chains (chains=4, --chains 4)."
+        )
+    elif evidence.chains["apart"].any():
+        status, text = "disagree", _disagree(evidence)
+    elif failing.any():
+        status, text = "short", _short(evidence, int(failing.sum()))
+    else:
+        status = "converged"
+        text = (
+            f"The {len(evidence.chains)} chains agree and are long enough: R-hat is at most "
+            f"{table['r_hat'].max():.2f}, with {table['ess_bulk'].min():,.0f} effective draws or more, on all "
+            f"{len(table):,} quantities checked."
+        )
+    if evidence.at_limit > _OFTEN_AT_LIMIT:
+        text += (
+            f" Animals use all {evidence.max_states} states allowed in {evidence.at_limit:.0%} of the draws. "
+            "That is usual on long tracks, where spare states fit the tails of the steps; to see whether it "
+            "matters, compare the behaviors with those under a higher max_states (--max-states)."
+        )
+    return status, text
+
+
+def _short(evidence: Evidence, failing: int) -> str:
+    table = evidence.table
+    fewest = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    factor = min(8, max(2, math.ceil(2 * SMALLEST_ESS / max(fewest.min(), 1))))
+    return (
+        f"The chains overlap but are too short: {failing:,} of the {len(table):,} quantities checked have an "
+        f"R-hat above {LARGEST_R_HAT} or fewer than {SMALLEST_ESS} effective draws. R-hat reaches "
+        f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(fewest.idxmin())}, has "
+        f"{fewest.min():,.0f} effective draws. The labels of the steps usually settle first; intervals may "
+        f"still change. {_more_draws(factor * evidence.draws)}"
+    )
+
+
+def _disagree(evidence: Evidence) -> str:
+    chains, table = evidence.chains, evidence.table
+    apart = chains.index[chains["apart"]]
+    who = (
+        "they keep" if len(apart) > len(chains) / 2 else f"{chain_list(apart)} keep{'s' * (len(apart) == 1)}"
+    )
+    text = f"The chains disagree: {who} to {'different modes' if who == 'they keep' else 'another mode'}. "
+    if len(evidence.separated):
+        worst = table["r_hat"][evidence.separated].fillna(math.inf).idxmax()
+        text += (
+            f"They do not overlap on {len(evidence.separated):,} of the {len(table):,} quantities checked, "
+            f"least of all on {_named(worst)} (R-hat {table['r_hat'][worst]:.2f}). "
+        )
+    text += (
+        f"Their states match with an adjusted Rand index of {chains['agreement_between'].mean():.2f} between "
+        f"chains, against {chains['agreement_within'].mean():.2f} within one. All of them are pooled in the "
+        "results, which therefore mix these modes in arbitrary shares. "
+    )
+    behind = chains["log_likelihood"].max() - chains["log_likelihood"]
+    poor = behind > _POOR_FIT * max(evidence.noise, 1)
+    if not poor.any():
+        return text + (
+            "No chain fits clearly worse than another, so none should be left out. Next: see in the report "
+            "whether the chains agree on the behaviors, which are coarser than the states; rely on what they "
+            "agree on, or fit again with a longer warm-up (warmup, --warmup)."
+        )
+    good = chains.index[~poor].tolist()
+    return text + (
+        f"The fit is worse in {chain_list(chains.index[poor])}, by up to {behind.max():,.0f} in "
+        "log-likelihood. Next: fit again with a longer warm-up (warmup, --warmup), or choose to use only the "
+        f"better {'chain' + 's' * (len(good) > 1)}: run.select_chains({good}) or "
+        f"`torchstap report FOLDER --chains {','.join(map(str, good))}`."
+    )
+
+
+def chain_list(numbers: Iterable[int]) -> str:
+    *first, last = map(str, numbers)
+    if len(first) > 8:
+        return f"chains {', '.join(first[:8])} and {len(first) - 7} more"
+    return f"chains {', '.join(first)} and {last}" if first else f"chain {last}"
+
+
+def _named(key: tuple[str, str]) -> str:
+    quantity, animal = key
+    return f"the {WORDS[quantity]}" + (f" of {quoted(animal)}" if animal else "")
+
+
+def _more_draws(draws: int) -> str:
+    return f"Next: go on with `torchstap resume FOLDER --draws {draws}`, or fit with draws={draws}."

@@ -1,0 +1,143 @@
+"""Files for other programs: CSV for spreadsheets, GeoJSON for a GIS, netCDF for ArviZ."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.parameters import with_intervals
+from torchstap._runs.files import PARTIAL, publish, replacing, writing
+from torchstap._tracks import Tracks
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front; times are ISO 8601."""
+    columns = [_for_file(column) for _, column in frame.items()]
+    safe = pd.concat(columns, axis=1).set_axis([_as_text(name) for name in frame.columns], axis=1)
+    with writing(path.parent), replacing(path) as file:
+        # With both characters in the line end, a cell that holds either is quoted.
+        safe.to_csv(file, index=False, encoding="utf-8", lineterminator="\r\n")
+
+
+def _as_text(value: Any) -> Any:
+    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if risky else value
+
+
+def _for_file(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return pd.Series(_iso(column), index=column.index).where(column.notna())
+    if column.dtype.kind != "O":
+        return column
+    codes, values = pd.factorize(column)
+    return pd.Series(np.array([*map(_as_text, values), None], dtype=object)[codes], index=column.index)
+
+
+def _iso(times: pd.Series) -> np.ndarray:
+    utc = times.dt.tz_convert(None)
+    unit = "us" if utc.dt.microsecond.fillna(0).any() else "s"
+    return np.datetime_as_string(utc.to_numpy(), unit=unit, timezone="UTC")  # type: ignore[call-overload]
+
+
+def in_input_coordinates(steps: pd.DataFrame, tracks: Tracks) -> pd.DataFrame:
+    """A table of steps with ``x`` and ``y`` exactly as the input gave them."""
+    x, y = np.delete(tracks.coordinates, tracks.segment_points.cumsum() - 1, axis=0).T
+    return steps.assign(x=x, y=y)
+
+
+def behaviors_for_file(behaviors: Behaviors) -> pd.DataFrame:
+    """The table of behaviors, with mu as a place in the input's coordinates."""
+    mu = behaviors._grouping.fitted.tracks.to_input(behaviors._draws.values[..., :2])
+    return behaviors.table.assign(**with_intervals({"mu_x": mu[..., 0], "mu_y": mu[..., 1]}))
+
+
+def write_geojson(features: Iterable[dict[str, Any]], tracks: Tracks, path: Path) -> None:
+    head: dict[str, Any] = {"type": "FeatureCollection"}
+    if tracks.crs is None:
+        # Without this a GIS would take the numbers for degrees.
+        plane = 'LOCAL_CS["plane of the input",UNIT["unknown",1]]'
+        head["crs"] = {"type": "name", "properties": {"name": plane}}
+    with writing(path.parent), replacing(path) as file:
+        file.write(json.dumps(head)[:-1].encode() + b', "features": [')
+        for index, feature in enumerate(features):
+            file.write(b",\n"[index == 0 :] + json.dumps(feature, allow_nan=False).encode())
+        file.write(b"\n]}\n")
+
+
+def bout_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
+    """A line for each bout: a run of steps with one behavior. It goes straight across missing fixes."""
+    grouping = behaviors._grouping
+    tracks, observations = grouping.fitted.tracks, grouping.fitted.observations
+    places = _places(tracks, pd.DataFrame(tracks.planar).interpolate().to_numpy())
+    first = np.flatnonzero(observations.starts_segment | (np.diff(grouping.labels, prepend=-1) != 0))
+    sizes, start = np.diff(first, append=observations.steps), observations.step_point[first]
+    times = (
+        tracks.times if tracks.interval is None else _iso(pd.Series(pd.DatetimeIndex(tracks.times, tz="UTC")))
+    )
+    bouts = grouping.index[grouping.step_entry[first]].to_frame(index=False)
+    bouts = bouts.assign(start=times[start], end=times[start + sizes], steps=sizes)
+    bouts["probability"] = (np.add.reduceat(grouping.probability, first) / sizes).round(3)
+    for point, size, properties in zip(start, sizes, bouts.to_dict("records"), strict=True):
+        line = places[point : point + size + 1]
+        parts = [line.tolist()] if tracks.crs is None else _cut_at_antimeridian(line)
+        yield _feature("MultiLineString", parts, properties)
+
+
+def attractor_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
+    """A point for each animal's identified attractors."""
+    tracks = behaviors._grouping.fitted.tracks
+    table = behaviors._table.dropna(subset="attractor_radius")
+    places = _places(tracks, attractor_places(table, tracks))
+    columns = ["animal", "behavior", "description", "steps", "share", "pull", "attractor_radius"]
+    for place, properties in zip(places, table[columns].to_dict("records"), strict=True):
+        yield _feature("Point", place.tolist(), properties)
+
+
+def attractor_places(table: pd.DataFrame, tracks: Tracks) -> np.ndarray:
+    """[row, 2] in planar units, from rows of the table of behaviors."""
+    return tracks.to_planar(table[[f"attractor_{name}" for name in tracks.coordinate_names]].to_numpy())
+
+
+def _places(tracks: Tracks, planar: np.ndarray) -> np.ndarray:
+    lonlat = tracks.to_lonlat(planar)
+    return planar if lonlat is None else lonlat.round(7)
+
+
+def _cut_at_antimeridian(line: np.ndarray) -> list[list[list[float]]]:
+    """Otherwise a GIS draws the step the long way round the Earth."""
+    jumps = np.flatnonzero(np.abs(np.diff(line[:, 0])) > 180)
+    parts = [part.tolist() for part in np.split(line, jumps + 1)] if len(jumps) else [line.tolist()]
+    for index, jump in enumerate(jumps):
+        (x, y), (next_x, next_y) = line[jump : jump + 2].tolist()
+        edge = 180.0 if x > 0 else -180.0
+        crossing = y + (next_y - y) * (edge - x) / ((next_x + 2 * edge - x) or 1)
+        parts[index].append([edge, crossing])
+        parts[index + 1].insert(0, [-edge, crossing])
+    return parts
+
+
+def _feature(kind: str, coordinates: Any, properties: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "type": "Feature",
+        "geometry": {"type": kind, "coordinates": coordinates},
+        "properties": properties,
+    }
+
+
+def write_netcdf(data: Any, path: Path) -> None:
+    """``data`` is what `Run.to_arviz` returns."""
+    partial = path.with_name(path.name + PARTIAL)
+    with writing(path.parent):
+        try:
+            data.to_netcdf(str(partial), engine="h5netcdf")
+            publish(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)

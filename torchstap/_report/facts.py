@@ -1,0 +1,19 @@
+"""What the report needs to know about a run, beyond its behaviors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from torchstap._posterior.diagnostics import Diagnostics
+
+
+@dataclass(frozen=True)
+class Facts:
+    name: str  # of the run's folder, or ""
+    settings: Mapping[str, object]
+    version: str
+    diagnostics: Diagnostics
+    criteria: pd.Series
+    cautions: tuple[str, ...]
+    n: int | None  # the number of behaviors that was asked for
