@@ -27,8 +27,8 @@ def check_numbers(plan: Plan, first: int, tags: tuple[str, ...], arrays: Mapping
             broken[..., column] |= np.isinf(values[..., column])
         if broken.any():
             row, chain, *place = map(int, np.unravel_index(broken.argmax(), broken.shape))
-            kept_at = settings.warmup + (settings.draws_after(first) + row + 1) * settings.thin
-            sweep = first + row + 1 if name == TRACES else kept_at
+            kept_at = settings.warmup + (settings.draws_after(first) + row + 1) * settings.thin - 1
+            sweep = first + row if name == TRACES else kept_at
             what = f"{_subject(plan, name, place, tags)} is {values[row, chain, *place]}"
             found.append((sweep, name == TRACES, chain, what))
     if found:

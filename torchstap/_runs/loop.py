@@ -20,7 +20,8 @@ from torchstap._runs.signals import StopRequest
 from torchstap._runs.store import FolderStore, MemoryStore
 from torchstap._runs.team import Team
 from torchstap._runs.transfer import Pending, to_host
-from torchstap._sampler import Sampler, Shards, State
+from torchstap._sampler import Sampler, Shards
+from torchstap._sampler.sweep import Swept
 
 BATCH_SWEEPS, BATCH_SECONDS = 100, 2.0  # a batch leaves the device when it reaches either
 
@@ -91,14 +92,14 @@ class Loop:
         assert self.plan.settings.seed is not None
         seed_stream(self.device, self.plan.settings.seed, self.team.rank, stream)
 
-    def _initial_state(self, packed: PackedState) -> State:
+    def _initial_state(self, packed: PackedState) -> Swept:
         if packed:
             return self.sampler.unpack(
                 {name: torch.tensor(value, device=self.device) for name, value in packed.items()}
             )
         return self.sampler.start()
 
-    def _advance(self, state: State, sweep: int, stop: StopRequest) -> tuple[State, dict[str, Tensor]]:
+    def _advance(self, state: Swept, sweep: int, stop: StopRequest) -> tuple[Swept, dict[str, Tensor]]:
         self._seed(sweep + 1)
         try:
             return self.sampler.advance(state, sweep)
@@ -134,7 +135,7 @@ class Loop:
 
         self.team.lead(check_and_append)
 
-    def _save(self, state: State) -> None:
+    def _save(self, state: Swept) -> None:
         if not self.saves:
             return
         states = self.team.collect(to_host(self.sampler.pack(state)))

@@ -22,9 +22,7 @@ _CHECKPOINT_DRAWS = 24  # three checkpoints exist at one moment, each no larger 
 
 def draw_bytes(plan: Plan) -> int:
     """The size of one draw of all chains."""
-    return sum(
-        item.row_bytes for item in draw_layout(plan.observations, plan.model, plan.settings.chains).values()
-    )
+    return sum(item.row_bytes for item in draw_layout(plan).values())
 
 
 def check_memory(

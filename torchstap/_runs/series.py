@@ -9,9 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from torchstap._model.draws import Draws
-from torchstap._model.observations import Observations
-from torchstap._model.spec import Model
 from torchstap._runs.files import DamageError, sync, verify
+from torchstap._runs.plan import Plan
 
 DRAWS = "draws"
 TRACES = "traces"  # the one series with a row per sweep: [sweep, chain, tag]
@@ -35,10 +34,13 @@ class Series:
         return self.rows * self.row_bytes
 
 
-def draw_layout(observations: Observations, model: Model, chains: int) -> dict[str, Series]:
+def draw_layout(plan: Plan) -> dict[str, Series]:
     """The type and shape in which one draw of each field of `Draws` is kept."""
+    observations, model, chains = plan.observations, plan.model, plan.settings.chains
     slots = (observations.animals, model.max_states)
-    pools, atoms = (1, model.atoms) if model.pooled else slots
+    pools = 1 if model.pooled else observations.animals
+    # One process leaves out the atoms that its slots could not all be using. Shards must number them alike.
+    atoms = model.atoms if plan.processes > 1 else min(model.atoms, math.prod(slots) // pools)
     fields = {
         "path": ("|u1", (observations.steps,)),
         "labels": ("<i2" if atoms <= np.iinfo(np.int16).max else "<i4", (*slots, model.factors)),
@@ -69,6 +71,7 @@ def series_path(folder: Path, name: str) -> Path:
 
 def append(folder: Path, name: str, series: Series, rows: np.ndarray) -> Series:
     """Write rows after those that ``series`` counts, over whatever a killed run left there."""
+    assert rows.shape[1:] == series.shape, name
     content = np.ascontiguousarray(rows, dtype=series.dtype).reshape(-1).view(np.uint8).data
     path = series_path(folder, name)
     with path.open("r+b" if path.exists() else "wb") as file:

@@ -30,7 +30,7 @@ class MemoryStore:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        layout = draw_layout(plan.observations, plan.model, plan.settings.chains)
+        layout = draw_layout(plan)
         self._arrays = {
             name: np.empty((plan.settings.draws, *item.shape), item.dtype) for name, item in layout.items()
         }
@@ -67,7 +67,7 @@ class FolderStore:
     @classmethod
     def create(cls, folder: Path, plan: Plan) -> "FolderStore":
         """Set up a run that can be resumed, in place of any run that was there."""
-        layout = draw_layout(plan.observations, plan.model, plan.settings.chains)
+        layout = draw_layout(plan)
         checkpoint = Checkpoint(secrets.token_hex(8), 0, layout)
         with writing(folder), setting_up(folder):
             tracks = write_tracks(folder, plan)
