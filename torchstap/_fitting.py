@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Literal
 
 from torchstap._console import console_log
 from torchstap._errors import InputError
+from torchstap._files import writing
 from torchstap._model.priors import Priors
 from torchstap._run import Run
 from torchstap._runs import RunRecord, Settings
 from torchstap._runs.board import show_diagnostics
 from torchstap._runs.driver import begin, carry_on
-from torchstap._runs.files import writing
 from torchstap._runs.health import atom_shortage
 from torchstap._runs.launch import Launch
 from torchstap._runs.settings import parse_bytes, switch

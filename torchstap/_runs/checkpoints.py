@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchstap._runs.files import PARTIAL, DamageError, checksum, publish, verify
+from torchstap._files import PARTIAL, DamageError, checksum, publish, verify
 from torchstap._runs.series import Series, verify_all
 
 CHECKPOINTS = "checkpoints"

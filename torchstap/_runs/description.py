@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from torchstap._errors import RunFolderError
+from torchstap._files import DamageError, checksum, replacing, sync, verify
 from torchstap._model.observations import Scaling
 from torchstap._model.priors import Priors
 from torchstap._model.spec import Model
-from torchstap._runs.files import DamageError, checksum, replacing, sync, verify
 from torchstap._runs.plan import Plan
 from torchstap._runs.settings import Settings
 from torchstap._tracks import load_tracks, save_tracks

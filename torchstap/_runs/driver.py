@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from torchstap._errors import InputError
+from torchstap._files import writing
 from torchstap._runs.checkpoints import Checkpoint, PackedState, latest_checkpoint, read_state
 from torchstap._runs.compiling import can_compile, worth_compiling
 from torchstap._runs.description import read_description, read_plan, write_description
 from torchstap._runs.devices import choose_device, held_settings, machine
-from torchstap._runs.files import writing
 from torchstap._runs.launch import Launch, resume_command
 from torchstap._runs.loop import Loop
 from torchstap._runs.ownership import check_vacant, locked

@@ -9,10 +9,10 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from torchstap._errors import RunFolderError
+from torchstap._files import PARTIAL, writing
 from torchstap._runs.board import TENSORBOARD
 from torchstap._runs.checkpoints import CHECKPOINTS
 from torchstap._runs.description import DESCRIPTION, TRACKS
-from torchstap._runs.files import PARTIAL, writing
 from torchstap._runs.series import DRAWS
 
 LOCK = ".torchstap-lock"
@@ -22,6 +22,7 @@ _RESULTS = (
     "behaviors.csv",
     "transitions.csv",
     "diagnostics.csv",
+    "budgets.csv",
     "forecast.csv",
     "filled.csv",
     "tracks.geojson",

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchstap._files import DamageError, sync, verify
 from torchstap._model.draws import Draws
-from torchstap._runs.files import DamageError, sync, verify
 from torchstap._runs.plan import Plan
 
 DRAWS = "draws"

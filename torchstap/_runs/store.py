@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchstap._files import writing
 from torchstap._model.fitted import Fitted
 from torchstap._runs import series
 from torchstap._runs.board import Board
@@ -18,7 +19,6 @@ from torchstap._runs.checkpoints import (
     write_checkpoint,
 )
 from torchstap._runs.description import describe, read_description, read_plan, write_description, write_tracks
-from torchstap._runs.files import writing
 from torchstap._runs.ownership import setting_up
 from torchstap._runs.plan import Plan
 from torchstap._runs.record import RunRecord
