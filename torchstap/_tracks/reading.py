@@ -1,84 +1,104 @@
-"""From a source to Tracks."""
+"""The entry points: from a source to Tracks."""
 
-from dataclasses import asdict
+import logging
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+from datetime import date, timedelta
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from torchstap._errors import InputError
-from torchstap._tracks.account import Account
+from torchstap._tracks.assembly import assemble
+from torchstap._tracks.columns import NoSuchColumn
+from torchstap._tracks.journal import Journal
 from torchstap._tracks.options import Options
-from torchstap._tracks.projection import LONLAT, Projection, centred_on
 from torchstap._tracks.record import Tracks
+from torchstap._tracks.rows import read_rows
+from torchstap._tracks.sources import read_tables
+
+_log = logging.getLogger("torchstap")
 
 
-def read_tracks(source: Any, **options: Any) -> Tracks:
-    """Read a tidy CSV file or DataFrame whose times lie on a regular grid."""
-    return read(source, Options.of(**options))
+def read_tracks(
+    source: str | os.PathLike[str] | pd.DataFrame | Iterable[Any],
+    *,
+    id: str | None = None,
+    time: str | Sequence[str] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: str | int | None = None,
+    step: str | timedelta | None = None,
+    max_gap: int = 6,
+    timezone: str | None = None,
+    date_order: str | None = None,
+    time_format: str | None = None,
+    animals: str | Iterable[str] | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
+    max_speed: float | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Tracks:
+    """Read animals' fixes and put them on a regular grid in time, in metres where that is possible.
 
+    Whatever is left as None is recognised from the input. `print(tracks.account)` says what was decided and
+    what became of every row; its warnings are also logged.
 
-def read_like(tracks: Tracks, source: Any, **options: Any) -> Tracks:
-    """Read new tracks as `tracks` were read, into the same plane and with the same interval."""
-    return read(source, Options.of(**(asdict(tracks._options) | options)), like=tracks)
+    Args:
+        source: A path or several (delimited text, also packed; xlsx; Parquet; GPX), a DataFrame, a
+            GeoDataFrame, or a MovingPandas trajectory or collection.
+        id: The column of animals' names. Without one, or with "none", each file is one animal.
+        time: The column of times, or a date column and a time column. Without one, or with "none", the rows
+            are consecutive fixes.
+        x: The column of longitudes or eastings.
+        y: The column of latitudes or northings.
+        crs: What the coordinates are: an EPSG code, or "planar" to take them as they stand.
+        step: The grid's interval, such as "30min".
+        max_gap: Up to this many missing fixes in a row are sampled; a longer gap starts a new segment.
+        timezone: The zone of times that state none, such as "Europe/Rome" or "+01:00". UTC by default.
+        date_order: "dmy", "mdy" or "ymd", where the dates do not settle it.
+        time_format: A strptime format, or "epoch", "epoch-ms", "excel", "seconds" or "number".
+        animals: Read only these.
+        start: Leave out fixes before this.
+        end: Leave out fixes after this. A date alone includes that day.
+        max_speed: Leave out fixes that could only be reached faster than this, in metres per second.
+        encoding: The text's encoding, where it is not UTF-8, UTF-16 or Western European.
+        decimal: The decimal mark, "." or ",", where the numbers do not settle it.
+        sheet: The sheet of a workbook.
+
+    Raises:
+        InputError: The input is ambiguous or unusable. The message names the cause and the option, spelled as
+            on the command line (--max-gap for `max_gap`), that settles it.
+    """
+    given = dict(locals())
+    tracks = read(given.pop("source"), Options.of(**given))
+    for warning in tracks.account.warnings:
+        _log.warning("%s", warning)
+    return tracks
 
 
 def read(source: Any, options: Options, like: Tracks | None = None) -> Tracks:
     """`read_tracks` for callers that show the account themselves."""
-    paths = source if isinstance(source, list | tuple) else [source]
-    frame = source if isinstance(source, pd.DataFrame) else pd.concat(map(pd.read_csv, paths))
+    journal = Journal()
+    tables = read_tables(source, options, journal)
+    if len(tables) > 1:
+        journal.notes.insert(0, f"Input: {len(tables):,} files or tables.")
+    rows = read_rows(tables, options, journal, None if like is None else like._options.date_order)
+    return assemble(rows, options, like, journal)
 
-    def column(given: str | None, *names: str) -> Any:
-        return given or next((c for n in names for c in frame.columns if c.lower() == n), None)
 
-    who = column(options.id, "animal", "id", "individual-local-identifier", "trip")
-    when = column(options.time, "timestamp", "time", "datetime")
-    x = column(options.x, "longitude", "location-long", "lon", "long", "x", "easting")
-    y = column(options.y, "latitude", "location-lat", "lat", "y", "northing")
-    code, names = pd.factorize(frame[who].astype(str) if who else np.full(len(frame), "animal"))
-    xy, interval = frame[[x, y]].to_numpy(float), None
-    if when and not pd.api.types.is_numeric_dtype(frame[when]):
-        stamp = pd.to_datetime(frame[when], utc=True).dt.tz_localize(None).dt.as_unit("us")
-        interval = options.interval or stamp.groupby(code).diff().mode()[0]
-        slot = ((stamp - stamp.min()) / interval).round().to_numpy(np.int64)
-    else:
-        slot = pd.Series(code).groupby(code).cumcount().to_numpy()
-    rows = np.lexsort((slot, code))
-    rows = rows[~np.isnan(xy[rows]).any(axis=1)]
-    rows = rows[(np.diff(slot[rows], prepend=-1) != 0) | (np.diff(code[rows], prepend=-1) != 0)]
-    cuts = np.flatnonzero((np.diff(slot[rows]) > options.max_gap + 1) | (np.diff(code[rows]) != 0)) + 1
-    pieces = [piece for piece in np.split(rows, cuts) if len(piece) > 1]
-    slots = [np.arange(slot[p[0]], slot[p[-1]] + 1) for p in pieces]
-    row = np.concatenate(
-        [pd.Series(p, slot[p]).reindex(s, fill_value=-1) for p, s in zip(pieces, slots, strict=True)]
-    )
-    times = np.concatenate(slots)
-    coordinates = np.where(row[:, None] >= 0, xy[row], np.nan)
-    projection = Projection()
-    if like is not None:
-        projection = like._projection
-        if like.interval != interval:
-            raise InputError("The new tracks have another time step than the run's.")
-    elif options.crs != "planar" and "lon" in x.lower():
-        projection = Projection(LONLAT, centred_on(xy[rows]))
-    animal, points = code[[p[0] for p in pieces]], np.array([len(s) for s in slots])
-    table = pd.DataFrame({"rows": np.bincount(code)}, index=pd.Index(names, name="animal"))
-    table["used"] = np.bincount(code[row[row >= 0]], minlength=len(names))
-    table["no coordinates"] = table["rows"] - table["used"]
-    table["missing"] = np.bincount(animal, points, len(names)).astype(int) - table["used"]
-    table["segments"] = np.bincount(animal, minlength=len(names))
-    table["steps"] = table["used"] + table["missing"] - table["segments"]
-    extras = frame.drop(columns=[c for c in (who, when, x, y) if c]).reset_index(drop=True)
-    return Tracks(
-        tuple(map(str, names[np.unique(animal)])),
-        projection.to_planar(coordinates),
-        coordinates,
-        times if interval is None else stamp.min().to_numpy() + times * interval.to_numpy(),
-        interval,
-        points,
-        np.unique(animal, return_inverse=True)[1],
-        extras.reindex(row).reset_index(drop=True),
-        Account(table, (), (), pd.DataFrame()),
-        projection,
-        options,
-    )
+def read_like(tracks: Tracks, source: Any, **overrides: Any) -> Tracks:
+    """Read new tracks as `tracks` were read, into the same plane and with the same interval.
+
+    The choice of animals, period and sheet belonged to the old files and is not carried over; nor are the names
+    of columns that the new files lack. The old order of dates only settles what the new dates leave open.
+    """
+    carried = replace(tracks._options, animals=None, start=None, end=None, sheet=None, date_order=None)
+    given = {name: value for name, value in overrides.items() if value is not None}
+    try:
+        return read(source, Options.of(**asdict(carried) | given), tracks)
+    except NoSuchColumn:
+        unnamed = replace(carried, id=None, time=None, x=None, y=None, time_format=None)
+        return read(source, Options.of(**asdict(unnamed) | given), tracks)

@@ -1,0 +1,175 @@
+"""Delimited text, in any encoding and with any separator, title and line end."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from torchstap._errors import InputError
+from torchstap._tracks.journal import Journal
+from torchstap._tracks.limits import check_shape
+from torchstap._tracks.options import Options
+from torchstap._tracks.table import HEAD, Table, find_header, frame_of_rows, likely_header, text_frame
+from torchstap._tracks.wording import count, quoted
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_HEAD_BYTES = 2**18
+
+
+def read_text(data: bytes, name: str, options: Options, journal: Journal) -> Table:
+    data, encoding = _as_utf8(data, options, journal)
+    lines = data[:_HEAD_BYTES].splitlines(keepends=True)[:HEAD]
+    separator, titles = _layout([line.decode(errors="ignore") for line in lines], options)
+    header = _cells(lines[titles].decode(errors="ignore"), separator)
+    start = sum(map(len, lines[: titles + 1]))
+    line_ends = data.count(b"\n", start) or data.count(b"\r", start)
+    check_shape(line_ends, len(header))
+    skipped = f", below {count(titles, 'title line')}" if titles else ""
+    journal.note(f"Format: {encoding} text separated by {_SEPARATORS[separator]}{skipped}.")
+    if (frame := _read_even(data, start, header, separator, line_ends)) is not None:
+        return Table(frame, name, untyped=True)
+    frame, malformed = _read_uneven(data[start:].decode(), header, separator, titles + 1)
+    return Table(frame, name, untyped=True, malformed=malformed)
+
+
+def _as_utf8(data: bytes, options: Options, journal: Journal) -> tuple[bytes, str]:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), options.encoding)
+    if encoding is None and (head := data[:2000]).count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        if encoding is not None or not data.isascii():
+            data = data.decode(encoding or "utf-8").lstrip("\ufeff").encode()
+    except UnicodeError as error:
+        if encoding is not None:
+            raise InputError(f"It is not {encoding} text ({error}). Give the right --encoding.") from None
+        data, encoding = _from_code_page(data, journal), "cp1252"
+    data = data.rstrip(b"\0\x1a")
+    if b"\0" in data[:_HEAD_BYTES]:
+        raise InputError("It is not text, xlsx, Parquet or GPX. Save it as one of these.")
+    if not data or data.isspace():
+        raise InputError("It is empty.")
+    return data, (encoding or "utf-8").upper()
+
+
+def _from_code_page(data: bytes, journal: Journal) -> bytes:
+    """Code pages cannot be told apart by a few letters, but they agree on all digits and separators."""
+    text = data.decode("cp1252", errors="backslashreplace")
+    at = re.search(r"[^\x00-\x7f]|\\x", text)
+    near = text[max(0, at.start() - 10) : at.end() + 10] if at else ""
+    journal.warn(
+        f"It is not UTF-8, and was read as Western European Windows text, as in {quoted(near)}. If those "
+        "letters are wrong, give --encoding (cp1250 for Central Europe, cp1251 for Cyrillic)."
+    )
+    return text.encode()
+
+
+def _rows(text: str, separator: str) -> Iterator[list[str]]:
+    lines = io.StringIO(text, newline="")
+    trimmed = (line.strip(" \r\n") + "\n" for line in lines) if separator == " " else lines
+    return csv.reader(trimmed, delimiter=separator, skipinitialspace=True)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    try:
+        return next(_rows(line, separator), [])
+    except csv.Error:
+        return []
+
+
+def _layout(lines: list[str], options: Options) -> tuple[str, int]:
+    """The separator, and how many lines stand above the header."""
+    split = {mark: [_cells(line, mark) for line in lines] for mark in _SEPARATORS}
+    headers = {mark: at for mark, rows in split.items() if (at := find_header(rows, options)) is not None}
+    if headers.keys() == {" "} and any(mark in "".join(lines[headers[" "] + 1 :][-1:]) for mark in ";\t"):
+        headers = {}  # a title that speaks of coordinates, above a header that does not
+    headers = headers or {mark: likely_header(rows) for mark, rows in split.items()}
+
+    def merit(mark: str) -> tuple[bool, int]:
+        width = len(split[mark][headers[mark]])
+        return mark != " " and width > 1, width
+
+    best = max(headers, key=merit)
+    return best, headers[best]
+
+
+def _read_even(data: bytes, start: int, header: list[str], mark: str, line_ends: int) -> pd.DataFrame | None:
+    """The fast way, for a file whose every row is as wide as its header. None for any other."""
+    if mark == " " or not header or re.search(rb'[,;\t|] +"', data[start : start + _HEAD_BYTES]):
+        return None
+    names = [str(position) for position in range(len(header))]
+    has_quotes = data.find(b'"', start) >= 0
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[start:]),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=2**24),
+            pyarrow.csv.ParseOptions(delimiter=mark, newlines_in_values=has_quotes),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if has_quotes and len(table) < line_ends + (data[-1:] not in b"\r\n"):
+        breaks = (pc.any(pc.match_substring_regex(column, "[\r\n]")).as_py() for column in table.columns)
+        if any(breaks):  # perhaps a stray quote has swallowed rows, which the slow way will notice
+            return None
+    return text_frame(header, table.columns)
+
+
+def _read_uneven(text: str, header: list[str], mark: str, above: int) -> tuple[pd.DataFrame, tuple[int, ...]]:
+    """The table and its malformed rows."""
+    rows = _checked_rows(text, mark, len(header), above)
+    if _has_row_names(header, rows):
+        header = ["", *header]
+    width = len(header)
+    malformed = [index for index, row in enumerate(rows) if len(row) > width and "".join(row[width:]).strip()]
+    if len(malformed) > max(2, len(rows) // 10):
+        raise InputError(
+            f"{count(len(malformed), 'row')} have more cells than the header's {width}, such as "
+            f"{quoted(mark.join(rows[malformed[0]]))}. Cells that hold the separator, as decimal commas may, "
+            "need quotes; save the file with semicolons or tabs."
+        )
+    short = [index for index, row in enumerate(rows) if 1 < len(row) < width]
+    if mark == " ":  # nothing shows which cell is absent
+        malformed += short
+    elif short == [len(rows) - 1] and not text.endswith(("\n", "\r")):  # cut off, perhaps inside a number
+        malformed += short
+    return frame_of_rows(header, rows), tuple(malformed)
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """R's write.table starts each row with a name that has no header."""
+    if not rows or any(len(row) != len(header) + 1 for row in rows):
+        return False
+    numbered = all(row[0].isdigit() for row in rows) and len({row[0] for row in rows}) == len(rows)
+    return numbered and any(row[-1].strip() for row in rows)
+
+
+def _checked_rows(text: str, mark: str, width: int, above: int) -> list[list[str]]:
+    rows: list[list[str]] = []
+    line = above + 1
+    stray = "A quote opens on line {:,} and is not closed in its row. Close it or take it out."
+    try:
+        for row in _rows(text, mark):
+            broken = [cell for cell in row if "\n" in cell or "\r" in cell]
+            if any(cell.count(mark) >= max(1, width - 1) for cell in broken):
+                raise InputError(stray.format(line))
+            line += 1 + sum(len(cell.splitlines()) - 1 for cell in broken)
+            if len(row) > 1 or (row and row[0].strip() and not row[0].startswith("#")):
+                rows.append(row)
+    except csv.Error:
+        raise InputError(stray.format(line)) from None
+    return rows
