@@ -1,0 +1,65 @@
+"""The command `simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchstap._cli.output import checked_output
+from torchstap._errors import InputError
+
+
+def simulate(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="DIR", help="The folder of a run, or a CSV table of parameters.", show_default=False
+        ),
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The CSV file to write; simulated.csv in DIR if not given."),
+    ] = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="Steps in each track. As in the run, or 1,000 from parameters."
+        ),
+    ] = None,
+    replicates: Annotated[int, typer.Option(metavar="N", min=1, help="Tracks of each animal.")] = 1,
+    forecast: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="Instead of tracks, forecast the N fixes after each animal's last."
+        ),
+    ] = None,
+    behaviors: Annotated[
+        int | None, typer.Option(metavar="N", help="Use exactly N behaviors, not those of the run's report.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Repeats a simulation.")] = None,
+) -> None:
+    """Simulate tracks from a run's posterior or from given parameters, as a file that `fit` reads."""
+    source = source.expanduser()
+    from_table = source.is_file()
+    if from_table and (forecast is not None or behaviors is not None):
+        raise InputError("--forecast and --behaviors need the folder of a run, not a table of parameters.")
+    if forecast is not None and (steps is not None or replicates != 1):
+        raise InputError("--forecast writes a summary, not tracks: leave out --steps and --replicates.")
+    from torchstap import _fitting, predict
+    from torchstap._report.exports import write_csv
+    from torchstap._tracks.wording import count
+
+    run = None if from_table else _fitting.load(source)
+    default = (source.parent if from_table else source) / ("forecast.csv" if forecast else "simulated.csv")
+    out = checked_output(out or default, [source])
+    chosen = None if run is None or behaviors is None else run.behaviors(behaviors)
+    if run is not None and forecast is not None:
+        table = predict.forecast(run, forecast, behaviors=chosen, seed=seed)
+    else:
+        table = predict.simulate(
+            run or source, steps=steps, replicates=replicates, behaviors=chosen, seed=seed
+        )
+    write_csv(table, out)
+    typer.echo(
+        f"Wrote {count(len(table), 'fix', 'fixes')} of {count(table.animal.nunique(), 'track')} to {out}."
+    )

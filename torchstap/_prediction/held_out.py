@@ -1,0 +1,120 @@
+"""How well a fit predicts steps that it has not seen."""
+
+import logging
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchstap._errors import InputError
+from torchstap._hmm.inference import forward
+from torchstap._model.fitted import Fitted, observe
+from torchstap._posterior.values import spread_draws
+from torchstap._prediction.emissions import Steps
+from torchstap._prediction.slots import NEW, Slots, in_batches, match_animals
+from torchstap._prediction.unused_states import sample_unused
+from torchstap._tracks import Tracks
+from torchstap._tracks.wording import count, listing
+
+logger = logging.getLogger(__name__)
+
+DRAWS = 100
+_CPU = torch.device("cpu")
+
+
+def log_predictive(
+    fitted: Fitted, tracks: Tracks, *, draws: int = DRAWS, device: torch.device = _CPU, seed: int = 0
+) -> np.ndarray:
+    """[step] the log-density, in planar units, of each step of ``tracks`` given those before it.
+
+    The density is averaged over draws, which the new steps do not update. It is NaN at a step whose
+    ends or previous bearing were not observed, and at one that lies within the animal's fitted times.
+    """
+    animals = match_animals(fitted, tracks.animals)
+    if new := [name for name, number in zip(tracks.animals, animals, strict=True) if number == NEW]:
+        raise InputError(
+            f"Only the run's own animals can be scored, and it has none called {listing(new)}. "
+            "Leave them out with `animals`, or use decode to label them."
+        )
+    steps = Steps.of(observe(tracks, fitted.scaling))
+    picks, rng = spread_draws(fitted.draws, draws), np.random.default_rng(seed)
+    total = np.full(len(steps.bearing), -np.inf)
+    for batch in in_batches(picks, fitted.observations.animals):
+        everyone = Slots.of(fitted, batch)
+        unused, weights = sample_unused(fitted, batch, everyone, rng)
+        initial, transition = everyone.expected_chain(weights)
+        emission = steps.emission(np.concatenate([everyone.values, unused], 2)[:, animals], device)
+        for part in forward(steps.chains((initial[:, animals], transition[:, animals]), device, emission)):
+            total[part.steps] = np.logaddexp(total[part.steps], part.log_density.logsumexp(0).cpu().numpy())
+    scored = steps.whole & ~_already_fitted(fitted, tracks, animals[steps.layout.step_group])
+    return np.where(scored, total - math.log(len(picks[0]) * fitted.scaling.scale**2), np.nan)
+
+
+def by_animal(fitted: Fitted, tracks: Tracks, *, draws: int, device: torch.device) -> pd.DataFrame:
+    """A row per animal of ``tracks``: its scored steps and their log-likelihood."""
+    scores = pd.Series(log_predictive(fitted, tracks, draws=draws, device=device))
+    _require_some(scores.dropna())
+    totals = scores.groupby(np.repeat(tracks.segment_animal, tracks.segment_points - 1)).agg(["count", "sum"])
+    return pd.DataFrame({"animal": tracks.animals, "steps": totals["count"], "log_likelihood": totals["sum"]})
+
+
+def rank(runs: Mapping[str, tuple[Fitted, Tracks]]) -> pd.DataFrame:
+    """A row for each fit with its held-out tracks, the best first.
+
+    The error is the standard error of the difference from the best. It is taken from the sums of
+    consecutive steps, about the root of their number at a time, since neighbours are correlated.
+    """
+    (first, (_, reference)), *_ = runs.items()
+    for name, (_, tracks) in runs.items():
+        if not _same_steps(tracks, reference):
+            raise InputError(
+                f"The runs {first} and {name} hold out different steps, so they cannot be ranked. "
+                "Fit the same tracks with the same reading options and the same --holdout."
+            )
+    scores = pd.DataFrame({name: log_predictive(*run) for name, run in runs.items()}).dropna()
+    _require_some(scores)
+    scores = scores[scores.sum().sort_values(ascending=False, kind="stable").index]
+    differences = scores.sub(scores.iloc[:, 0], axis=0)
+    sums = differences.groupby(np.arange(len(scores)) * math.isqrt(len(scores)) // len(scores)).sum()
+    return pd.DataFrame(
+        {
+            "held_out_log_likelihood": scores.sum(),
+            "held_out_steps": len(scores),
+            "held_out_difference": differences.sum(),
+            "held_out_error": sums.std() * math.sqrt(len(sums)),
+        }
+    )
+
+
+def _already_fitted(fitted: Fitted, tracks: Tracks, step_animal: np.ndarray) -> np.ndarray:
+    """[step] whether it starts between its animal's first and last fitted fixes. Only a clock can tell."""
+    if tracks.interval is None:
+        return np.zeros(len(step_animal), dtype=bool)
+    own = fitted.tracks
+    span = pd.Series(own.times).groupby(np.repeat(own.segment_animal, own.segment_points)).agg(["min", "max"])
+    first, last = span.to_numpy()[step_animal].T
+    starts = np.delete(tracks.times, tracks.segment_points.cumsum() - 1)
+    inside = (starts >= first) & (starts < last)
+    if inside.any():
+        logger.warning(
+            f"Not scored: {count(int(inside.sum()), 'step')} within the times that the run was fitted to."
+        )
+    return inside
+
+
+def _require_some(scores: pd.Series | pd.DataFrame) -> None:
+    if scores.empty:
+        raise InputError(
+            "There is no step to score: one needs three observed fixes in a row, outside the fitted times. "
+            "Hold out a larger share, or give later tracks."
+        )
+
+
+def _same_steps(one: Tracks, other: Tracks) -> bool:
+    return (
+        one.animals == other.animals
+        and np.array_equal(one.segment_points, other.segment_points)
+        and np.allclose(one.planar, other.planar, rtol=1e-12, atol=0, equal_nan=True)
+    )

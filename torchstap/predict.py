@@ -1,0 +1,168 @@
+"""Put a run to work: label and score new tracks, simulate, forecast, and check the model.
+
+Every function returns a DataFrame. Where one takes ``behaviors``, that is what `Run.behaviors` returned;
+the default is the behaviors of the run's own files, with any names that were given to them.
+"""
+
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchstap._errors import InputError
+from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.grouping import Grouping
+from torchstap._prediction import checks, decoding, given, places, simulated
+from torchstap._prediction import held_out as scoring
+from torchstap._prediction.residuals import residual_frame
+from torchstap._run import Run
+from torchstap._runs.devices import choose_device
+from torchstap._tracks import read_like
+
+__all__ = ["check", "decode", "filled_fixes", "forecast", "held_out", "residuals", "simulate"]
+
+
+def decode(
+    run: Run,
+    source: Any,
+    *,
+    behaviors: Behaviors | None = None,
+    draws: int = decoding.DRAWS,
+    device: str = "auto",
+    **reading: Any,
+) -> pd.DataFrame:
+    """Label the steps of new tracks with the run's behaviors.
+
+    An animal whose name the run knows keeps its own states and transitions; any other draws on those of
+    all the fitted animals.
+
+    Args:
+        source: What `read_tracks` takes or returns. It is read as the run's own tracks were, into the same
+            plane, and must have the same time step.
+        draws: About how many draws to average over.
+        reading: Options of `read_tracks`, where the new tracks need others than the run's.
+
+    Returns:
+        The columns of `Behaviors.steps`, with ``viterbi`` (the most probable path) and
+        ``probability_NAME`` for each of the 16 commonest behaviors.
+    """
+    draws, chosen = _whole(draws, "draws"), choose_device(device)
+    tracks = read_like(_checked(run)._fitted.tracks, source, **reading)
+    return decoding.decode(_grouping(run, behaviors), tracks, draws=draws, device=chosen)
+
+
+def held_out(
+    run: Run, source: Any = None, *, draws: int = scoring.DRAWS, device: str = "auto", **reading: Any
+) -> pd.DataFrame:
+    """Score the run's one-step predictions of steps that it was not fitted to.
+
+    Args:
+        source: More tracks of the run's animals, read as in `decode`. By default, what ``holdout`` kept
+            out of the fit.
+        draws: About how many draws to average over.
+
+    Returns:
+        A row per animal: the ``steps`` that were scored and their ``log_likelihood``, in planar units.
+    """
+    draws, chosen = _whole(draws, "draws"), choose_device(device)
+    fitted = _checked(run)._fitted
+    tracks = run._record.held_out if source is None else read_like(fitted.tracks, source, **reading)
+    if tracks is None:
+        raise InputError("This run held nothing out. Fit with holdout=0.2, or give later tracks to score.")
+    return scoring.by_animal(fitted, tracks, draws=draws, device=chosen)
+
+
+def simulate(
+    source: Run | pd.DataFrame | str | PathLike[str],
+    *,
+    steps: int | None = None,
+    replicates: int = 1,
+    behaviors: Behaviors | None = None,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """Simulate tracks from a run's posterior or from given parameters.
+
+    Args:
+        source: A run; or a DataFrame or CSV file with a row for each behavior of each ``animal`` (optional):
+            ``behavior, mu_x, mu_y, eta_x, eta_y, sigma_xx, sigma_xy, sigma_yy, tau, rho``, and either the
+            mean ``bout_steps`` or a transition probability ``to_NAME`` for each behavior.
+        steps: Of each track. By default as many as the animal has in the run, or 1,000 from parameters.
+        replicates: Tracks of each animal. More than one are named "Ash #1", "Ash #2" and so on.
+
+    Returns:
+        A row per fix, as `read_tracks` reads it, with the ``behavior`` of the step that starts there.
+    """
+    steps = None if steps is None else _whole(steps, "steps")
+    replicates, rng = _whole(replicates, "replicates"), _generator(seed)
+    if isinstance(source, pd.DataFrame | str | PathLike):
+        if behaviors is not None:
+            raise InputError("behaviors belongs to a run. A table of parameters names its own: leave it out.")
+        return simulated.from_parameters(given.read_parameters(source), steps, replicates, rng)
+    return simulated.from_posterior(_grouping(source, behaviors), steps, replicates, rng)
+
+
+def forecast(
+    run: Run, steps: int = places.FORECAST_STEPS, *, behaviors: Behaviors | None = None, seed: int | None = 0
+) -> pd.DataFrame:
+    """Say where each animal will be at the ``steps`` fixes after its last fitted one.
+
+    Returns:
+        A row per ``animal`` and steps ``ahead``: the ``time``; the median place, in the input's coordinates;
+        ``radius_50`` and ``radius_95`` of the circles around it that hold the animal with those chances; and
+        the likeliest ``behavior`` of the step that arrives there, with its ``probability``.
+    """
+    steps, rng = _whole(steps, "steps"), _generator(seed)
+    return places.forecast(_grouping(run, behaviors), steps, rng)
+
+
+def filled_fixes(run: Run) -> pd.DataFrame:
+    """Say where each animal was at its missing fixes: a row each, with place and radii as in `forecast`."""
+    return places.filled_fixes(_checked(run)._fitted)
+
+
+def residuals(run: Run) -> pd.DataFrame:
+    """The one-step pseudo-residuals: independent standard normals if the model is right.
+
+    Returns:
+        The rows of `Behaviors.steps`, with the residuals ``along`` and ``across`` the previous bearing. They
+        are NaN where the step or that bearing was not observed.
+    """
+    return residual_frame(_checked(run)._fitted)
+
+
+def check(run: Run, *, behaviors: Behaviors | None = None, seed: int | None = 0) -> pd.DataFrame:
+    """Test the model against the tracks, as the report does.
+
+    Returns:
+        A row per ``check``: its ``verdict``, its ``p_value``, and a ``finding`` that says how large the
+        departure is.
+    """
+    rng = _generator(seed)
+    return checks.check(_grouping(run, behaviors), rng).table
+
+
+def _checked(run: Run) -> Run:
+    if not isinstance(run, Run):
+        raise InputError(f"Expected a run, from torchstap.fit or torchstap.load, not a {type(run).__name__}.")
+    return run
+
+
+def _grouping(run: Run, behaviors: Behaviors | None) -> Grouping:
+    fitted = _checked(run)._fitted
+    if behaviors is None:
+        return run._chosen()._grouping
+    if not isinstance(behaviors, Behaviors) or behaviors._grouping.fitted is not fitted:
+        raise InputError("behaviors must be what this run's behaviors() returned, such as run.behaviors(3).")
+    return behaviors._grouping
+
+
+def _whole(value: object, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else _whole(seed, "seed", least=0))
