@@ -4,6 +4,7 @@ from torchstap._tracks.account import Account
 from torchstap._tracks.options import Options
 from torchstap._tracks.reading import read, read_like, read_tracks
 from torchstap._tracks.record import Tracks
+from torchstap._tracks.splitting import split_tracks
 from torchstap._tracks.storage import load_tracks, save_tracks
 from torchstap._tracks.wording import duration
 
@@ -17,4 +18,5 @@ __all__ = [
     "read_like",
     "read_tracks",
     "save_tracks",
+    "split_tracks",
 ]

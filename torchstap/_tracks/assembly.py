@@ -42,7 +42,9 @@ def assemble(rows: Rows, options: Options, like: Tracks | None, journal: Journal
     coordinates.describe(projection, planar, journal)
     if options.max_speed is None:
         unit = "units" if crs is None else "m"
-        suspects.point_out(planar, rows.time[used], animal, rows.names, rows.clock, unit, journal)
+        suspects.point_out(
+            suspects.Fixes(planar, rows.time[used], animal, rows.names, rows.clock, unit), journal
+        )
     present, segment_animal = np.unique(animal[chain.lags == 0], return_inverse=True)
     table = _by_animal(rows, animal[chain.lags == 0], grid.segment_points)
     return Tracks(
@@ -74,7 +76,8 @@ def _usable_fixes(
         rows.reasons[fixes[marks]] = Reason.OFF_EARTH
         x, y = xy[marks][0]
         journal.warn(
-            f"Left out {count(int(marks.sum()), 'row')} with coordinates that stand for no fix, such as ({x:g}, {y:g})."
+            f"Left out {count(int(marks.sum()), 'row')} with coordinates that stand for no fix, such as "
+            f"({x:g}, {y:g})."
         )
     fixes = screening.without_repeats(rows, fixes[~marks], journal)
     if options.max_speed is not None:
@@ -98,8 +101,8 @@ def _crs(xy: np.ndarray, rows: Rows, options: Options, like: Tracks | None, jour
     if like is not None and (crs is None) != (like.crs is None):
         known, unknown = ("the run's", "these") if crs is None else ("these", "the run's")
         raise InputError(
-            f"The system of {known} coordinates is known and that of {unknown} is not, so they cannot be put in one "
-            "plane. Give --crs, or the same kind of coordinates as the run had."
+            f"The system of {known} coordinates is known and that of {unknown} is not, so they cannot be "
+            "put in one plane. Give --crs, or the same kind of coordinates as the run had."
         )
     return crs
 
@@ -126,23 +129,25 @@ def _numbers(ticks: np.ndarray) -> np.ndarray:
 def _describe_grid(rows: Rows, chain: Chain, grid: Grid, options: Options, journal: Journal) -> None:
     jitter = f"a fix may be {TOLERANCE:.0%} of the interval early or late; " * (not rows.consecutive)
     journal.note(
-        f"Grid: {jitter}up to {count(options.max_gap, 'missing fix', 'missing fixes')} in a row are sampled, and a "
-        "longer gap starts a new segment."
+        f"Grid: {jitter}up to {count(options.max_gap, 'missing fix', 'missing fixes')} in a row are "
+        "sampled, and a longer gap starts a new segment."
     )
     if grid.drifting:
         journal.note(
-            f"The clock drifts in {count(grid.drifting, 'segment')}, where grid points keep their fixes' own times."
+            f"The clock drifts in {count(grid.drifting, 'segment')}, where grid points keep their fixes' "
+            "own times."
         )
     missing = 1 - len(chain.fixes) / len(grid.times)
     if missing > 1 / 3:
         journal.warn(
-            f"{missing:.0%} of the grid points have no fix, so much of the fit will rest on sampled positions. A "
-            "longer --step or a smaller --max-gap leaves fewer."
+            f"{missing:.0%} of the grid points have no fix, so much of the fit will rest on sampled "
+            "positions. A longer --step or a smaller --max-gap leaves fewer."
         )
     alone = int((rows.reasons == Reason.ALONE).sum())
     if alone > len(chain.fixes) / 4:
         journal.warn(
-            f"{count(alone, 'fix', 'fixes')} have no neighbor on the grid and were left out. Another --step may keep more."
+            f"{count(alone, 'fix', 'fixes')} have no neighbor on the grid and were left out. Another --step "
+            "may keep more."
         )
 
 

@@ -42,7 +42,8 @@ _ANIMALS = (
     f"(?:track|trip|traj|trajectory|deploy|deployment){_LABEL}",
     f"(?:tag|collar|device|deviceinfo|logger|transmitter|ptt|platform|unit){_LABEL}|ctn|serial|imei",
     "burst",
-    "(?!.*(?:event|sat|sensor|study|fix|row|record|object|point|species|taxon|site|seg|gr$|val|gr(?=id))).{3,}id",
+    ""
+    f"(?!.*(?:event|sat|sensor|study|fix|row|record|object|point|species|taxon|site|seg|gr$|val|gr(?=id))).{(3,)}id",
 )
 
 
@@ -113,16 +114,16 @@ def coordinate_columns(frame: pd.DataFrame, options: Options, degrees_first: boo
     pairs = coordinate_pairs(columns)
     if not pairs:
         raise InputError(
-            f"No coordinates were recognised among the columns {listing(columns, 40)}. Name them with --x and "
-            "--y; the file needs a header row."
+            f"No coordinates were recognised among the columns {listing(columns, 40)}. Name them with --x "
+            "and --y; the file needs a header row."
         )
     pairs = [pair for pair in pairs if frame[pair.x].notna().any()] or pairs
     best = pairs[0] if degrees_first else min(pairs, key=lambda pair: pair.kind == "degrees")
     twin = next((c for c in columns if c in (f"{best.x} (2)", f"{best.y} (2)")), None)
     if twin is not None and not frame[twin].equals(frame[twin.removesuffix(" (2)")]):
         raise InputError(
-            f"Two columns are called {quoted(twin.removesuffix(' (2)'))}. Choose with --x and --y; the second "
-            f"is {quoted(twin)}."
+            f"Two columns are called {quoted(twin.removesuffix(' (2)'))}. Choose with --x and --y; the "
+            f"second is {quoted(twin)}."
         )
     return best
 

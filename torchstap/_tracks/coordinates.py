@@ -55,15 +55,15 @@ def source_crs(xy: np.ndarray, kind: Kind, stated: str | None, journal: Journal)
                 abs(x) <= 90 and abs(y) <= 180
             )
             raise InputError(
-                f"({x:.10g}, {y:.10g}) is not a longitude and latitude. {swap}If the coordinates are projected, give "
-                "their EPSG code as --crs, or --crs planar."
+                f"({x:.10g}, {y:.10g}) is not a longitude and latitude. {swap}If the coordinates are "
+                "projected, give their EPSG code as --crs, or --crs planar."
             )
         return crs or LONLAT
     if crs is not None:
         if kind == "degrees" and fits.all():
             raise InputError(
-                f"--crs {quoted(stated)} is a projected system, but the coordinates are longitude and latitude. "
-                "--crs says what the numbers are; leave it out, and they are projected for you."
+                f"--crs {quoted(stated)} is a projected system, but the coordinates are longitude and "
+                "latitude. --crs says what the numbers are; leave it out, and they are projected for you."
             )
         return crs
     if kind == "either" and fits.mean() >= 0.95 and _are_degrees(xy[:_SAMPLE], few[fits]):
@@ -86,8 +86,8 @@ def _are_degrees(run: np.ndarray, few: np.ndarray) -> bool:
     if step < 0.05 and np.hypot(*centre) > max(2, 10 * spread):
         return True
     raise InputError(
-        f"Coordinates such as ({few[0, 0]:.10g}, {few[0, 1]:.10g}) could be degrees or lengths. Give --crs EPSG:4326 "
-        "for longitude and latitude, or --crs planar."
+        f"Coordinates such as ({few[0, 0]:.10g}, {few[0, 1]:.10g}) could be degrees or lengths. Give --crs "
+        "EPSG:4326 for longitude and latitude, or --crs planar."
     )
 
 
@@ -147,8 +147,8 @@ def describe(projection: Projection, planar: np.ndarray, journal: Journal) -> No
     """Say which plane [fix, 2] lie in, and how true it is."""
     if projection.source is None or projection.plane is None:
         journal.note(
-            "Projection: none. Lengths are in the coordinates' own unit; an EPSG code as --crs gives metres and "
-            "places on the map."
+            "Projection: none. Lengths are in the coordinates' own unit; an EPSG code as --crs gives "
+            "metres and places on the map."
         )
         return
     outermost = [
@@ -165,10 +165,11 @@ def describe(projection: Projection, planar: np.ndarray, journal: Journal) -> No
     )
     size = f"{error:.2%}" if error >= 0.0001 else "0.01%"
     journal.note(
-        f"Projection: {source} coordinates, {plane.removesuffix(' +type=crs')}; the scale error is at most {size}."
+        f"Projection: {source} coordinates, {plane.removesuffix(' +type=crs')}; the scale error is at most "
+        f"{size}."
     )
     if error > SCALE_ERROR:
         journal.warn(
-            f"The range is too large for one plane: the scale error reaches {error:.1%} at its edge. Fit a part "
-            "of it with --animals, --start or --end, or drop wild fixes with --max-speed."
+            f"The range is too large for one plane: the scale error reaches {error:.1%} at its edge. Fit a "
+            "part of it with --animals, --start or --end, or drop wild fixes with --max-speed."
         )

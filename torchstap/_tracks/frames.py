@@ -104,7 +104,7 @@ def _plain(source: pd.DataFrame) -> pd.DataFrame:
         index = source.index.get_level_values(level)
         label = "timestamp" if name is None and isinstance(index, pd.DatetimeIndex) else name
         if label is not None and label not in source.columns:
-            columns.append((label, index.to_series()))
+            columns.append((str(label), index.to_series()))
     tidied = (_column(column.reset_index(drop=True)) for _, column in columns)
     return pd.DataFrame(dict(zip(distinct(name for name, _ in columns), tidied, strict=True)), copy=False)
 
@@ -113,7 +113,7 @@ def _column(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if isinstance(column.dtype, pd.SparseDtype):
-        column = column.sparse.to_dense()
+        column = pd.Series(np.asarray(column))
     if isinstance(column.dtype, pd.ArrowDtype):
         column = pa.array(column.array).to_pandas()
     column = column.infer_objects()

@@ -22,8 +22,8 @@ def read_gpx(data: bytes, name: str, journal: Journal) -> Table:
     check_bytes(len(data), limit=MAX_XML_BYTES)
     points: dict[str, list[dict[str, str]]] = {tag: [] for tag in _POINTS}
     try:
-        for tag, point in _points(data):
-            points[tag].append(point)
+        for kind, point in _points(data):
+            points[kind].append(point)
     except DefusedXmlException:
         raise InputError("It declares XML entities, which GPX never needs. Export it again.") from None
     except (ParseError, ValueError, LookupError) as error:

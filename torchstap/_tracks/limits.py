@@ -43,6 +43,6 @@ def check_shape(rows: int, columns: int = 1) -> None:
 def check_grid(points: int, fixes: int) -> None:
     if points > min(MAX_GRID_POINTS, max(_SMALL_GRID, MAX_POINTS_PER_FIX * fixes)):
         raise InputError(
-            f"The grid would have {points:,} points for {fixes:,} fixes; the limit is {MAX_GRID_POINTS:,}, and "
-            f"{MAX_POINTS_PER_FIX} for each fix. Give a longer --step or a smaller --max-gap."
+            f"The grid would have {points:,} points for {fixes:,} fixes; the limit is {MAX_GRID_POINTS:,}, "
+            f"and {MAX_POINTS_PER_FIX} for each fix. Give a longer --step or a smaller --max-gap."
         )

@@ -30,8 +30,8 @@ def screen(frame: pd.DataFrame, located: np.ndarray, reasons: np.ndarray, journa
     argos = used.sum() if any("argos" in name for name in kept) else 0 if kept else _argos_rows(columns, used)
     if argos:
         journal.warn(
-            f"{count(int(argos), 'position')} come from Argos, with errors of hundreds of metres or more. The model "
-            "assumes positions without error and will take that scatter for behavior."
+            f"{count(int(argos), 'position')} come from Argos, with errors of hundreds of metres or more. "
+            "The model assumes positions without error and will take that scatter for behavior."
         )
 
 

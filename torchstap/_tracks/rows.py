@@ -215,8 +215,9 @@ def _instants(
     utc = to_utc(stamps, zone, animal)
     if len(rows := leave_out(reasons, np.isnan(utc), Reason.CLOCK_CHANGE)):
         journal.warn(
-            f"Left out {count(len(rows), 'row')} (first: row {rows[0] + 1:,}) in an hour that {zone} skipped or "
-            "repeated. If the clock ignores daylight saving, give --timezone as an offset, such as +01:00."
+            f"Left out {count(len(rows), 'row')} (first: row {rows[0] + 1:,}) in an hour that {zone} "
+            "skipped or repeated. If the clock ignores daylight saving, give --timezone as an offset, such "
+            "as +01:00."
         )
     ticks = np.where(np.isnan(utc), 0, utc).astype(np.int64)
     return ticks if stamps.counted else rounded(ticks)

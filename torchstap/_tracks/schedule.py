@@ -64,8 +64,8 @@ def _as_the_run(required: int, given: int | None, found: list[int]) -> int:
             f" To thin them, give --step {spelled(required)}." if given is None and own[0] < required else ""
         )
         raise InputError(
-            f"The run has a time step of {spelled(required)} and these tracks have {spelled(own[0])}; behaviors do "
-            f"not carry over to another interval.{thin}"
+            f"The run has a time step of {spelled(required)} and these tracks have {spelled(own[0])}; "
+            f"behaviors do not carry over to another interval.{thin}"
         )
     return required
 
@@ -78,8 +78,8 @@ def _no_interval(gaps: np.ndarray, clock: bool) -> InputError:
         else "--time none takes the rows as consecutive fixes"
     )
     return InputError(
-        f"The fixes follow no regular interval: the time from one to the next is mostly between {low} and {high} "
-        f"(median {middle}), and no value stands out. The model needs fixes on a schedule; {remedy}."
+        f"The fixes follow no regular interval: the time from one to the next is mostly between {low} and "
+        f"{high} (median {middle}), and no value stands out. The model needs fixes on a schedule; {remedy}."
     )
 
 
@@ -94,8 +94,8 @@ def _check_given(best: Trial, trials: list[Trial], gaps: np.ndarray, for_run: bo
     step = spelled(best.interval)
     if for_run and best.steps < own.steps / 20 and own.interval > best.interval:
         raise InputError(
-            f"The run has a time step of {step} and these tracks have {spelled(own.interval)}; behaviors do not "
-            "carry over to another interval."
+            f"The run has a time step of {step} and these tracks have {spelled(own.interval)}; behaviors do "
+            "not carry over to another interval."
         )
     advice = f"--step {_suggestion(gaps) if own is best else spelled(own.interval)}"
     if best.segments == 0:

@@ -99,8 +99,8 @@ def without_repeats(rows: Rows, fixes: np.ndarray, journal: Journal) -> np.ndarr
     journal.note("Repeated times: of an animal's usable rows with one time, the first in the input is kept.")
     if moved.sum() > len(fixes) / 5:
         journal.warn(
-            f"{count(int(moved.sum()), 'row')} repeat a time at another place. Perhaps several animals have one name "
-            "(--id), or the times lack the hour, the seconds or AM and PM (--time)."
+            f"{count(int(moved.sum()), 'row')} repeat a time at another place. Perhaps several animals have "
+            "one name (--id), or the times lack the hour, the seconds or AM and PM (--time)."
         )
     return fixes[~repeat]
 

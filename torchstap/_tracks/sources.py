@@ -152,8 +152,8 @@ def _read_archive(data: bytes, name: str, options: Options, journal: Journal) ->
             passed_over.append(member)
     if not tables:
         raise InputError(
-            f"No file in it has coordinates that were recognised; it holds {listing(passed_over) or 'nothing'}. "
-            "Name the columns with --x and --y."
+            "No file in it has coordinates that were recognised; it holds "
+            f"{listing(passed_over) or 'nothing'}. Name the columns with --x and --y."
         )
     if passed_over:
         journal.warn(f"It also holds {listing(passed_over)}, in which no fixes were recognised.")

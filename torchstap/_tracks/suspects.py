@@ -1,5 +1,8 @@
 """Point out what looks wrong in the finished tracks. Nothing is removed here."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -9,54 +12,63 @@ from torchstap._tracks.wording import count, quoted
 
 _FASTEST = 70.0  # m/s: no animal keeps this up from one fix to the next
 _APART = 4.0  # the few fastest moves are suspect when they are this many times as fast as all the rest
+_LEAP = 30.0  # times the length that 98% of the moves stay under
+_END = 0.15  # the largest share of a track that passes for its start or end
 
 
-def point_out(
-    planar: np.ndarray,
-    time: np.ndarray,
-    animal: np.ndarray,
-    names: list[str],
-    clock: bool,
-    unit: str,
-    journal: Journal,
-) -> None:
-    """Look at the moves between an animal's successive fixes, across gaps too."""
-    start = np.flatnonzero(animal[1:] == animal[:-1])
-    across, up = np.diff(planar[:, 0])[start], np.diff(planar[:, 1])[start]
-    length = np.sqrt(across**2 + up**2)
-    speed = length * SECOND / np.diff(time)[start]
+@dataclass(frozen=True)
+class Fixes:
+    """The fixes in use, in order. A move goes from one to its animal's next, across a gap too."""
 
-    def when(fix: int) -> str:
+    planar: np.ndarray  # [fix, 2]
+    time: np.ndarray  # [fix]
+    animal: np.ndarray  # [fix]
+    names: list[str]
+    clock: bool
+    unit: str
+
+    @cached_property
+    def length(self) -> np.ndarray:
+        """[fix - 1] zero between two animals."""
+        length = np.sqrt(np.diff(self.planar[:, 0]) ** 2 + np.diff(self.planar[:, 1]) ** 2)
+        return length * (self.animal[1:] == self.animal[:-1])
+
+    def when(self, fix: int) -> str:
+        ticks = int(self.time[fix])
         return (
-            f"{pd.Timestamp(time[fix], unit='us'):%Y-%m-%d %H:%M:%S}"
-            if clock
-            else f"fix {time[fix] / SECOND:g}"
+            f"{pd.Timestamp(ticks, unit='us'):%Y-%m-%d %H:%M:%S}" if self.clock else f"fix {ticks / SECOND:g}"
         )
 
-    def move(index: int) -> str:
+    def move(self, fix: int) -> str:
+        length = self.length[fix]
         size = (
-            f"{length[index] / 1000:,.1f} km"
-            if unit == "m" and length[index] > 1000
-            else f"{length[index]:,.4g} {unit}"
+            f"{length / 1000:,.1f} km" if self.unit == "m" and length > 1000 else f"{length:.4g} {self.unit}"
         )
-        return f"{quoted(names[animal[start[index]]])} moves {size} from {when(start[index])} to {when(start[index] + 1)}"
+        return f"{quoted(self.names[self.animal[fix]])} moves {size} from {self.when(fix)} to {self.when(fix + 1)}"
 
-    limit = min(_break_in_tail(speed), _FASTEST if clock and unit == "m" else np.inf)
+
+def point_out(fixes: Fixes, journal: Journal) -> None:
+    speed = fixes.length * SECOND / np.maximum(np.diff(fixes.time), 1)
+    limit = min(_break_in_tail(speed), _FASTEST if fixes.clock and fixes.unit == "m" else np.inf)
+    for leap, end in _distant_ends(fixes)[:3]:
+        leading = end.start <= leap
+        flag = f"--start '{fixes.when(leap + 1)}'" if leading else f"--end '{fixes.when(leap)}'"
+        journal.warn(
+            f"A leap looks impossible: {fixes.move(leap)}. Its {'first' if leading else 'last'} "
+            f"{count(len(end), 'fix', 'fixes')} may be wild, or from a collar that was not on the animal. "
+            "They "
+            "were kept" + (f"; {flag} leaves them out, and --max-speed may." if fixes.clock else ".")
+        )
+        speed[min(leap, end.start) : end.stop] = 0
     if (fast := speed > limit).any():
         worst = int(speed.argmax())
-        rate = f" ({speed[worst]:,.1f} {unit}/s)" if clock else ""
+        rate = f" ({speed[worst]:,.1f} {fixes.unit}/s)" if fixes.clock else ""
         remedy = (
-            f"--max-speed {float(f'{limit:.2g}'):g} leaves such fixes out" if clock else "check those rows"
+            f"--max-speed {float(f'{limit:.2g}'):g} leaves such fixes out" if fixes.clock else "check them"
         )
         journal.warn(
-            f"Fixes look impossible in {count(int(fast.sum()), 'move')}: {move(worst)}{rate}. They were kept; {remedy}."
-        )
-    for index, fixes, leading in _distant_ends(length, animal[start], ~fast)[:3]:
-        flag = f"--start '{when(start[index] + 1)}'" if leading else f"--end '{when(start[index])}'"
-        journal.warn(
-            f"A leap looks impossible: {move(index)}. Its {'first' if leading else 'last'} "
-            f"{count(fixes, 'fix', 'fixes')} may be from a collar that was not on the animal. They were kept"
-            + (f"; {flag} leaves them out." if clock else ".")
+            f"Fixes look impossible in {count(int(fast.sum()), 'move')}: {fixes.move(worst)}{rate}. They "
+            f"were kept; {remedy}."
         )
 
 
@@ -71,15 +83,20 @@ def _break_in_tail(speed: np.ndarray) -> float:
     return 2 * float(tail[breaks[0]]) if len(breaks) else np.inf
 
 
-def _distant_ends(length: np.ndarray, animal: np.ndarray, slow: np.ndarray) -> list[tuple[int, int, bool]]:
-    """Leaps that cut off a track's start or end: the move, the fixes cut off, and whether it is the start."""
-    usual = np.quantile(length[:: max(1, len(length) // 100_000)], 0.98)
-    leaps = np.flatnonzero((length > 30 * usual) & slow & (usual > 0))
-    before = leaps - np.searchsorted(animal, animal[leaps]) + 1
-    after = np.searchsorted(animal, animal[leaps], side="right") - leaps
-    ends: dict[tuple[int, bool], tuple[int, int, bool]] = {}
-    for leap, head, tail in zip(leaps.tolist(), before.tolist(), after.tolist(), strict=True):
-        if min(head, tail) < 0.15 * (head + tail):
-            found, key = (leap, min(head, tail), head < tail), (animal[leap], head < tail)
-            ends[key] = max(ends.get(key, found), found, key=lambda end: end[1])
-    return sorted(ends.values(), key=lambda end: -length[end[0]])
+def _distant_ends(fixes: Fixes) -> list[tuple[int, range]]:
+    """Leaps that part a track's start or end from the rest, with the fixes cut off; the longest first."""
+    length, animal, planar = fixes.length, fixes.animal, fixes.planar
+    far = _LEAP * np.quantile(length[:: max(1, len(length) // 100_000)], 0.98, method="lower")
+    leaps = np.flatnonzero(length > (far or np.inf))
+    ends: dict[tuple[int, bool], tuple[int, range]] = {}
+    for leap in leaps[np.argsort(-length[leaps])][:100].tolist():
+        first, stop = np.searchsorted(animal, [animal[leap], animal[leap] + 1]).tolist()
+        end, rest = sorted((range(first, leap + 1), range(leap + 1, stop)), key=len)
+        if len(end) > _END * (stop - first):
+            continue
+        centre = np.median(planar[rest.start : rest.stop], axis=0)
+        key = first, end.start == first
+        apart = np.hypot(*(planar[end.start : end.stop] - centre).T).min() > max(far, length[leap]) / 2
+        if apart and len(end) > len(ends.get(key, (0, ()))[1]):
+            ends[key] = leap, end
+    return list(ends.values())

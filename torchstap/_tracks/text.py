@@ -143,9 +143,8 @@ def _read_uneven(text: str, header: list[str], mark: str, above: int) -> tuple[p
             "need quotes; save the file with semicolons or tabs."
         )
     short = [index for index, row in enumerate(rows) if 1 < len(row) < width]
-    if mark == " ":  # nothing shows which cell is absent
-        malformed += short
-    elif short == [len(rows) - 1] and not text.endswith(("\n", "\r")):  # cut off, perhaps inside a number
+    cut_off = short == [len(rows) - 1] and not text.endswith(("\n", "\r"))  # perhaps inside a number
+    if cut_off or mark == " ":  # between spaces, nothing shows which cell is absent
         malformed += short
     return frame_of_rows(header, rows), tuple(malformed)
 

@@ -168,8 +168,8 @@ def _undated(
     if unread and options.time_format is None:
         example = cells.sample(frame[unread[0].column]).iloc[0]
         raise InputError(
-            f"Column {quoted(unread[0].column)} holds {quoted(example)}, which is not a date and time as far as "
-            "can be told. Give --time DATE+TIME for two columns, --time-format (such as '%d.%m.%Y %H:%M'), or "
-            "--time none to take the rows as consecutive fixes."
+            f"Column {quoted(unread[0].column)} holds {quoted(example)}, which is not a date and time as "
+            "far as can be told. Give --time DATE+TIME for two columns, --time-format (such as '%d.%m.%Y "
+            "%H:%M'), or --time none to take the rows as consecutive fixes."
         )
     return (unread[0].column,) if unread else ()

@@ -66,9 +66,9 @@ def _one_column(column: pd.Series, options: Options, hint: str | None) -> Stamps
         column = pd.Series(found).round().astype("Int64").astype("str")
     elif kind in ("other", "clock") and column.notna().any():
         raise InputError(
-            f"Column {quoted(column.name)} holds {quoted(cells.sample(column).iloc[0])}, which is not a date and "
-            "time as far as can be told. Give --time DATE+TIME for two columns, or --time-format (such as "
-            "'%d.%m.%Y %H:%M')."
+            f"Column {quoted(column.name)} holds {quoted(cells.sample(column).iloc[0])}, which is not a "
+            "date and time as far as can be told. Give --time DATE+TIME for two columns, or --time-format "
+            "(such as '%d.%m.%Y %H:%M')."
         )
     return dates.parse(
         cells.arrow(column.astype("str")), options.date_order, hint, options.timezone is not None
@@ -94,8 +94,8 @@ def _numeric_form(found: np.ndarray, name: str) -> str:
         if (found % 1 != 0).any() or re.search("dat[eu]", key(name)):
             return "excel"
         raise InputError(
-            f"Numbers such as {middle:.0f} in column {quoted(name)} could be Excel's days, seconds or a count. "
-            "Give --time-format excel, seconds or number."
+            f"Numbers such as {middle:.0f} in column {quoted(name)} could be Excel's days, seconds or a "
+            "count. Give --time-format excel, seconds or number."
         )
     return "number"
 
