@@ -2,12 +2,12 @@
 
 import logging
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,13 +22,12 @@ from torchstap._posterior.monitored import inference_data
 from torchstap._posterior.naming import Naming
 from torchstap._posterior.tables import states_table
 from torchstap._posterior.verdict import chain_list
+from torchstap._report.facts import Facts
 from torchstap._report.names import Choices
 from torchstap._runs import RunRecord
+from torchstap._runs.health import atom_shortage
 from torchstap._tracks import Tracks
 from torchstap._tracks.wording import count
-
-if TYPE_CHECKING:
-    from torchstap._report.facts import Facts
 
 logger = logging.getLogger(__name__)
 
@@ -166,45 +165,43 @@ class Run:
         behaviors: int | Literal["auto"] | None = None,
         *,
         by: Iterable[str] = (),
+        animals: Sequence[str] | None = None,
+        figures: str | None = None,
     ) -> Path:
         """Write report.html and the tables, maps and draws that go with it. Returns the report's path.
 
         Args:
             folder: By default the run's own.
             behaviors: How many, or "auto" for the default grouping. If None, as last written or named.
-            by: Columns to give time budgets for, as in `Behaviors.time_budget`.
+            by: Further columns to give time budgets by, as in `Behaviors.time_budget`.
+            animals: Those to draw, if not the longest tracks. Tables hold all animals either way.
+            figures: "pdf", "svg" or "png", to save each figure in ``figures/`` as well.
         """
-        from torchstap._report.results import write_results
+        from torchstap._report.results import Request, write_results
 
         target = self.folder if folder is None else Path(folder).expanduser()
         if target is None:
-            raise InputError(
-                "This run was fitted without a folder, so say where to write: write_results(folder)."
-            )
-        n = (
-            self._choices.shown
-            if behaviors is None
-            else None
-            if isinstance(behaviors, str) and behaviors == "auto"
-            else behaviors
+            raise InputError("This run has no folder, so say where to write: run.write_results(folder).")
+        n, request = (
+            self._how_many(behaviors),
+            Request([by] if isinstance(by, str) else list(by), animals, figures),
         )
-        found = self.behaviors(n)
-        report = write_results(
-            target, found, self._facts(n), self.to_arviz(), [by] if isinstance(by, str) else list(by)
-        )
-        self._choices.shown = None if n is None else int(n)
+        report = write_results(target, self.behaviors(n), self._facts(n), self.to_arviz(), request)
         if self.folder is not None and target.resolve() == self.folder.resolve():
+            self._choices.shown = n
             self._choices.save(self.folder)
         return report
+
+    def _how_many(self, asked: int | Literal["auto"] | None) -> int | None:
+        if asked is None:
+            return self._choices.shown
+        return None if asked == "auto" else self._grouper.checked(asked, False)
 
     def _chosen(self) -> Behaviors:
         """The behaviors that were last written or named."""
         return self.behaviors(self._choices.shown)
 
-    def _facts(self, n: int | None) -> "Facts":
-        from torchstap._report.facts import Facts
-        from torchstap._runs.health import atom_shortage
-
+    def _facts(self, n: int | None) -> Facts:
         record = self._record
         cautions = [atom_shortage(record)]
         if not record.finished:
@@ -238,8 +235,7 @@ class Run:
         found = diagnose(self._fitted, self._chains)
         if not self._left_out:
             return found
-        note = f"As asked, {chain_list(self._left_out)} of the run {'is' if len(self._left_out) == 1 else 'are'} left out."
-        return replace(found, verdict=f"{found.verdict} {note}")
+        return replace(found, verdict=f"{found.verdict}\nLeft out, as asked: {chain_list(self._left_out)}.")
 
     def _warn_of_pooling(self) -> None:
         values.require_draws(self._fitted.draws)

@@ -10,8 +10,13 @@ from torchstap._posterior.parameters import INTERVAL
 from torchstap._posterior.tables import source_names
 
 
-def time_budget(grouping: Grouping, classes: Mapping[str, pd.Categorical]) -> pd.DataFrame:
-    """A row per class and behavior that its animals have, with the posterior mean share and its interval."""
+def time_budget(
+    grouping: Grouping, classes: Mapping[str, pd.Categorical], merged: np.ndarray | None = None
+) -> pd.DataFrame:
+    """A row per class and behavior that its animals have, with the posterior mean share and its interval.
+
+    If ``merged`` [label] numbers groups of behaviors, the rows are of those groups.
+    """
     step_animal, behaviors = grouping.fitted.observations.step_animal, len(grouping.names)
     group = np.zeros(len(step_animal), dtype=np.int64)
     for values in classes.values():
@@ -24,7 +29,8 @@ def time_budget(grouping: Grouping, classes: Mapping[str, pd.Categorical]) -> pd
     widths = np.bincount(grouping.entry_animal)[step_animal[member]]
     shift = widths.cumsum() - widths - first
     cell_entry = np.arange(widths.sum()) - np.repeat(shift, widths)
-    keys = np.repeat(group[member], widths) * behaviors + grouping.entry_label[cell_entry]
+    entry_label = grouping.entry_label if merged is None else merged[grouping.entry_label]
+    keys = np.repeat(group[member], widths) * behaviors + entry_label[cell_entry]
     keys, cell_row = np.unique(keys, return_inverse=True)
     row_group, row_label = np.divmod(keys, behaviors)
 
@@ -35,7 +41,7 @@ def time_budget(grouping: Grouping, classes: Mapping[str, pd.Categorical]) -> pd
     shares = np.stack(counts) / sizes[row_group]
     low, high = np.quantile(shares, INTERVAL, axis=0)
     results = {
-        "behavior": pd.Index(grouping.names)[row_label],
+        "behavior": pd.Index(grouping.names)[row_label] if merged is None else row_label,
         "share": shares.mean(axis=0),
         "low": low,
         "high": high,

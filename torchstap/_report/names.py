@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from torchstap._errors import RunFolderError
+from torchstap._files import replacing, writing
 from torchstap._posterior.naming import Naming
-from torchstap._runs.files import replacing, writing
 
 FILE = "names.npz"
 

@@ -12,6 +12,7 @@ class Picture:
 
     figure: Figure
     caption: str
+    name: str = ""  # of its file, without the ending
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Table:
     frame: pd.DataFrame
     caption: str
     folded: bool = False  # shown only after a click on its caption
+    colours: tuple[str, ...] = ()  # [row] marks the cells of the column "Behavior"
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,12 @@ class Caution:
     text: str
 
 
+Part = str | Caution | Picture | Table
+
+
 @dataclass(frozen=True)
 class Section:
     """A heading and what stands under it, in order. A string is a paragraph, `with code` in backticks."""
 
     title: str
-    parts: tuple[str | Caution | Picture | Table, ...]
+    parts: tuple[Part, ...]

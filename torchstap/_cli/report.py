@@ -1,0 +1,99 @@
+"""The commands `report` and `compare`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from torchstap._errors import InputError
+
+if TYPE_CHECKING:
+    from torchstap._run import Run
+
+
+def _flag(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.", show_default=False)],
+    behaviors: Annotated[
+        str | None,
+        _flag("N", "Exactly N behaviors, or auto to let the fit choose. As last time if not given."),
+    ] = None,
+    name: Annotated[
+        list[str] | None, _flag("1=resting", "Name a behavior. Repeat for more; equal names merge behaviors.")
+    ] = None,
+    name_from: Annotated[str | None, _flag("COLUMN", "Name the behaviors after field observations.")] = None,
+    forget_names: Annotated[bool, typer.Option("--forget-names", help="Go back to numbers.")] = False,
+    by: Annotated[
+        list[str] | None,
+        _flag("COLUMN", "Add a time budget by a column, or by date, month or year. Repeatable."),
+    ] = None,
+    animal: Annotated[list[str] | None, _flag("NAME", "Draw this animal. Repeat for more.")] = None,
+    chains: Annotated[str | None, _flag("0,1,3", "Use only these chains.")] = None,
+    figures: Annotated[str | None, _flag("FORMAT", "Also save each figure as pdf, svg or png.")] = None,
+    out: Annotated[Path | None, _flag("DIR", "Write here, not into the run's folder.")] = None,
+) -> None:
+    """Write a run's report and tables anew: with another number of behaviors, names, or more time budgets."""
+    wanted, names = _number_of_behaviors(behaviors), _names(name or [])
+    from torchstap._fitting import load
+
+    run = load(folder)
+    if chains is not None:
+        run = run.select_chains(_chain_numbers(chains))
+    n = run._how_many(wanted)
+    for change in [None] * forget_names + [change for change in (name_from, names) if change]:
+        run.name_behaviors(change, n)
+    page = run.write_results(out, wanted, by=by or (), animals=animal or None, figures=figures)
+    typer.echo(f"{run.diagnostics()}\n\n{run.behaviors(n)}\n\nThe report is {page}")
+
+
+def compare(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Runs on the same data.", show_default=False)
+    ],
+    out: Annotated[Path | None, _flag("FILE", "Also write the table to this CSV file.")] = None,
+) -> None:
+    """Set runs of the same data side by side: ICL, DIC5, DIC7, and held-out prediction if they have it."""
+    if len({folder.resolve() for folder in folders}) < max(2, len(folders)):
+        raise InputError("Give two or more different runs to compare.")
+    from torchstap._fitting import load
+    from torchstap._report.comparison import Entry, as_text, side_by_side
+    from torchstap._report.exports import write_csv
+
+    runs = {str(folder): load(folder) for folder in folders}
+    table = side_by_side(
+        {name: Entry(run._fitted, run._record.held_out, run.diagnostics) for name, run in runs.items()}
+    )
+    typer.echo(as_text(table))
+    if out is not None:
+        write_csv(table.reset_index(), out)
+
+
+def overview(run: "Run") -> str:
+    """What was found, in a few lines."""
+    return repr(run._chosen())
+
+
+def _number_of_behaviors(text: str | None) -> int | Literal["auto"] | None:
+    if text is None or text == "auto":
+        return None if text is None else "auto"
+    try:
+        return int(text)
+    except ValueError:
+        raise InputError(f"--behaviors takes a whole number or auto, not {text!r}.") from None
+
+
+def _names(pairs: list[str]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise InputError(f"--name takes a behavior and its new name, as in 1=resting, not {pair!r}.")
+    return {key.strip(): name for key, _, name in (pair.partition("=") for pair in pairs)}
+
+
+def _chain_numbers(text: str) -> list[int]:
+    try:
+        return [int(number) for number in text.split(",")]
+    except ValueError:
+        raise InputError(f"--chains takes numbers with commas between, as in 0,1,3, not {text!r}.") from None

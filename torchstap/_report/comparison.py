@@ -1,0 +1,67 @@
+"""Runs of one data set, side by side."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from torchstap._model.fitted import Fitted
+from torchstap._posterior.criteria import criteria, require_same_data
+from torchstap._posterior.diagnostics import Diagnostics
+from torchstap._prediction.held_out import rank
+from torchstap._tracks import Tracks
+from torchstap._tracks.wording import printable
+
+# Each row's heading, and 1 if more is better, -1 if less is, 0 if it is no score.
+_ROWS = {
+    "sharing": ("sharing", 0),
+    "convergence": ("convergence", 0),
+    "parameters": ("free parameters", 0),
+    "ICL": ("ICL (higher is better)", 1),
+    "DIC5": ("DIC5 (lower is better)", -1),
+    "DIC7": ("DIC7 (lower is better)", -1),
+    "log_likelihood": ("log-likelihood, states summed out", 1),
+    "log_likelihood_sd": ("  its standard deviation", 0),
+    "held_out_log_likelihood": ("held-out log-likelihood", 1),
+    "held_out_difference": ("  difference from the best", 0),
+    "held_out_error": ("  its standard error", 0),
+    "held_out_steps": ("  steps held out", 0),
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    fitted: Fitted
+    held_out: Tracks | None
+    diagnostics: Callable[[], Diagnostics]  # called only once the data are known to be the same
+
+
+def side_by_side(runs: Mapping[str, Entry]) -> pd.DataFrame:
+    """A row per run. Raises if they were fitted to different data."""
+    require_same_data({name: run.fitted.tracks for name, run in runs.items()})
+    table = pd.DataFrame({name: criteria(run.fitted) for name, run in runs.items()}).T
+    table.insert(0, "sharing", [run.fitted.model.sharing for run in runs.values()])
+    table.insert(1, "convergence", [run.diagnostics().status for run in runs.values()])
+    held = {name: (run.fitted, run.held_out) for name, run in runs.items() if run.held_out is not None}
+    return (table.join(rank(held)) if len(held) == len(runs) else table).rename_axis("run")
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """A column per run, with a star at the best of each score."""
+    rows = {}
+    for name, (heading, better) in _ROWS.items():
+        if name in table:
+            cells = table[name].map(lambda value: value if isinstance(value, str) else f"{round(value):,}")
+            best = better * table[name] == (better * table[name]).max() if better else [False] * len(table)
+            rows[heading] = [cell + (" *" if star else "  ") for cell, star in zip(cells, best, strict=True)]
+    text = pd.DataFrame(rows, index=[f"{printable(name)}  " for name in table.index]).T.to_string()
+    notes = ["* is the best in its row."]
+    if "held_out_log_likelihood" not in table:
+        notes.append(
+            "These scores use the fitted data twice. To rank by prediction, fit each with --holdout 0.2."
+        )
+    if (table["convergence"] != "converged").any():
+        notes.append(
+            "Some runs have not converged, so small differences may be chance; their reports say more."
+        )
+    return "\n".join([text, "", *notes])

@@ -1,0 +1,94 @@
+"""Sections -> one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+import io
+import re
+from collections.abc import Sequence
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup, escape
+from matplotlib.figure import Figure
+
+from torchstap._report.cells import NOTHING, number
+from torchstap._report.facts import Facts
+from torchstap._report.section import Caution, Picture, Section, Table
+from torchstap._report.style import styled
+
+_DOTS_PER_INCH = 150
+_MOST_ROWS = 10_000
+_NUMERIC = re.compile(rf"[<>\-]?\d.*|{NOTHING}")
+_HEADINGS = {
+    "converged": "The chains agree",
+    "short": "The chains need more draws",
+    "disagree": "The chains disagree",
+    "unchecked": "Convergence was not checked",
+}
+
+
+def image(figure: Figure, kind: str = "png", dots_per_inch: int = _DOTS_PER_INCH) -> bytes:
+    buffer = io.BytesIO()
+    with styled():
+        figure.savefig(buffer, format=kind, dpi=dots_per_inch)
+    return buffer.getvalue()
+
+
+def render(title: str, facts: Facts, sections: Sequence[Section], images: dict[Figure, bytes]) -> str:
+    """``images`` holds each picture as a PNG."""
+    script = _asset("report.js")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"prose": _prose, "grid": _grid, "encoded": lambda figure: _base64(images[figure])}
+    for kind in (Caution, Picture, Table):
+        environment.tests[kind.__name__.lower()] = lambda part, kind=kind: isinstance(part, kind)
+    return environment.from_string(_asset("report.html")).render(
+        title=title,
+        facts=facts,
+        heading=_HEADINGS[facts.diagnostics.status],
+        sections=sections,
+        style=Markup(_asset("report.css")),
+        script=Markup(script),
+        script_hash=_base64(hashlib.sha256(script.encode()).digest()),
+    )
+
+
+@cache
+def _asset(name: str) -> str:
+    return files(__package__).joinpath("templates", name).read_text(encoding="utf-8")
+
+
+def _base64(data: bytes) -> Markup:
+    return Markup(base64.b64encode(data).decode())
+
+
+def _prose(text: str) -> Markup:
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def _grid(table: Table) -> dict[str, Any]:
+    """The cells as text, and for each column whether it holds numbers, words or a sentence."""
+    shown = table.frame.iloc[:_MOST_ROWS]
+    columns = [[_cell(value) for value in column] for _, column in shown.items()]
+    kinds = [_kind(heading, column) for heading, column in zip(shown.columns, columns, strict=True)]
+    return {
+        "headings": list(zip(shown.columns, kinds, strict=True)),
+        "rows": list(zip(*columns, strict=True)),
+        "hidden": len(table.frame) - len(shown),
+    }
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return NOTHING
+    if pd.api.types.is_integer(value):
+        return f"{value:,}"
+    return number(value) if pd.api.types.is_float(value) else str(value)
+
+
+def _kind(heading: str, column: list[str]) -> str:
+    if heading not in ("Animal", "Behavior", "Chain") and all(map(_NUMERIC.fullmatch, column)):
+        return "number"
+    return "sentence" if max(map(len, column), default=0) > 30 else "word"

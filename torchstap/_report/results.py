@@ -1,0 +1,150 @@
+"""Writing a run's results into a folder."""
+
+import shutil
+import struct
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from torchstap._errors import InputError
+from torchstap._files import replacing, writing
+from torchstap._posterior.behaviors import Behaviors, animal_numbers
+from torchstap._posterior.columns import step_classes
+from torchstap._prediction import places
+from torchstap._report import about, exports, page, prediction_sections
+from torchstap._report.facts import Facts
+from torchstap._report.findings import Findings
+from torchstap._report.section import Picture, Section
+from torchstap._tracks import Tracks
+from torchstap._tracks.wording import count
+
+FILES = {
+    "steps.csv": "Every step with its behavior, the probability of that, and your other columns.",
+    "behaviors.csv": "Each animal's behaviors: time, speed, bouts, attractors and parameters.",
+    "transitions.csv": "Each animal's probabilities of passing between behaviors.",
+    "budgets.csv": "The time budgets of this page.",
+    "tracks.geojson": "A line for each bout, for QGIS.",
+    "attractors.geojson": "A point for each attractor that is identified.",
+    "forecast.csv": "Where each animal is expected after its last fix.",
+    "filled.csv": "Where the animals were when fixes are missing.",
+    "diagnostics.csv": "R-hat and effective draws of every quantity checked.",
+    "posterior.nc": "The draws of those quantities, for ArviZ.",
+}
+_FORMATS = ("pdf", "svg", "png")
+_PRINT_DOTS_PER_INCH = 300
+_ON_TENSORBOARD = ("tracks", "movement", "ethogram", "budget-animal", "steps-and-turns", "sharing")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked to see, as in `Run.write_results`."""
+
+    by: Sequence[str] = ()
+    animals: Sequence[str] | None = None
+    figures: str | None = None
+
+    def check(self, behaviors: Behaviors) -> None:
+        """Before any file is replaced."""
+        fitted = behaviors._grouping.fitted
+        animal_numbers(fitted.tracks, self.animals)
+        for name in self.by:
+            step_classes(fitted, name)
+        if self.figures not in (None, *_FORMATS):
+            raise InputError(f"figures must be one of {', '.join(_FORMATS)}, not {self.figures!r}.")
+
+
+def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, request: Request) -> Path:
+    """``draws`` is what `Run.to_arviz` returns. The tables come first, as they matter most."""
+    request.check(behaviors)
+    grouping, tracks = behaviors._grouping, behaviors._grouping.fitted.tracks
+    by = list(dict.fromkeys([*_usual_budgets(tracks), *request.by]))
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    _write_tables(folder, behaviors, by)
+    exports.write_csv(facts.diagnostics.table.reset_index(), folder / "diagnostics.csv")
+    exports.write_netcdf(draws, folder / "posterior.nc")
+    forecast, filled = places.forecast(grouping), places.filled_fixes(grouping.fitted)
+    exports.write_csv(forecast, folder / "forecast.csv")
+    exports.write_csv(filled, folder / "filled.csv")
+
+    findings = Findings(behaviors, request.animals)
+    sections = [about.reading(tracks), findings.overview(facts.n), findings.movement(), findings.time(by)]
+    sections += [
+        findings.space(),
+        findings.sharing(),
+        *prediction_sections.sections(grouping, forecast, filled),
+    ]
+    sections += [about.chains(grouping, facts), about.methods(grouping, facts, FILES)]
+    with writing(folder):
+        _write_page(
+            folder, f"Behaviors of {count(len(tracks.animals), 'animal')}", facts, sections, request.figures
+        )
+    return folder / "report.html"
+
+
+def _usual_budgets(tracks: Tracks) -> list[str]:
+    """By animal; through the day if the fixes are frequent; and by sex, if the input has it."""
+    by = ["animal"]
+    if tracks.interval is not None and tracks.interval <= pd.Timedelta(hours=6):
+        by += ["hour"] + ["daylight"] * (tracks.crs is not None)
+    sexes = (name for name in tracks.extras.columns if name.lower().endswith("sex"))
+    return by + [name for name in sexes if 2 <= tracks.extras[name].nunique() <= 4][:1]
+
+
+def _write_tables(folder: Path, behaviors: Behaviors, by: Sequence[str]) -> None:
+    tracks = behaviors._grouping.fitted.tracks
+    exports.write_csv(exports.in_input_coordinates(behaviors.steps, tracks), folder / "steps.csv")
+    exports.write_csv(exports.behaviors_for_file(behaviors), folder / "behaviors.csv")
+    exports.write_csv(behaviors.transitions, folder / "transitions.csv")
+    budgets = {name: behaviors.time_budget(name) for name in by}
+    budgets = {
+        name: t.rename(columns={t.columns[0]: "class"}).astype({"class": str}) for name, t in budgets.items()
+    }
+    exports.write_csv(
+        pd.concat(budgets, names=["by"]).reset_index("by").reset_index(drop=True), folder / "budgets.csv"
+    )
+    exports.write_geojson(exports.bout_features(behaviors), tracks, folder / "tracks.geojson")
+    exports.write_geojson(exports.attractor_features(behaviors), tracks, folder / "attractors.geojson")
+
+
+def _write_page(
+    folder: Path, title: str, facts: Facts, sections: Sequence[Section], kind: str | None
+) -> None:
+    pictures = [part for section in sections for part in section.parts if isinstance(part, Picture)]
+    images = {picture.figure: page.image(picture.figure) for picture in pictures}
+    with replacing(folder / "report.html") as file:
+        file.write(page.render(title, facts, sections, images).encode())
+    if (folder / "tensorboard").is_dir():
+        main = {
+            picture.name: images[picture.figure] for picture in pictures if picture.name in _ON_TENSORBOARD
+        }
+        _show_on_tensorboard(folder / "tensorboard" / "figures", main)
+    if kind is not None:
+        (folder / "figures").mkdir(exist_ok=True)
+        for number, picture in enumerate(pictures, start=1):
+            with replacing(folder / "figures" / f"{picture.name or f'figure-{number}'}.{kind}") as file:
+                file.write(page.image(picture.figure, kind, _PRINT_DOTS_PER_INCH))
+
+
+def _show_on_tensorboard(folder: Path, images: Mapping[str, bytes]) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    values = []
+    for name, png in images.items():
+        width, height = struct.unpack(">II", png[16:24])
+        picture = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        values.append(Summary.Value(tag=f"figures/{name}", image=picture))
+    now = time.time()
+    with (folder / f"events.out.tfevents.{now:.6f}.torchstap").open("wb") as file:
+        for event in (
+            Event(wall_time=now, file_version="brain.Event:2"),
+            Event(wall_time=now, summary=Summary(value=values)),
+        ):
+            RecordWriter(file).write(event.SerializeToString())

@@ -1,0 +1,100 @@
+"""Figures of a run. Each function returns a matplotlib figure, to be shown in a notebook or saved.
+
+``behaviors`` is what `Run.behaviors` returns. ``animals`` is a list of names; if it is None and there are
+too many to draw, those with the most steps are taken, and the figure says so.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchstap._errors import InputError
+from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.values import require_draws
+from torchstap._report import charts, diagrams, gallery
+from torchstap._run import Run
+
+__all__ = [
+    "ethogram",
+    "movement",
+    "sharing",
+    "space_use",
+    "stap",
+    "steps_and_turns",
+    "time_budget",
+    "traces",
+    "tracks",
+]
+
+
+def tracks(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figure:
+    """A map of each animal's track, coloured by behavior, with the attractors that are identified."""
+    return gallery.tracks(behaviors, animals)
+
+
+def space_use(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figure:
+    """A map for each animal and behavior of the areas that hold 50% and 95% of its fixes' kernel density."""
+    return gallery.space_use(behaviors, animals)
+
+
+def movement(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figure:
+    """Arrow-and-ellipse diagrams of the next step: a row per animal, or by default a panel per behavior."""
+    return gallery.movement(behaviors, animals)
+
+
+def ethogram(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figure:
+    """Each animal's behaviors through time."""
+    return gallery.ethogram(behaviors, animals)
+
+
+def time_budget(behaviors: Behaviors, by: str = "animal", animals: Sequence[str] | None = None) -> Figure:
+    """The shares of time, ``by`` one thing that `Behaviors.time_budget` takes, such as "hour" or "sex"."""
+    return gallery.time_budget(behaviors, by, animals)
+
+
+def steps_and_turns(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figure:
+    """The distributions of step length and turning angle in each behavior."""
+    return gallery.steps_and_turns(behaviors, animals)
+
+
+def sharing(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figure:
+    """For each parameter, a heat map of the probability that two animals' behaviors have one value of it."""
+    return gallery.sharing(behaviors, animals)
+
+
+def traces(run: Run) -> Figure:
+    """The chains' draws of the log-likelihood, and of the quantities on which they agree least."""
+    if not isinstance(run, Run):
+        raise InputError(f"This figure is drawn from a run, not from {type(run).__name__}.")
+    require_draws(run._fitted.draws)
+    return charts.traces(run._fitted, run.diagnostics())
+
+
+def stap(states: Mapping[str, Mapping[str, Any]], unit: str = "units") -> Figure:
+    """Arrow-and-ellipse diagrams of given parameters, centred on the attractor.
+
+    Args:
+        states: For each panel's title, its ``eta`` (two numbers), ``sigma`` (2 by 2), ``tau`` and ``rho``.
+        unit: Of length, for the scale bar.
+    """
+    if not states:
+        raise InputError("Give at least one state to draw.")
+    return diagrams.given_states({name: _values(name, state) for name, state in states.items()}, unit)
+
+
+def _values(name: str, state: Mapping[str, Any]) -> np.ndarray:
+    try:
+        (xx, xy), (yx, yy) = state["sigma"]
+        values = np.array([0, 0, *state["eta"], xx, xy, yy, state["tau"], state["rho"]], dtype=float)
+        valid = len(values) == 9 and np.isfinite(values).all() and np.isclose(xy, yx)
+        valid = valid and xx > 0 and xx * yy > xy**2 and ((values[7:] >= 0) & (values[7:] <= 1)).all()
+    except (KeyError, TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise InputError(
+            f"State {name!r} needs eta (two numbers), sigma (a 2 by 2 covariance matrix), and tau and rho "
+            "between 0 and 1."
+        )
+    return values
