@@ -146,10 +146,10 @@ def _conclude(record: RunRecord) -> Run:
     run = Run(record)
     if not record.finished or Launch.detect().rank:
         return run
-    diagnostics = run.diagnostics()
-    logger.log(logging.INFO if diagnostics.converged else logging.WARNING, "%s", diagnostics.verdict)
     if shortage := atom_shortage(record):
         logger.warning("%s", shortage)
+    diagnostics = run.diagnostics()
+    logger.log(logging.INFO if diagnostics.converged else logging.WARNING, "%s", diagnostics.verdict)
     if record.folder is not None:
         with writing(record.folder):
             show_diagnostics(record.folder, record.sweeps - 1, diagnostics._scalars(), diagnostics.verdict)

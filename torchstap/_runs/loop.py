@@ -42,7 +42,6 @@ class Loop:
             chains=plan.settings.chains,
             warmup=plan.settings.warmup,
             device=device,
-            compile=plan.compiled,
             slices=plan.settings.slices,
             shards=Shards(distributed=team.size > 1),
             memory_budget=plan.settings.memory_budget,
@@ -52,6 +51,7 @@ class Loop:
         """Go on from the state after ``first`` sweeps, to the end or until asked to stop."""
         settings = self.plan.settings
         state = self._initial_state(packed)
+        self.sampler.compiled = self.plan.compiled  # only now: `_advance` is what can fall back
         pending, saved_at = Pending(first), time.perf_counter()
         most_draws = max(BATCH_BYTES // draw_bytes(self.plan), 1)
         for sweep in range(first, settings.sweeps):

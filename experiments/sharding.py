@@ -1,0 +1,120 @@
+"""Is a sharded fit exact, and how much do its processes exchange?
+
+    torchrun --nproc-per-node 2 experiments/sharding.py CASE.json
+
+CASE.json holds tiny ``tracks``, their ``priors``, and ``answers``: for each model, posterior expectations
+that were computed without a Markov chain. Exits with 1 if an estimate is further from its answer than
+Monte Carlo error allows.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchstap as ts
+from torchstap._model.simulation import pack_of_dogs
+from torchstap._runs import Settings
+from torchstap._runs.devices import held_settings
+from torchstap._runs.launch import Launch
+from torchstap._runs.loop import Loop
+from torchstap._runs.plan import make_plan
+from torchstap._runs.resources import draw_bytes
+from torchstap._runs.team import Team
+
+CPU = torch.device("cpu")
+LIMIT = 5.0  # standard errors; among the 250 or so quantities of an answer, a false alarm in 5,000 runs
+
+
+def fit_case(case, answer, out, **options):
+    frames = [pd.DataFrame(fixes, columns=["x", "y"], dtype=float) for fixes in case["tracks"]]
+    frame = pd.concat(frames, keys=[f"animal {n}" for n in range(len(frames))], names=["animal", "fix"])
+    tracks = ts.read_tracks(frame.reset_index("animal").reset_index(drop=True), crs="planar")
+    model = {"sharing": answer["sharing"], "max_states": answer["max_states"], "standardize": False}
+    return ts.fit(
+        tracks, priors=ts.Priors(**case["priors"]), out=out, compile=False, progress=False, **model, **options
+    )
+
+
+def statistics(run):
+    """Each quantity of an answer, [chain, draw, ...]."""
+    rho = run.step_draws("rho")
+    yield from {"rho": rho, "rho_is_0": rho == 0, "rho_is_1": rho == 1, "tau": run.step_draws("tau")}.items()
+    yield "log_det_sigma", np.log(np.linalg.det(run.step_draws("sigma")))
+    yield "location", run.location_draws()
+    for name in ("mu", "eta", "sigma", "tau", "state"):
+        values = run.step_draws(name).reshape(*rho.shape, -1)
+        yield f"same_{name}", (values[:, :, :, None] == values[:, :, None]).all(-1)
+
+
+def discrepancies(run, answer):
+    """For each quantity, the largest error, and the largest in standard errors of run and answer together."""
+    rows = {}
+    for name, values in statistics(run):
+        values = values.reshape(*values.shape[:2], -1)
+        means = values.mean(1)
+        error = np.abs(means.mean(0) - np.ravel(answer["expected"][name]))
+        variance = means.var(0, ddof=1) / len(means) + values.var((0, 1)) / answer["effective_draws"]
+        rounding = 1e-4  # answers have four decimals
+        rows[name] = {
+            "error": error.max(),
+            "standard errors": (error / np.sqrt(variance + rounding**2)).max(),
+        }
+    return pd.DataFrame(rows).T
+
+
+def exchanged(team, sharing, dogs, fixes, sweeps=40):
+    """What one process sends in a sweep of one chain after warm-up, and the size of a kept draw."""
+    tracks = ts.read_tracks(pack_of_dogs(dogs, fixes))
+    plan = make_plan(tracks, Settings(sharing=sharing, chains=1, warmup=0, seed=0), team.size)
+    with held_settings(CPU):
+        sampler = Loop(plan, team, CPU, None).sampler
+        state = sampler.start()
+        before = sampler.batch.all_shards.bytes_sent
+        for sweep in range(sweeps):
+            state, _ = sampler.advance(state, sweep)
+    sent = (sampler.batch.all_shards.bytes_sent - before) // sweeps
+    return {"atoms": plan.model.atoms, "bytes per sweep": sent, "bytes per kept draw": draw_bytes(plan)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("case", type=Path)
+    parser.add_argument("--chains", type=int, default=128)
+    parser.add_argument("--draws", type=int, default=1000)
+    arguments = parser.parse_args()
+    team = Team.join(Launch.detect(), CPU)
+    if team.size < 2:
+        parser.error("start this with torchrun --nproc-per-node 2")
+    say = print if team.leads else lambda *_, **__: None
+
+    sizes = [(6, 500), (6, 5000), (24, 500), (100, 500)]
+    cases = [("parameters", *size) for size in sizes] + [("behaviors", 6, 500), ("none", 6, 500)]
+    index = pd.MultiIndex.from_tuples(cases, names=["sharing", "animals", "fixes each"])
+    say(pd.DataFrame([exchanged(team, *case) for case in cases], index).to_string(), "\n", flush=True)
+
+    case, exact = json.loads(arguments.case.read_text()), True
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        folder = Path(team.exchange(scratch)[0])
+        for number, answer in enumerate(case["answers"]):
+            length = {"chains": arguments.chains, "warmup": 300, "draws": arguments.draws}
+            worst = discrepancies(
+                fit_case(case, answer, folder / str(number), seed=1, **length), answer
+            ).max()
+            exact &= bool(worst["standard errors"] < LIMIT)
+            say(
+                f"{answer['sharing']}, max_states {answer['max_states']}: largest error {worst['error']:.4f}, "
+                f"at most {worst['standard errors']:.1f} standard errors",
+                flush=True,
+            )
+        team.exchange(None)  # nobody is still reading when the folder goes
+    return exact
+
+
+if __name__ == "__main__":
+    sys.exit(not main())

@@ -1,0 +1,220 @@
+"""`fit`: its options, its seed, its checks and what it says."""
+
+import inspect
+import logging
+import random
+import re
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+import torch
+
+import torchstap as ts
+from tests.runs import support
+from tests.runs.support import SWEEPS, assert_same_draws, fit
+from torchstap._cli import fit as commands
+from torchstap._errors import InputError, SamplingError
+from torchstap._runs import Settings, compiling, devices
+from torchstap._runs.health import atom_shortage
+from torchstap._runs.plan import make_plan
+from torchstap._sampler import Sampler
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("sharing", "M1"), ("priors", "flat"), ("priors", {"mu_variance": 1}), ("chains", 0), ("chains", True),
+        ("chains", None), ("warmup", -1), ("draws", 0), ("draws", 2.5), ("thin", "2"), ("max_states", 129),
+        ("atoms", 1), ("seed", -1), ("seed", 1.5), ("slices", "no"), ("standardize", 1), ("compile", "yes"),
+        ("device", "gpu"), ("device", "cuda:x"), ("memory_budget", "lots"), ("memory_budget", 512),
+        ("checkpoint_every", float("nan")), ("holdout", 1), ("overwrite", "no"), ("progress", None),
+    ],
+)  # fmt: skip
+def test_a_bad_option_is_named_before_anything_is_written(name, value, tmp_path):
+    with pytest.raises(InputError, match=name):
+        fit(tmp_path / "run", **{name: value})
+    assert not list(tmp_path.iterdir())
+
+
+def test_python_and_the_command_line_have_the_same_options_and_defaults():
+    python, command = (inspect.signature(function).parameters for function in (ts.fit, commands.fit))
+    for field in fields(Settings):
+        assert command[field.name].default == field.default, field.name
+        assert field.name == "behaviors" or python[field.name].default == field.default, field.name
+
+
+@pytest.mark.parametrize(("text", "size"), [("512MiB", 1 << 29), ("1.5 GB", 3 << 29), (2e9, 2 * 10**9)])
+def test_memory_budgets_are_read(text, size):
+    assert Settings(memory_budget=text).memory_budget == size
+
+
+def test_tracks_that_cannot_be_fitted_are_refused():
+    tracks = support.tracks()
+    with pytest.raises(InputError, match="read_tracks"):
+        ts.fit(support.frame())
+    planar = np.where((tracks.to_frame().animal == "Cy").to_numpy()[:, None], 5.0, tracks.planar)
+    with pytest.raises(InputError, match="'Cy' never moves"):
+        ts.fit(replace(tracks, planar=planar))
+    with pytest.raises(InputError, match=r"(?i)too few|at least"):
+        ts.fit(ts.read_tracks(support.frame()[:2], crs="planar"))
+
+
+def test_devices_are_chosen_or_explained(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert devices.choose_device("auto") == torch.device("cpu")
+    with pytest.raises(InputError, match="not available"):
+        devices.choose_device("cuda")
+    with pytest.raises(InputError, match="float64"):
+        devices.choose_device("mps")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    assert devices.choose_device("auto") == torch.device("cuda:0")
+    assert devices.choose_device("auto", local_rank=1) == torch.device("cuda:1")
+    with pytest.raises(InputError, match="has 2"):
+        devices.choose_device("cuda:2")
+
+
+def test_a_seed_fixes_the_draws_and_the_callers_random_state_is_left_alone(device, tmp_path, monkeypatch):
+    def states():
+        cuda = [torch.cuda.get_rng_state().tolist()] if device.type == "cuda" else []
+        return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate(), cuda
+
+    monkeypatch.chdir(tmp_path)
+    before = states()
+    first = fit(seed=None, device=device)
+    assert states() == before
+    assert not list(tmp_path.iterdir())
+    torch.rand(3)
+    assert_same_draws(fit(seed=first._record.settings.seed, device=device), first)
+    assert not np.array_equal(fit(seed=None, device=device).step_draws("tau"), first.step_draws("tau"))
+    assert not np.array_equal(*first.step_draws("tau"))
+
+
+def test_the_callers_torch_settings_do_not_reach_the_fit_and_come_back(unbroken, monkeypatch):
+    def settings():
+        return (
+            torch.get_float32_matmul_precision(),
+            torch.backends.cuda.matmul.fp32_precision,
+            torch.are_deterministic_algorithms_enabled(),
+            torch.get_default_dtype(),
+            torch.is_grad_enabled(),
+            torch.is_autocast_enabled("cpu"),
+        )
+
+    during = []
+    monkeypatch.setattr(Sampler, "advance", support.at_sweep(0, lambda: during.extend(settings())))
+    torch.set_float32_matmul_precision("medium")
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.autocast("cpu"):
+            before = settings()
+            run = fit()
+            assert settings() == before
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        torch.set_default_dtype(torch.float32)
+    assert during == ["highest", "ieee", True, torch.float32, False, False]
+    assert_same_draws(run, unbroken)
+
+
+def test_kept_draws_are_every_thin_th_sweep_after_warm_up(unbroken):
+    traces, draws = unbroken._record.traces, unbroken._fitted.draws
+    assert traces["log_likelihood"].shape == (2, SWEEPS)
+    np.testing.assert_allclose(draws.stickiness[..., 0], traces["concentration/stickiness"][:, [4, 6]])
+
+
+def test_compiling_is_chosen_for_long_fits_only():
+    def chosen(**options):
+        return compiling.worth_compiling(make_plan(support.tracks(), Settings(**options)))
+
+    assert [chosen(), chosen(draws=10**7), chosen(compile=True), chosen(draws=10**7, compile=False)] == [
+        False, True, True, False,
+    ]  # fmt: skip
+
+
+def test_without_a_compiler_auto_goes_on_with_one_line_and_true_is_an_error(
+    unbroken, monkeypatch, caplog, tmp_path
+):
+    monkeypatch.setattr(compiling, "BREAK_EVEN", 0)
+    with torch._inductor.config.patch({"cpp.cxx": (str(tmp_path / "no-compiler"),)}):
+        assert_same_draws(fit(), unbroken)
+        with pytest.raises(InputError, match="compiler"):
+            fit(compile=True)
+    (notice,) = [message for message in caplog.messages if "compil" in message]
+    assert "without compiling" in notice
+    assert "\n" not in notice
+
+
+def test_a_kernel_that_fails_to_compile_is_run_eagerly(unbroken, monkeypatch, caplog):
+    def refuse(function, **_):
+        def kernel(*_):
+            raise compiling.CompileError("the compiler crashed")
+
+        return function if function is compiling._trial else kernel
+
+    monkeypatch.setattr(compiling, "BREAK_EVEN", 0)
+    monkeypatch.setattr(torch, "compile", refuse)
+    assert_same_draws(fit(), unbroken)
+    assert sum("the compiler crashed" in message for message in caplog.messages) == 1
+
+
+@pytest.mark.parametrize("then_crash", [False, True])
+def test_a_nan_stops_the_run_says_where_and_is_not_kept(then_crash, monkeypatch, tmp_path):
+    advance = Sampler.advance
+
+    def breaking(self, state, sweep):
+        if then_crash and sweep == 6:
+            raise IndexError("a consequence of the NaN")
+        state, info = advance(self, state, sweep)
+        return state, info | {
+            "log_likelihood": info["log_likelihood"] * torch.tensor([1, np.nan if sweep >= 5 else 1])
+        }
+
+    monkeypatch.setattr(Sampler, "advance", breaking)
+    with pytest.raises(SamplingError, match=r"Chain 1 broke at sweep 5 .*log_likelihood is nan"):
+        fit(tmp_path, checkpoint_every=60 * then_crash)
+    left = ts.load(tmp_path)._record
+    assert (left.sweeps, left.finished) == (0 if then_crash else 5, False)
+    assert not any(
+        np.isnan(value) for _, value in support.board(tmp_path, "chain-1").get("log_likelihood", [])
+    )
+
+
+def test_a_nan_in_a_draw_names_the_animal(monkeypatch):
+    record = Sampler.record
+
+    def breaking(self, state):
+        draw = record(self, state)
+        draw["missing"] = draw["missing"].clone()
+        draw["missing"][0, -1] = np.nan
+        return draw
+
+    monkeypatch.setattr(Sampler, "record", breaking)
+    with pytest.raises(SamplingError, match=r"Chain 0 broke at sweep 4 .*missing fix of animal 'Cy'"):
+        fit()
+
+
+@pytest.mark.parametrize(("status", "level"), [("converged", logging.INFO), ("disagree", logging.WARNING)])
+def test_a_fit_ends_with_the_verdict_and_a_bad_one_is_a_warning(status, level, unbroken, monkeypatch, caplog):
+    diagnostics = replace(unbroken.diagnostics(), status=status)
+    monkeypatch.setattr(ts.Run, "diagnostics", lambda self: diagnostics)
+    with caplog.at_level(logging.INFO, "torchstap"):
+        fit()
+    assert (caplog.records[-1].levelno, caplog.messages[-1]) == (level, diagnostics.verdict)
+
+
+def test_atoms_that_run_short_are_warned_of(unbroken, caplog):
+    fit(atoms=2)
+    assert re.search(r"atoms run short: 2 of the 2 .*--atoms 8", caplog.text)
+    roomy = replace(unbroken._fitted, model=replace(unbroken._fitted.model, atoms=100))
+    assert atom_shortage(replace(unbroken._record, fitted=roomy)) is None
+
+
+def test_held_out_fixes_are_not_fitted_and_are_kept_with_the_run(tmp_path):
+    fit(tmp_path, holdout=0.3)
+    record = ts.load(tmp_path)._record
+    earlier, later = support.tracks().split(0.3)
+    np.testing.assert_array_equal(record.fitted.tracks.planar, earlier.planar)
+    np.testing.assert_array_equal(record.held_out.planar, later.planar)
