@@ -42,8 +42,7 @@ _ANIMALS = (
     f"(?:track|trip|traj|trajectory|deploy|deployment){_LABEL}",
     f"(?:tag|collar|device|deviceinfo|logger|transmitter|ptt|platform|unit){_LABEL}|ctn|serial|imei",
     "burst",
-    ""
-    f"(?!.*(?:event|sat|sensor|study|fix|row|record|object|point|species|taxon|site|seg|gr$|val|gr(?=id))).{(3,)}id",
+    "(?!.*(?:event|sat|sensor|study|fix|row|record|object|point|species|taxon|site|seg|valid|grid)).{3,}id",
 )
 
 

@@ -75,7 +75,7 @@ def source_crs(xy: np.ndarray, kind: Kind, stated: str | None, journal: Journal)
 def _are_degrees(run: np.ndarray, few: np.ndarray) -> bool:
     """For x and y that would fit on the globe.
 
-    Degrees make a small cloud of tiny steps far from (0, 0), whereas local coordinates start near their origin.
+    Degrees make a small cloud of tiny steps far from (0, 0); local coordinates lie near their origin.
     """
     lengths = np.hypot(*np.diff(run, axis=0).T)
     step = np.median(lengths[lengths > 0]) if lengths.any() else 0.0

@@ -22,8 +22,9 @@ _MONTHS = {
     name: number
     for number, spellings in enumerate(
         (
-            "jan ene gen", "feb fev fév", "mar mär mrz maa mrt", "apr avr abr", "may mai mag mei", "jun juin giu",
-            "jul juil lug", "aug aou aoû ago", "sep set", "oct okt ott out", "nov", "dec dez déc dic",
+            "jan ene gen", "feb fev fév", "mar mär mrz maa mrt", "apr avr abr", "may mai mag mei",
+            "jun juin giu", "jul juil lug", "aug aou aoû ago", "sep set", "oct okt ott out", "nov",
+            "dec dez déc dic",
         ),
         1,
     )
@@ -42,8 +43,8 @@ _DATE = (
     r"|(?P<compact>(?:19|20)\d{6}))"
 )
 _CLOCK = (
-    r"(?:(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d{1,2})(?:[:.](?P<second>\d{1,2}(?:[.,]\d+)?))?|(?=\s*[ap]\.?\s?m))"
-    r"|(?P<digits>\d{4}(?:\d\d)?))"
+    r"(?:(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d{1,2})(?:[:.](?P<second>\d{1,2}(?:[.,]\d+)?))?"
+    r"|(?=\s*[ap]\.?\s?m))|(?P<digits>\d{4}(?:\d\d)?))"
     r"\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<zone>[a-z]{1,5})?"
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d{1,2}?)(?::?(?P<minutes>\d\d))?)?(?:\s*\(?[a-z]{3,5}\)?)?"
 )
@@ -82,7 +83,7 @@ def is_clock(text: str) -> bool:
 
 
 def clock(text: str) -> tuple[float, float, bool]:
-    """Microseconds since midnight, the lead over UTC if it is given, and whether a zone is named but unknown."""
+    """Microseconds since midnight, the lead over UTC if given, and whether an unknown zone is named."""
     if not text:
         return 0.0, np.nan, False
     found = _CLOCK_ONLY.fullmatch(text)

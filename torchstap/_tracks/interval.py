@@ -133,7 +133,7 @@ def _is_schedule(gaps: np.ndarray, near: np.ndarray, centre: float, commonest: i
 
 
 def _refined(gaps: np.ndarray, centre: float, unit: int) -> int:
-    """The roundest interval that the gaps allow: 4 h for a collar on a timetable, 305 s for one that sleeps."""
+    """The roundest interval that the gaps allow: 4 h on a timetable, 305 s for a logger that sleeps."""
     starts = np.flatnonzero(gaps > centre / 10)  # a burst counts from its first fix
     periods = np.diff(np.cumsum(gaps)[starts], prepend=0)
     near = periods[np.abs(periods - centre) <= tolerance(centre, unit)]

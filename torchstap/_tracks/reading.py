@@ -92,8 +92,8 @@ def read(source: Any, options: Options, like: Tracks | None = None) -> Tracks:
 def read_like(tracks: Tracks, source: Any, **overrides: Any) -> Tracks:
     """Read new tracks as `tracks` were read, into the same plane and with the same interval.
 
-    The choice of animals, period and sheet belonged to the old files and is not carried over; nor are the names
-    of columns that the new files lack. The old order of dates only settles what the new dates leave open.
+    The choice of animals, period and sheet belonged to the old files and is not carried over; nor are
+    the names of columns that the new files lack. The old order of dates settles what new ones leave open.
     """
     carried = replace(tracks._options, animals=None, start=None, end=None, sheet=None, date_order=None)
     given = {name: value for name, value in overrides.items() if value is not None}

@@ -14,7 +14,7 @@ from torchstap._tracks.screening import FEWEST_FIXES
 def split_tracks(tracks: Tracks, share: float) -> tuple[Tracks, Tracks]:
     """Cut each animal at the observed fix that leaves about `share` of its steps after it.
 
-    That fix ends the earlier part and starts the later. An animal too short to cut stays whole in the earlier.
+    That fix ends the earlier part and starts the later. An animal too short to cut is all earlier.
     """
     if isinstance(share, bool) or not isinstance(share, int | float) or not 0 < share < 1:
         raise InputError(f"--holdout must be a share between 0 and 1, such as 0.2, not {share!r}.")

@@ -44,7 +44,8 @@ class Fixes:
         size = (
             f"{length / 1000:,.1f} km" if self.unit == "m" and length > 1000 else f"{length:.4g} {self.unit}"
         )
-        return f"{quoted(self.names[self.animal[fix]])} moves {size} from {self.when(fix)} to {self.when(fix + 1)}"
+        name = quoted(self.names[self.animal[fix]])
+        return f"{name} moves {size} from {self.when(fix)} to {self.when(fix + 1)}"
 
 
 def point_out(fixes: Fixes, journal: Journal) -> None:
