@@ -108,7 +108,8 @@ def main():
             ).max()
             exact &= bool(worst["standard errors"] < LIMIT)
             say(
-                f"{answer['sharing']}, max_states {answer['max_states']}: largest error {worst['error']:.4f}, "
+                f"{answer['sharing']}, max_states {answer['max_states']}: "
+                f"largest error {worst['error']:.4f}, "
                 f"at most {worst['standard errors']:.1f} standard errors",
                 flush=True,
             )

@@ -162,7 +162,8 @@ def loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    interface = {"GLOO_SOCKET_IFNAME": name for _, name in socket.if_nameindex() if name in ("lo", "lo0")}
+    name = {"linux": "lo", "darwin": "lo0"}.get(sys.platform)
+    interface = {"GLOO_SOCKET_IFNAME": name} if name else {}
     return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), **interface}
 
 
@@ -173,7 +174,7 @@ def ranks():
 
 
 def fit_until_files_are_capped(folder):
-    """From sweep 4 on the system cuts every file short, as a quota does. Exits with 2 on the expected error."""
+    """From sweep 4 the system cuts files short, as a quota does. Exits with 2 on the expected error."""
     import resource
 
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

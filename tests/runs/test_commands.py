@@ -15,7 +15,8 @@ LIGHT_START = """
 import runpy, sys
 import torchstap
 print("imported")
-for sys.argv[1:] in (["--version"], ["--help"], ["fit", "--help"], ["inspect", sys.argv[1], "--crs", "planar"]):
+inspect = ["inspect", sys.argv[1], "--crs", "planar"]
+for sys.argv[1:] in (["--version"], ["--help"], ["fit", "--help"], inspect):
     try:
         runpy.run_module("torchstap", run_name="__main__")
     except SystemExit as stop:
@@ -27,7 +28,8 @@ QUIET_IMPORT = """
 import logging, torch
 def settings():
     return (
-        torch.get_default_dtype(), torch.get_default_device(), torch.get_num_threads(), torch.is_grad_enabled(),
+        torch.get_default_dtype(), torch.get_default_device(), torch.get_num_threads(),
+        torch.is_grad_enabled(),
         torch.are_deterministic_algorithms_enabled(), torch.get_float32_matmul_precision(),
         torch.distributions.Distribution._validate_args, torch.get_rng_state().tolist(),
         list(logging.root.handlers), logging.root.level,

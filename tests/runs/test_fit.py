@@ -19,13 +19,15 @@ from torchstap._runs import Settings, compiling, devices
 from torchstap._runs.health import atom_shortage
 from torchstap._runs.plan import make_plan
 from torchstap._sampler import Sampler
+from torchstap._tracks import split_tracks
 
 
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("sharing", "M1"), ("priors", "flat"), ("priors", {"mu_variance": 1}), ("chains", 0), ("chains", True),
-        ("chains", None), ("warmup", -1), ("draws", 0), ("draws", 2.5), ("thin", "2"), ("max_states", 129),
+        ("sharing", "M1"), ("priors", "flat"), ("priors", {"mu_variance": 1}), ("chains", 0),
+        ("chains", True), ("chains", None), ("warmup", -1), ("draws", 0), ("draws", 2.5), ("thin", "2"),
+        ("max_states", 129),
         ("atoms", 1), ("seed", -1), ("seed", 1.5), ("slices", "no"), ("standardize", 1), ("compile", "yes"),
         ("device", "gpu"), ("device", "cuda:x"), ("memory_budget", "lots"), ("memory_budget", 512),
         ("checkpoint_every", float("nan")), ("holdout", 1), ("overwrite", "no"), ("progress", None),
@@ -215,6 +217,6 @@ def test_atoms_that_run_short_are_warned_of(unbroken, caplog):
 def test_held_out_fixes_are_not_fitted_and_are_kept_with_the_run(tmp_path):
     fit(tmp_path, holdout=0.3)
     record = ts.load(tmp_path)._record
-    earlier, later = support.tracks().split(0.3)
+    earlier, later = split_tracks(support.tracks(), 0.3)
     np.testing.assert_array_equal(record.fitted.tracks.planar, earlier.planar)
     np.testing.assert_array_equal(record.held_out.planar, later.planar)

@@ -1,12 +1,11 @@
 """The ``torchstap`` command: its subcommands, its log and its exit codes."""
 
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from torchstap._cli import decode, fit, inspect, report, simulate
 from torchstap._console import console_log
 from torchstap._errors import SamplingError, TorchstapError
 from torchstap._version import __version__
@@ -14,17 +13,17 @@ from torchstap._version import __version__
 app = typer.Typer(
     name="torchstap", no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
-COMMANDS = {
-    "inspect": ["inspect"],
-    "fit": ["demo", "fit", "resume"],
-    "report": ["report", "compare"],
-    "decode": ["decode"],
-    "simulate": ["simulate"],
-}
-for module, names in COMMANDS.items():
-    if find_spec(f"torchstap._cli.{module}"):
-        for name in names:
-            app.command()(getattr(import_module(f"torchstap._cli.{module}"), name))
+for command in (
+    fit.demo,
+    inspect.inspect,
+    fit.fit,
+    fit.resume,
+    report.report,
+    report.compare,
+    decode.decode,
+    simulate.simulate,
+):
+    app.command()(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -25,6 +25,7 @@ _RESULTS = (
     "budgets.csv",
     "forecast.csv",
     "filled.csv",
+    "simulated.csv",
     "tracks.geojson",
     "attractors.geojson",
     "posterior.nc",

@@ -12,7 +12,7 @@ from torchstap._model.observations import Observations, Scaling
 from torchstap._model.priors import resolve_priors
 from torchstap._model.spec import Model, default_atoms
 from torchstap._runs.settings import Settings
-from torchstap._tracks import Tracks
+from torchstap._tracks import Tracks, split_tracks
 from torchstap._version import __version__
 
 FEWEST_STEPS = 3  # between observed fixes, over all animals
@@ -42,7 +42,7 @@ def make_plan(tracks: Tracks, settings: Settings, processes: int = 1) -> Plan:
         raise InputError(
             f"fit takes Tracks, not {type(tracks).__name__}. Read the data first: fit(read_tracks(source))."
         )
-    tracks, held_out = tracks.split(settings.holdout) if settings.holdout else (tracks, None)
+    tracks, held_out = split_tracks(tracks, settings.holdout) if settings.holdout else (tracks, None)
     _check_movement(tracks)
     animals = len(tracks.animals)
     if processes > animals:
