@@ -16,10 +16,10 @@ from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.grouping import Grouping
 from torchstap._prediction import checks, decoding, given, places, simulated
 from torchstap._prediction import held_out as scoring
+from torchstap._prediction.new_tracks import new_tracks
 from torchstap._prediction.residuals import residual_frame
 from torchstap._run import Run
 from torchstap._runs.devices import choose_device
-from torchstap._tracks import read_like
 
 __all__ = ["check", "decode", "filled_fixes", "forecast", "held_out", "residuals", "simulate"]
 
@@ -49,7 +49,7 @@ def decode(
         ``probability_NAME`` for each of the 16 commonest behaviors.
     """
     draws, chosen = _whole(draws, "draws"), choose_device(device)
-    tracks = read_like(_checked(run)._fitted.tracks, source, **reading)
+    tracks = new_tracks(_checked(run).tracks, source, reading)
     return decoding.decode(_grouping(run, behaviors), tracks, draws=draws, device=chosen)
 
 
@@ -68,7 +68,7 @@ def held_out(
     """
     draws, chosen = _whole(draws, "draws"), choose_device(device)
     fitted = _checked(run)._fitted
-    tracks = run._record.held_out if source is None else read_like(fitted.tracks, source, **reading)
+    tracks = run._record.held_out if source is None else new_tracks(run.tracks, source, reading)
     if tracks is None:
         raise InputError("This run held nothing out. Fit with holdout=0.2, or give later tracks to score.")
     return scoring.by_animal(fitted, tracks, draws=draws, device=chosen)

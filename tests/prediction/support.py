@@ -44,7 +44,7 @@ def simulated(steps=400, *, seed=0, start="2024-01-01", **table):
 
 
 def read(frame):
-    return read_tracks(frame, crs="planar")
+    return read_tracks(frame, crs="planar", step="1h" if "time" in frame else None)
 
 
 def true_run(frame, *, lost=(), states=STATES, sharing="behaviors", draws=4):

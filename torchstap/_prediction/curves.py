@@ -105,7 +105,7 @@ def _bout_lengths(fitted: np.ndarray, replicated: np.ndarray, starts: np.ndarray
 
 def _displacements(places: np.ndarray, segment: np.ndarray, longest: int) -> Curve:
     lags, means = [], []
-    for lag in 2 ** np.arange(max(1, longest // 4).bit_length()):
+    for lag in (2**power for power in range(max(1, longest // 4).bit_length())):
         first = _pairs(places[0], segment, lag)
         if len(first) >= FEWEST_VALUES:
             first = first[:: -(-len(first) // _MOST_PAIRS)]

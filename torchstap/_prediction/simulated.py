@@ -30,8 +30,8 @@ def from_posterior(
     frame = _frame(np.array(tracks.animals), lengths, places, tracks.coordinate_names, behaviors)
     if tracks.interval is not None:
         begins = np.repeat(tracks.times[fitted.observations.step_point[first]], lengths + 1)
-        begins = pd.DatetimeIndex(np.tile(begins, replicates), tz="UTC")
-        frame.insert(1, "time", frame.groupby("animal").cumcount() * tracks.interval + begins)
+        origin = pd.DatetimeIndex(np.tile(begins, replicates), tz="UTC")
+        frame.insert(1, "time", frame.groupby("animal").cumcount() * tracks.interval + origin)
     return frame
 
 

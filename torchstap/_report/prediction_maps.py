@@ -61,7 +61,7 @@ def _panels(
     tracks: Tracks, table: pd.DataFrame
 ) -> tuple[Figure, Iterator[tuple[Axes, np.ndarray, np.ndarray, np.ndarray]]]:
     """A panel for each of the animals with the most rows: its track, and its rows' centres and two radii."""
-    animal = pd.Index(tracks.animals).get_indexer(table["animal"])
+    animal = pd.Index(tracks.animals).get_indexer(pd.Index(table["animal"]))
     shown = np.intersect1d(some_animals(np.bincount(animal), MOST_ANIMALS), animal)
     figure, grid = panels(len(shown), height=3.0)
     divisor, unit = length_unit(tracks.unit, float(np.ptp(tracks.planar[tracks.observed], axis=0).max()))

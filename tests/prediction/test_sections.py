@@ -1,0 +1,46 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.prediction.support import simulated, true_run
+from torchstap._prediction import places
+from torchstap._report.prediction_maps import forecast_map
+from torchstap._report.prediction_sections import sections
+from torchstap._report.section import Caution, Picture
+
+
+def parts(behaviors, kind):
+    grouping = behaviors._grouping
+    made = sections(grouping, places.forecast(grouping), places.filled_fixes(grouping.fitted))
+    return [part for section in made for part in section.parts if isinstance(part, kind)]
+
+
+def test_a_failed_check_is_set_apart_and_every_figure_draws():
+    frame = simulated(150)
+    frame.loc[20::30, "x"] += 3000
+    found = parts(true_run(frame, lost=[9])[1], Caution | Picture)
+    assert "wild or repeated fixes" in found[0].text
+    assert len(found) == 5
+    for picture in found[1:]:
+        picture.figure.savefig(io.BytesIO(), dpi=20)
+
+
+@pytest.mark.filterwarnings("error")
+def test_tracks_too_short_for_residuals_still_get_their_sections():
+    frame = simulated(9)
+    frame["time"] += pd.to_timedelta(frame.index // 2, unit="D")
+    pictures = parts(true_run(frame)[1], Picture)
+    assert len(pictures) == 2
+    for picture in pictures:
+        picture.figure.savefig(io.BytesIO(), dpi=20)
+
+
+def test_the_map_draws_the_tables_circles(truth):
+    table = places.forecast(truth[1]._grouping, 3)
+    axes = forecast_map(truth[0].tracks, table).axes[1]
+    row = table.query("animal == 'b' and ahead == 3").iloc[0]
+    box = axes.collections[0].get_paths()[1].get_extents()
+    assert axes.get_title(loc="left") == "b"
+    np.testing.assert_allclose([*box.get_points().mean(0), box.width / 2], [row.x, row.y, row.radius_95])

@@ -1,0 +1,37 @@
+"""New tracks, brought into the plane and the time step of a run's."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+from torchstap._errors import InputError
+from torchstap._tracks import Tracks, duration, read_like
+
+logger = logging.getLogger(__name__)
+
+
+def new_tracks(fitted: Tracks, source: Any, reading: dict[str, Any]) -> Tracks:
+    """Read ``source`` as the fitted tracks were read; or, if it has been read, move it into their plane."""
+    if not isinstance(source, Tracks):
+        tracks = read_like(fitted, source, **reading)
+        for warning in tracks.account.warnings:
+            logger.warning(warning)
+        return tracks
+    if reading:
+        raise InputError(f"These tracks have been read already: give {', '.join(reading)} to read_tracks.")
+    if source.interval != fitted.interval:
+        theirs, ours = (
+            "no times" if t.interval is None else f"a step of {duration(t.interval)}"
+            for t in (source, fitted)
+        )
+        raise InputError(
+            f"The new tracks have {theirs} and the run's have {ours}, and a behavior holds for one time step "
+            "only. Read them with the run's step, or fit a run to them."
+        )
+    if (source.crs is None) != (fitted.crs is None):
+        raise InputError(
+            "Of the new tracks and the run's, only one has a known coordinate system. "
+            f"Read the new ones with crs={fitted.crs or 'planar'!r}, if that is what they are in."
+        )
+    projection = replace(source._projection, plane=fitted._projection.plane)
+    return replace(source, planar=projection.to_planar(source.coordinates), _projection=projection)
