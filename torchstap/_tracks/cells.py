@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from torchstap._errors import InputError
 from torchstap._tracks.wording import quoted
 
-_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "NaT", "\\N"]
+MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "NaT", "\\N"]
 # These could be a name or a label, so they stand for nothing only among numbers and times.
 _NO_VALUE = [
     "na",
@@ -41,7 +41,7 @@ _NO_VALUE += [
     "#null!",
     "#nv",
 ]
-_NO_VALUE += [word.lower() for word in _MISSING]
+_NO_VALUE += [word.lower() for word in MISSING]
 
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _ANGLE = re.compile(
@@ -72,10 +72,22 @@ def _without(cells: pa.Array, blank: pa.Array) -> pa.Array:
 def tidy(cells: pa.Array | pa.ChunkedArray) -> pd.Series:
     """Text without stray spaces, and missing where it says so."""
     cells = pc.utf8_trim_whitespace(cells)
-    short = cells.filter(pc.less_equal(pc.binary_length(cells), max(map(len, _MISSING))))
-    if pc.any(pc.is_in(short, pa.array(_MISSING))).as_py():
-        cells = _without(cells, pc.is_in(cells, pa.array(_MISSING)))
+    short = cells.filter(pc.less_equal(pc.binary_length(cells), max(map(len, MISSING))))
+    if pc.any(pc.is_in(short, pa.array(MISSING))).as_py():
+        cells = _without(cells, pc.is_in(cells, pa.array(MISSING)))
     return series(cells)
+
+
+def from_arrow(cells: pa.Array | pa.ChunkedArray) -> pd.Series:
+    """A parsed column. Text that repeats stays categorical, so that each distinct cell is handled once."""
+    if pa.types.is_large_string(cells.type):
+        return tidy(cells)
+    if not pa.types.is_dictionary(cells.type):
+        return cells.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get if cells.null_count else None)
+    coded = cells.combine_chunks()
+    codes, distinct = pd.factorize(tidy(coded.dictionary.cast(pa.large_string())))
+    codes = codes.astype(np.min_scalar_type(-len(codes) - 1))[coded.indices.to_numpy()]
+    return pd.Series(pd.Categorical.from_codes(codes, distinct, validate=False))
 
 
 def values(column: pd.Series) -> pa.Array:
@@ -95,6 +107,8 @@ def sample(column: pd.Series, size: int = 200) -> pd.Series:
 
 def names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Each row's position (-1 if empty) among the distinct names, which are text in order of appearance."""
+    if isinstance(column.dtype, pd.CategoricalDtype):  # `from_arrow` has put them in that order
+        return column.cat.codes.to_numpy(), column.cat.categories.tolist()
     codes, distinct = pd.factorize(column)
     spelled = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in distinct]
     return codes, spelled

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 import pandas as pd
@@ -63,6 +64,7 @@ def squash(name: str) -> str:
     return "".join(c for c in bare if c.isalnum())
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """The same without any remark in brackets, such as a unit."""
     return squash(re.sub(r"\(.*?\)|\[.*?\]", "", name)) or squash(name)
@@ -135,12 +137,19 @@ def animal_column(frame: pd.DataFrame, options: Options) -> str | None:
     for pattern in _ANIMALS:
         found = [column for column, name in keys.items() if re.fullmatch(pattern, name)]
         for column in sorted(found, key=lambda column: not keys[column].endswith("id")):
-            if _could_name_animals(frame[column]):
+            if _tells_animals_apart(frame[column]):
                 return column
     return None
 
 
-def _could_name_animals(column: pd.Series) -> bool:
+def may_name_animals(column: str, options: Options) -> bool:
+    if options.id is not None:
+        return key(column) == key(options.id)
+    return any(re.fullmatch(pattern, key(column)) for pattern in _ANIMALS)
+
+
+def _tells_animals_apart(column: pd.Series) -> bool:
     """Not if it is empty, or if it numbers the rows, as a column called ID often does."""
-    first = column.dropna().iloc[:100_000]
+    first = column.iloc[:100_000].dropna()
+    first = first if len(first) else column.dropna()
     return len(first) > 0 and (len(first) < 3 or not first.is_unique)

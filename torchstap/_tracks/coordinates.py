@@ -11,7 +11,6 @@ from torchstap._tracks.wording import quoted
 
 PLANAR = "planar"
 SCALE_ERROR = 0.01  # lengths that are further off than this earn a warning
-_SAMPLE = 50_000
 
 
 def known_crs(text: str) -> str:
@@ -33,20 +32,20 @@ def wants_degrees(crs: str | None) -> bool:
     return crs is None or (crs.lower() != PLANAR and pyproj.CRS(known_crs(crs)).is_geographic)
 
 
-def _sample(xy: np.ndarray) -> np.ndarray:
-    return xy[:: max(1, len(xy) // _SAMPLE)]
-
-
 def _on_globe(xy: np.ndarray) -> np.ndarray:
     return (xy[:, 0] >= -180) & (xy[:, 0] <= 360) & (np.abs(xy[:, 1]) <= 90)
 
 
-def source_crs(xy: np.ndarray, kind: Kind, stated: str | None, journal: Journal) -> str | None:
-    """The system of [fix, 2] coordinates in time order, or None to take them as they stand."""
+def source_crs(
+    few: np.ndarray, run: np.ndarray, kind: Kind, stated: str | None, journal: Journal
+) -> str | None:
+    """The system of the coordinates, or None to take them as they stand.
+
+    `few` are places from all along, and `run` successive ones.
+    """
     if stated is not None and stated.lower() == PLANAR:
         return None
     crs = None if stated is None else known_crs(stated)
-    few = _sample(xy)
     fits = _on_globe(few)
     if (crs is None and kind == "degrees") or (crs is not None and pyproj.CRS(crs).is_geographic):
         if fits.mean() < 0.5 or (fits.mean() < 0.95 and _on_globe(few[:, ::-1]).all()):
@@ -66,7 +65,7 @@ def source_crs(xy: np.ndarray, kind: Kind, stated: str | None, journal: Journal)
                 "latitude. --crs says what the numbers are; leave it out, and they are projected for you."
             )
         return crs
-    if kind == "either" and fits.mean() >= 0.95 and _are_degrees(xy[:_SAMPLE], few[fits]):
+    if kind == "either" and fits.mean() >= 0.95 and _are_degrees(run, few[fits]):
         journal.note("The coordinates have the size and the steps of degrees (--crs planar if they are not).")
         return LONLAT
     return None
@@ -93,7 +92,7 @@ def _are_degrees(run: np.ndarray, few: np.ndarray) -> bool:
 
 def placeholders(xy: np.ndarray, crs: str | None, kind: Kind) -> np.ndarray:
     """[fix] what devices write for no fix: places off the globe, and (0, 0) or -9999 far from all others."""
-    degrees = crs is not None and pyproj.CRS(crs).is_geographic
+    degrees = Projection(crs).geographic
     found = ~_on_globe(xy) if degrees else np.zeros(len(xy), bool)
     if crs is None and kind == "either":  # local coordinates can be anything
         return found
@@ -112,7 +111,7 @@ def choose_plane(xy: np.ndarray, crs: str | None) -> Projection:
     """A projected system is kept if it is in metres and true to scale here, which Web Mercator is not."""
     if crs is None:
         return Projection()
-    lonlat = transform(_sample(xy), crs, LONLAT)
+    lonlat = transform(xy, crs, LONLAT)
     lonlat = lonlat[~np.isnan(lonlat).any(axis=1)]
     if len(lonlat) == 0:
         raise outside(xy[0], crs)
@@ -143,6 +142,12 @@ def scale_error(lonlat: np.ndarray, plane: str) -> float:
     return float(np.nan_to_num(np.abs(np.hypot(*moved.T) / 100 - 1), nan=np.inf).max())
 
 
+def outermost(planar: np.ndarray) -> np.ndarray:
+    """The few of [fix, 2] at which a projection is least true."""
+    x, y = planar.T
+    return planar[[x.argmin(), x.argmax(), y.argmin(), y.argmax(), (x * x + y * y).argmax()]]
+
+
 def describe(projection: Projection, planar: np.ndarray, journal: Journal) -> None:
     """Say which plane [fix, 2] lie in, and how true it is."""
     if projection.source is None or projection.plane is None:
@@ -151,12 +156,7 @@ def describe(projection: Projection, planar: np.ndarray, journal: Journal) -> No
             "metres and places on the map."
         )
         return
-    outermost = [
-        *planar.argmin(axis=0),
-        *planar.argmax(axis=0),
-        np.einsum("ij,ij->i", planar, planar).argmax(),
-    ]
-    error = scale_error(transform(planar[outermost], projection.plane, LONLAT), projection.plane)
+    error = scale_error(transform(planar, projection.plane, LONLAT), projection.plane)
     source = pyproj.CRS(projection.source).name
     plane = (
         "as they stand"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._tracks.dates import SECOND
-from torchstap._tracks.limits import MAX_GRID_POINTS, check_grid
+from torchstap._tracks.limits import MAX_GRID_POINTS
 
 TOLERANCE = 0.2  # of the interval: how far the time between two fixes may be from a whole number of them
 _TRIES = 8  # fixes off the schedule that may stand between two on it
@@ -22,10 +22,6 @@ class Chain:
     fixes: np.ndarray  # [kept] increasing positions among the fixes given
     lags: np.ndarray  # [kept] intervals since the fix before; 0 for a segment's first
 
-    def select(self, kept: np.ndarray) -> "Chain":
-        """`kept` must take or leave whole segments."""
-        return Chain(self.fixes[kept], self.lags[kept])
-
 
 @dataclass(frozen=True)
 class Grid:
@@ -35,24 +31,18 @@ class Grid:
     drifting: int  # how many segments follow their own clock
 
 
-def resolution(time: np.ndarray) -> int:
-    """The unit to which the times were written: a minute, a second, or finer."""
-    few = time[:100_000]
-    return next((unit for unit in (60 * SECOND, SECOND) if not (few % unit).any()), 1)
-
-
 def tolerance(interval: float, unit: int) -> int:
     """Times written to the second make an interval of 3 s look like 2 or 4."""
     return int(max(TOLERANCE * interval, unit if 3 * unit <= interval else 0))
 
 
-def link(time: np.ndarray, animal: np.ndarray, interval: int, max_gap: int) -> Chain:
+def link(time: np.ndarray, animal: np.ndarray, interval: int, slack: int, max_gap: int) -> Chain:
     """Chain fixes that are sorted by animal, then strictly by time."""
     longest = min(max_gap, MAX_GRID_POINTS) + 1
     gaps = np.minimum(np.diff(time), min((longest + 1) * interval, 2**62))
     gaps[animal[1:] != animal[:-1]] = 2 * interval
     axis = np.concatenate([[0], np.cumsum(gaps)])  # one increasing line for all animals, to search in
-    following = _successors(axis, animal, interval, tolerance(interval, resolution(time)), longest)
+    following = _successors(axis, animal, interval, slack, longest)
     fixes = _follow(following, axis, interval)
     linked = np.concatenate([[False], following[fixes[:-1]] == fixes[1:]])[: len(fixes)]
     lags = (np.diff(axis[fixes], prepend=0) + interval // 2) // interval
@@ -114,12 +104,11 @@ def _follow(following: np.ndarray, axis: np.ndarray, interval: int) -> np.ndarra
     return np.flatnonzero(np.cumsum(edges[:-1], dtype=np.int8))
 
 
-def lay_out(chain: Chain, time: np.ndarray, interval: int) -> Grid:
-    """Give every grid point a time: evenly spaced, unless that would stray from the fixes' own."""
-    first = chain.lags == 0
-    points = np.cumsum(np.maximum(chain.lags, 1)) - 1
-    check_grid(int(points[-1]) + 1, len(points))
-    starts, segment, own = points[first], np.cumsum(first) - 1, time[chain.fixes]
+def lay_out(own: np.ndarray, lags: np.ndarray, interval: int) -> Grid:
+    """Give every grid point a time: evenly spaced, unless that would stray from the fixes' `own`."""
+    first = lags == 0
+    points = np.cumsum(np.maximum(lags, 1)) - 1
+    starts, segment = points[first], np.cumsum(first) - 1
     sizes = np.diff(starts, append=points[-1] + 1)
     late = own - own[first][segment] - (points - starts[segment]) * interval
     origin, drifts = own[first], np.zeros(len(starts), bool)

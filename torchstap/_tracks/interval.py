@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchstap._tracks.batches import Fixes, each
 from torchstap._tracks.dates import SECOND
-from torchstap._tracks.grid import TOLERANCE, Chain, link, resolution, tolerance
+from torchstap._tracks.grid import TOLERANCE, Chain, link, tolerance
 
 _SAMPLE = 200_000
+_RUN = 500
 _MOST = 4
 _ROUND = tuple(int(s * SECOND) for s in (86_400, 3_600, 1_800, 600, 300, 60, 30, 10, 5, 1, 0.1, 0.01, 0.001))
 
@@ -17,25 +19,44 @@ class Trial:
     """What one interval makes of the fixes."""
 
     interval: int
-    chain: Chain
-    animal_steps: np.ndarray  # [animal] steps with a fix at both ends
+    chains: list[Chain]  # of each batch
+    animal_steps: np.ndarray  # steps with a fix at both ends, for each animal that has any
 
     @classmethod
-    def of(cls, time: np.ndarray, animal: np.ndarray, interval: int, max_gap: int) -> "Trial":
-        chain = link(time, animal, interval, max_gap)
-        return cls(interval, chain, np.bincount(animal[chain.fixes[chain.lags == 1]]))
+    def of(cls, batches: list[Fixes], interval: int, max_gap: int) -> "Trial":
+        slack = tolerance(interval, resolution(batches))
+
+        def attempt(fixes: Fixes) -> tuple[Chain, np.ndarray]:
+            chain = link(fixes.time, fixes.animal, interval, slack, max_gap)
+            steps = np.bincount(fixes.animal[chain.fixes[chain.lags == 1]])
+            return chain, steps[steps > 0]
+
+        chains, steps = zip(*each(attempt, batches), strict=True)
+        return cls(interval, list(chains), np.concatenate(steps))
 
     @property
     def steps(self) -> int:
         return int(self.animal_steps.sum())
 
     @property
+    def fixes(self) -> int:
+        return sum(len(chain.fixes) for chain in self.chains)
+
+    @property
     def segments(self) -> int:
-        return int((self.chain.lags == 0).sum())
+        return sum(int(np.count_nonzero(chain.lags == 0)) for chain in self.chains)
 
     @property
     def missing(self) -> int:
-        return int(np.maximum(self.chain.lags - 1, 0).sum())
+        return sum(int(chain.lags.sum()) for chain in self.chains) + self.segments - self.fixes
+
+
+def resolution(batches: list[Fixes]) -> int:
+    """The unit to which the times were written: a minute, a second, or finer."""
+    few = np.concatenate(
+        [fixes.time[:: len(fixes) // 1000 + 1] for fixes in batches] + [batches[0].time[:1000]]
+    )
+    return next((unit for unit in (60 * SECOND, SECOND) if not (few % unit).any()), 1)
 
 
 def choose(trials: list[Trial]) -> Trial:
@@ -53,19 +74,20 @@ def choose(trials: list[Trial]) -> Trial:
     return best
 
 
-def gaps_between(time: np.ndarray, animal: np.ndarray) -> np.ndarray:
+def gaps_between(batches: list[Fixes]) -> np.ndarray:
     """The times from each fix to its animal's next: all of them, or runs of them from all along."""
-    gaps = np.diff(time)[animal[1:] == animal[:-1]]
-    gaps = gaps[gaps > 0]
-    if len(gaps) > _SAMPLE:
-        runs = gaps[: len(gaps) // 500 * 500].reshape(-1, 500)
-        return runs[:: len(gaps) // _SAMPLE].ravel()
-    return gaps
+    stride = max(1, sum(map(len, batches)) // _SAMPLE)
+    found = []
+    for fixes in batches:
+        gaps = np.diff(fixes.time)[fixes.animal[1:] == fixes.animal[:-1]]
+        found += [gaps[start : start + _RUN] for start in range(0, len(gaps), _RUN * stride)]
+    gaps = np.concatenate([np.empty(0, np.int64), *found])
+    return gaps[gaps > 0]
 
 
-def candidates(time: np.ndarray, animal: np.ndarray) -> list[int]:
+def candidates(batches: list[Fixes]) -> list[int]:
     """The intervals at which the gaps between fixes pile up, shortest first. None do for chance events."""
-    gaps, unit = gaps_between(time, animal), resolution(time)
+    gaps, unit = gaps_between(batches), resolution(batches)
     if len(gaps) == 0:
         return []
     ordered = np.sort(gaps)

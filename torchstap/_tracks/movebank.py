@@ -62,7 +62,9 @@ def _argos_rows(columns: dict[str, pd.Series], used: np.ndarray) -> int:
         "quality",
     ):
         if name in columns:
-            codes, classes = cells.names(columns[name][used])
+            codes, classes = cells.names(columns[name])
             if "quality" not in name or {"A", "B"} & set(classes):
-                return int(np.array([c.upper() in _ARGOS_CLASSES for c in classes] + [False])[codes].sum())
+                return int(
+                    np.array([c.upper() in _ARGOS_CLASSES for c in classes] + [False])[codes[used]].sum()
+                )
     return 0

@@ -18,7 +18,11 @@ class Projection:
 
     @property
     def geographic(self) -> bool:
-        return self.source is not None and pyproj.CRS(self.source).is_geographic
+        return self.source is not None and _is_geographic(self.source)
+
+    @property
+    def unit(self) -> str:
+        return "units" if self.plane is None else "m"
 
     def to_planar(self, coordinates: np.ndarray) -> np.ndarray:
         return transform(coordinates, self.source, self.plane)
@@ -28,6 +32,11 @@ class Projection:
 
     def to_lonlat(self, planar: np.ndarray) -> np.ndarray | None:
         return None if self.plane is None else transform(planar, self.plane, LONLAT)
+
+
+@lru_cache(maxsize=16)
+def _is_geographic(crs: str) -> bool:
+    return pyproj.CRS(crs).is_geographic
 
 
 @lru_cache(maxsize=16)

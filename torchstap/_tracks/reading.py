@@ -86,6 +86,7 @@ def read(source: Any, options: Options, like: Tracks | None = None) -> Tracks:
     if len(tables) > 1:
         journal.notes.insert(0, f"Input: {len(tables):,} files or tables.")
     rows = read_rows(tables, options, journal, None if like is None else like._options.date_order)
+    del tables  # their memory serves again for the grid
     return assemble(rows, options, like, journal)
 
 

@@ -45,7 +45,7 @@ class Tracks:
     @property
     def unit(self) -> str:
         """The planar unit: "m", or "units" where the input does not say."""
-        return "units" if self._projection.plane is None else "m"
+        return self._projection.unit
 
     @property
     def coordinate_names(self) -> tuple[str, str]:

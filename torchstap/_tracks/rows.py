@@ -125,7 +125,7 @@ def _structure(table: Table, pair: Pair, journal: Journal, keep_empty: bool) -> 
         )
     if not keep_empty:
         leave_out(reasons, empty_rows(frame), Reason.EMPTY)
-    if table.untyped:
+    if frame[pair.y].dtype.kind == "O":
         leave_out(reasons, (frame[pair.y] == pair.y).to_numpy(), Reason.HEADER)
     return reasons
 
@@ -134,9 +134,13 @@ def _animals(
     frame: pd.DataFrame, column: str | None, fallback: str, reasons: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     if column is None:
-        animal, names = np.zeros(len(frame), np.int64), [fallback]
+        animal, names = np.zeros(len(frame), np.int32), [fallback]
     else:
-        animal, names = cells.names(frame[column].where(reasons != Reason.HEADER))
+        headers = reasons == Reason.HEADER
+        animal, names = cells.names(
+            frame[column].astype("str").mask(headers) if headers.any() else frame[column]
+        )
+        animal = animal.astype(np.int32)
     leave_out(reasons, animal < 0, Reason.NO_ANIMAL)
     return animal, names
 
@@ -147,7 +151,7 @@ def _places(
     """[row, 2] the coordinates, and which of them are unreadable."""
     x, y = (cells.numbers(frame[name], options.decimal, pair.kind == "degrees") for name in (pair.x, pair.y))
     journal.note(f"Coordinates: columns {quoted(pair.x)} and {quoted(pair.y)}.")
-    return np.column_stack([x[0], y[0]]), np.column_stack([x[1], y[1]])
+    return np.column_stack([x[0], y[0]]), np.array([x[1], y[1]]).T
 
 
 def _check_places(
@@ -173,7 +177,7 @@ def _unreadable(
     columns: pd.DataFrame, where: np.ndarray, reasons: np.ndarray, why: Reason, remedy: str, journal: Journal
 ) -> None:
     """A few unreadable cells cost their rows; many mean that the column has been misunderstood."""
-    usable = int((reasons == Reason.USED).sum())
+    usable = np.count_nonzero(reasons == Reason.USED)
     rows = leave_out(reasons, where, why)
     if len(rows):
         example = " ".join(map(str, columns.iloc[rows[0]]))
@@ -234,7 +238,7 @@ def _look_for_animals(extras: pd.DataFrame, time: np.ndarray, used: np.ndarray, 
     rows = np.flatnonzero(used)[:200_000]
     repeats = pd.Series(time[rows]).duplicated().sum()
     for column in extras.columns:
-        codes, names = cells.names(extras[column].iloc[rows])
+        codes, names = cells.names(extras[column].iloc[rows].astype(object))
         if not 2 <= len(names) <= len(rows) / 3:
             continue
         left = pd.DataFrame({"code": codes, "time": time[rows]}).duplicated().sum() if repeats else 0

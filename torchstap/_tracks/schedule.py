@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._errors import InputError
+from torchstap._tracks.batches import Fixes
 from torchstap._tracks.dates import SECOND
 from torchstap._tracks.interval import Trial, candidates, choose, gaps_between
 from torchstap._tracks.journal import Journal
@@ -24,26 +25,21 @@ def _ticks(interval: pd.Timedelta) -> int:
 
 
 def settle(
-    rows: Rows, fixes: np.ndarray, options: Options, required: pd.Timedelta | None, journal: Journal
+    rows: Rows, batches: list[Fixes], options: Options, required: pd.Timedelta | None, journal: Journal
 ) -> tuple[Trial, pd.DataFrame]:
-    """The chosen interval's chain through the sorted `fixes`, and the table of all that were tried."""
-    time, animal = rows.time[fixes], rows.animal[fixes]
-    if options.interval is not None and not rows.clock:
-        raise InputError(
-            "--step needs times, and none were found. Give --time or --time-format, or no --step."
-        )
-    found = [SECOND] if rows.consecutive else candidates(time, animal) or _from_attempts(rows)
+    """The chosen interval's chains, and the table of all that were tried."""
+    found = [SECOND] if rows.consecutive else candidates(batches) or _from_attempts(rows)
     given = None if options.interval is None else _ticks(options.interval)
     if required is not None:
         given = _as_the_run(_ticks(required), given, found)
     if given is not None:
         found = sorted({given, *(interval for interval in found if abs(interval / given - 1) > _SAME)})
     if not found:
-        raise _no_interval(gaps_between(time, animal), rows.clock)
-    trials = [Trial.of(time, animal, interval, options.max_gap) for interval in found]
+        raise _no_interval(gaps_between(batches), rows.clock)
+    trials = [Trial.of(batches, interval, options.max_gap) for interval in found]
     best = choose(trials) if given is None else trials[found.index(given)]
     if given is not None:
-        _check_given(best, trials, gaps_between(time, animal), required is not None, journal)
+        _check_given(best, trials, gaps_between(batches), required is not None, journal)
     if not rows.consecutive:
         how = "the run's" if required is not None else "as given" if given else "inferred"
         journal.note(f"Interval: {spelled(best.interval, rows.clock)}, {how}.")
@@ -53,8 +49,7 @@ def settle(
 def _from_attempts(rows: Rows) -> list[int]:
     """Where most fixes failed, the rows that record the failures still show the schedule."""
     tried = np.flatnonzero(np.isin(rows.reasons, (Reason.USED, Reason.NO_COORDINATES, Reason.OFF_EARTH)))
-    tried = tried[np.lexsort((rows.time[tried], rows.animal[tried]))]
-    return candidates(rows.time[tried], rows.animal[tried])
+    return candidates([Fixes.of(rows, tried[np.argsort(rows.animal[tried], kind="stable")])])
 
 
 def _as_the_run(required: int, given: int | None, found: list[int]) -> int:
@@ -111,8 +106,8 @@ def _table(trials: list[Trial], best: Trial, clock: bool) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "interval": spelled(trial.interval, clock),
-            "animals": int(np.count_nonzero(trial.animal_steps)),
-            "fixes": len(trial.chain.fixes),
+            "animals": len(trial.animal_steps),
+            "fixes": trial.fixes,
             "complete steps": trial.steps,
             "missing": trial.missing,
             "segments": trial.segments,

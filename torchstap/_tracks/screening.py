@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torchstap._errors import InputError
+from torchstap._tracks.batches import Fixes
 from torchstap._tracks.dates import SECOND
 from torchstap._tracks.grid import Chain
-from torchstap._tracks.journal import Journal
 from torchstap._tracks.options import Options
 from torchstap._tracks.reasons import WORDS, Reason, leave_out
 from torchstap._tracks.rows import Rows
@@ -65,44 +65,19 @@ def choose_rows(rows: Rows, options: Options) -> None:
     for limit, beyond in zip(options.window, (np.less, np.greater), strict=True):
         if limit is None:
             continue
-        if not rows.clock:
-            raise InputError("--start and --end need times, and none were found. Give --time.")
         outside = beyond(rows.time, limit.tz_convert(None).to_numpy().astype("datetime64[us]").view(np.int64))
         rows.reasons[outside & (rows.reasons > Reason.OUTSIDE_WINDOW)] = Reason.USED
         leave_out(rows.reasons, outside, Reason.OUTSIDE_WINDOW)
 
 
-def in_order(rows: Rows) -> np.ndarray:
-    """The rows in use, by animal and then by time; equal times keep the order of the input."""
-    fixes = np.flatnonzero(rows.reasons == Reason.USED)
-    animal = rows.animal[fixes]
-    if (animal[1:] < animal[:-1]).any():
-        fixes = fixes[np.argsort(animal.astype(np.min_scalar_type(len(rows.names))), kind="stable")]
-        animal = rows.animal[fixes]
-    time = rows.time[fixes]
-    if ((time[1:] < time[:-1]) & (animal[1:] == animal[:-1])).any():
-        edges = np.flatnonzero(np.diff(animal)) + 1
-        parts = zip(np.split(fixes, edges), np.split(time, edges), strict=True)
-        fixes = np.concatenate([own[np.argsort(times, kind="stable")] for own, times in parts])
-    return fixes
-
-
-def without_repeats(rows: Rows, fixes: np.ndarray, journal: Journal) -> np.ndarray:
+def without_repeats(fixes: Fixes, rows: Rows) -> Fixes:
     """Of an animal's usable rows with one time, keep the first in the input."""
-    time, animal = rows.time[fixes], rows.animal[fixes]
-    repeat = np.concatenate([[False], (time[1:] == time[:-1]) & (animal[1:] == animal[:-1])])[: len(fixes)]
-    if not repeat.any():
-        return fixes
-    first = fixes[~repeat][np.cumsum(~repeat)[repeat] - 1]
-    moved = (rows.xy[fixes[repeat]] != rows.xy[first]).any(axis=1)
-    rows.reasons[fixes[repeat]] = np.where(moved, Reason.REPEATED_TIME, Reason.DUPLICATE)
-    journal.note("Repeated times: of an animal's usable rows with one time, the first in the input is kept.")
-    if moved.sum() > len(fixes) / 5:
-        journal.warn(
-            f"{count(int(moved.sum()), 'row')} repeat a time at another place. Perhaps several animals have "
-            "one name (--id), or the times lack the hour, the seconds or AM and PM (--time)."
-        )
-    return fixes[~repeat]
+    repeat = np.zeros(len(fixes), bool)
+    repeat[1:] = (fixes.time[1:] == fixes.time[:-1]) & (fixes.animal[1:] == fixes.animal[:-1])
+    later = np.flatnonzero(repeat)
+    first = np.maximum.accumulate(np.where(np.diff(later, prepend=-1) > 1, later - 1, 0))
+    moved = (fixes.xy[later] != fixes.xy[first]).any(axis=1)
+    return fixes.without(repeat, np.where(moved, Reason.REPEATED_TIME, Reason.DUPLICATE), rows)
 
 
 def too_fast(planar: np.ndarray, time: np.ndarray, animal: np.ndarray, limit: float) -> np.ndarray:
@@ -135,43 +110,25 @@ def too_fast(planar: np.ndarray, time: np.ndarray, animal: np.ndarray, limit: fl
     return dropped
 
 
-def off_grid(rows: Rows, fixes: np.ndarray, chain: Chain, interval: int) -> None:
-    """Give the fixes that the chain passed over their reason."""
-    passed = np.ones(len(fixes), bool)
-    passed[chain.fixes] = False
-    passed_over = np.flatnonzero(passed)
-    rows.reasons[fixes[passed_over]] = Reason.ALONE
-    if len(chain.fixes):
-        after = np.searchsorted(chain.fixes, passed_over)
-        own, (before, behind) = (
-            fixes[passed_over],
-            fixes[chain.fixes[np.clip([after - 1, after], 0, len(chain.fixes) - 1)]],
-        )
-        thinned = np.append(chain.lags, 0)[after] > 0
-        for near in (before, behind):
-            thinned |= (rows.animal[near] == rows.animal[own]) & (
-                np.abs(rows.time[near] - rows.time[own]) < interval
-            )
-        rows.reasons[own[thinned]] = Reason.THINNED
+def on_grid(fixes: Fixes, chain: Chain, interval: int, rows: Rows) -> tuple[Fixes, np.ndarray]:
+    """The chain's fixes and their lags, without the animals that have too few or never move."""
+    _explain_passed_over(fixes, chain, interval, rows)
+    fixes, lags, size = fixes.at(chain.fixes), chain.lags, len(rows.names)
+    x, y = fixes.xy.T
+    moves = ((x[1:] != x[:-1]) | (y[1:] != y[:-1])) & (lags[1:] > 0)
+    few = np.bincount(fixes.animal, minlength=size) < FEWEST_FIXES
+    lost = (few | (np.bincount(fixes.animal[1:][moves], minlength=size) == 0))[fixes.animal]
+    why = np.where(few[fixes.animal[lost]], Reason.TOO_FEW, Reason.STILL)
+    return fixes.without(lost, why, rows), lags[~lost]
 
 
-def usable_animals(rows: Rows, fixes: np.ndarray, chain: Chain, journal: Journal) -> Chain:
-    """The chain without the animals that have too few fixes or never move."""
-    used, size = fixes[chain.fixes], len(rows.names)
-    animal, xy = rows.animal[used], rows.xy.take(used, axis=0)
-    moves = ((xy[1:, 0] != xy[:-1, 0]) | (xy[1:, 1] != xy[:-1, 1])) & (chain.lags[1:] > 0)
-    few = np.bincount(animal, minlength=size) < FEWEST_FIXES
-    still = ~few & (np.bincount(animal[1:][moves], minlength=size) == 0)
-    rows.reasons[used[few[animal]]] = Reason.TOO_FEW
-    rows.reasons[used[still[animal]]] = Reason.STILL
-    if (few | still).all():
-        raise nothing_left(rows)
-    few[rows.animal[rows.reasons == Reason.NOT_CHOSEN]] = False
-    for lost, why in (
-        (few, f"with fewer than {FEWEST_FIXES} fixes on the grid"),
-        (still, "that never moved"),
-    ):
-        if lost.any():
-            names = [rows.names[index] for index in np.flatnonzero(lost)]
-            journal.warn(f"Left out {count(len(names), 'animal')} {why}: {listing(names)}.")
-    return chain.select(~(few | still)[animal])
+def _explain_passed_over(fixes: Fixes, chain: Chain, interval: int, rows: Rows) -> None:
+    """A fix inside a segment or just beside one was thinned away; any other had no neighbor."""
+    passed = np.delete(np.arange(len(fixes)), chain.fixes)
+    after = np.searchsorted(chain.fixes, passed)
+    thinned = np.append(chain.lags, 0)[after] > 0
+    for side in (after - 1, after) if len(chain.fixes) else ():
+        near = chain.fixes.take(side, mode="clip")
+        close = np.abs(fixes.time[near] - fixes.time[passed]) < interval
+        thinned |= close & (fixes.animal[near] == fixes.animal[passed])
+    rows.reasons[fixes.row[passed]] = np.where(thinned, Reason.THINNED, Reason.ALONE)

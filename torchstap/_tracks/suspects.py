@@ -17,8 +17,8 @@ _END = 0.15  # the largest share of a track that passes for its start or end
 
 
 @dataclass(frozen=True)
-class Fixes:
-    """The fixes in use, in order. A move goes from one to its animal's next, across a gap too."""
+class Moves:
+    """A batch of the fixes in use. A move goes from one to its animal's next, across a gap too."""
 
     planar: np.ndarray  # [fix, 2]
     time: np.ndarray  # [fix]
@@ -48,28 +48,51 @@ class Fixes:
         return f"{name} moves {size} from {self.when(fix)} to {self.when(fix + 1)}"
 
 
-def point_out(fixes: Fixes, journal: Journal) -> None:
-    speed = fixes.length * SECOND / np.maximum(np.diff(fixes.time), 1)
-    limit = min(_break_in_tail(speed), _FASTEST if fixes.clock and fixes.unit == "m" else np.inf)
-    for leap, end in _distant_ends(fixes)[:3]:
+@dataclass(frozen=True)
+class Suspects:
+    ends: list[str]  # a warning for each distant start or end
+    fast: int = 0  # how many other moves are too fast
+    limit: float = 0.0  # a speed that parts them from the rest
+    top: float = 0.0
+    worst: str = ""
+
+
+def find(moves: Moves) -> Suspects:
+    speed = moves.length * SECOND / np.maximum(np.diff(moves.time), 1)
+    limit = min(_break_in_tail(speed), _FASTEST if moves.clock and moves.unit == "m" else np.inf)
+    ends = []
+    for leap, end in _distant_ends(moves):
         leading = end.start <= leap
-        flag = f"--start '{fixes.when(leap + 1)}'" if leading else f"--end '{fixes.when(leap)}'"
-        journal.warn(
-            f"A leap looks impossible: {fixes.move(leap)}. Its {'first' if leading else 'last'} "
+        flag = f"--start '{moves.when(leap + 1)}'" if leading else f"--end '{moves.when(leap)}'"
+        ends.append(
+            f"A leap looks impossible: {moves.move(leap)}. Its {'first' if leading else 'last'} "
             f"{count(len(end), 'fix', 'fixes')} may be wild, or from a collar that was not on the animal. "
             "They "
-            "were kept" + (f"; {flag} leaves them out, and --max-speed may." if fixes.clock else ".")
+            "were kept" + (f"; {flag} leaves them out, and --max-speed may." if moves.clock else ".")
         )
         speed[min(leap, end.start) : end.stop] = 0
-    if (fast := speed > limit).any():
-        worst = int(speed.argmax())
-        rate = f" ({speed[worst]:,.1f} {fixes.unit}/s)" if fixes.clock else ""
+    worst = int(speed.argmax())
+    if speed[worst] <= limit:
+        return Suspects(ends)
+    rate = f" ({speed[worst]:,.1f} {moves.unit}/s)" if moves.clock else ""
+    return Suspects(ends, int((speed > limit).sum()), limit, speed[worst], moves.move(worst) + rate)
+
+
+def point_out(found: list[Suspects], clock: bool, journal: Journal) -> None:
+    ends = [warning for suspects in found for warning in suspects.ends]
+    for warning in ends[:3]:
+        journal.warn(warning)
+    if len(ends) > 3:
+        journal.warn(
+            f"The start or end of a track is as far from the rest in {count(len(ends) - 3, 'more case')}."
+        )
+    if fast := sum(suspects.fast for suspects in found):
+        worst = max(found, key=lambda suspects: suspects.top)
         remedy = (
-            f"--max-speed {float(f'{limit:.2g}'):g} leaves such fixes out" if fixes.clock else "check them"
+            f"--max-speed {float(f'{worst.limit:.2g}'):g} leaves such fixes out" if clock else "check them"
         )
         journal.warn(
-            f"Fixes look impossible in {count(int(fast.sum()), 'move')}: {fixes.move(worst)}{rate}. They "
-            f"were kept; {remedy}."
+            f"Fixes look impossible in {count(fast, 'move')}: {worst.worst}. They were kept; {remedy}."
         )
 
 
@@ -84,10 +107,10 @@ def _break_in_tail(speed: np.ndarray) -> float:
     return 2 * float(tail[breaks[0]]) if len(breaks) else np.inf
 
 
-def _distant_ends(fixes: Fixes) -> list[tuple[int, range]]:
+def _distant_ends(moves: Moves) -> list[tuple[int, range]]:
     """Leaps that part a track's start or end from the rest, with the fixes cut off; the longest first."""
-    length, animal, planar = fixes.length, fixes.animal, fixes.planar
-    far = _LEAP * np.quantile(length[:: max(1, len(length) // 100_000)], 0.98, method="lower")
+    length, animal, planar = moves.length, moves.animal, moves.planar
+    far = _LEAP * np.quantile(length[:: max(1, len(length) // 10_000)], 0.98, method="lower")
     leaps = np.flatnonzero(length > (far or np.inf))
     ends: dict[tuple[int, bool], tuple[int, range]] = {}
     for leap in leaps[np.argsort(-length[leaps])][:100].tolist():

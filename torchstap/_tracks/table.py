@@ -21,7 +21,7 @@ HEAD = 200  # the header is looked for in this many rows
 class Table:
     frame: pd.DataFrame  # distinct column names, rows numbered from 0, text tidied
     name: str | None = None  # of its file
-    untyped: bool = False  # every cell is text, because the format has no types
+    untyped: bool = False  # the format has no types, so text may yet turn out to be numbers
     crs: str | None = None  # where the format says
     malformed: tuple[int, ...] = ()  # rows whose cells do not line up with the header
 
@@ -56,7 +56,7 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> int | None:
 
 
 def _x_column(row: Sequence[str], options: Options) -> int | None:
-    if len(row) < 2:
+    if len(row) < 2 or not any(cell[:1] not in "+-0123456789" for cell in row):
         return None
     check_shape(1, len(row))
     if options.x is not None and options.y is not None:
@@ -74,7 +74,7 @@ def likely_header(rows: Sequence[Sequence[str]]) -> int:
 
 
 def text_frame(header: Sequence[str], columns: Iterable[pa.Array | pa.ChunkedArray]) -> pd.DataFrame:
-    tidied = dict(zip(distinct(header), map(cells.tidy, columns), strict=True))
+    tidied = dict(zip(distinct(header), map(cells.from_arrow, columns), strict=True))
     unnamed = [name for name, cell in zip(tidied, header, strict=True) if not cell.strip()]
     return pd.DataFrame(tidied, copy=False).drop(columns=[n for n in unnamed if tidied[n].isna().all()])
 

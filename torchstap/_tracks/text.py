@@ -6,16 +6,16 @@ import io
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
 
 from torchstap._errors import InputError
+from torchstap._tracks.bulk import Body, read_bulk
 from torchstap._tracks.journal import Journal
 from torchstap._tracks.limits import check_shape
 from torchstap._tracks.options import Options
-from torchstap._tracks.table import HEAD, Table, find_header, frame_of_rows, likely_header, text_frame
+from torchstap._tracks.table import HEAD, Table, find_header, frame_of_rows, likely_header
 from torchstap._tracks.wording import count, quoted
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -27,6 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _HEAD_BYTES = 2**18
+_SPACED_QUOTE = re.compile(rb'[,;\t|] +"')  # Arrow takes a quote after a space for part of the cell
 
 
 def read_text(data: bytes, name: str, options: Options, journal: Journal) -> Table:
@@ -35,14 +36,27 @@ def read_text(data: bytes, name: str, options: Options, journal: Journal) -> Tab
     separator, titles = _layout([line.decode(errors="ignore") for line in lines], options)
     header = _cells(lines[titles].decode(errors="ignore"), separator)
     start = sum(map(len, lines[: titles + 1]))
-    line_ends = data.count(b"\n", start) or data.count(b"\r", start)
-    check_shape(line_ends, len(header))
+    rows = _count_lines(data, start)
+    check_shape(rows, len(header))
     skipped = f", below {count(titles, 'title line')}" if titles else ""
     journal.note(f"Format: {encoding} text separated by {_SEPARATORS[separator]}{skipped}.")
-    if (frame := _read_even(data, start, header, separator, line_ends)) is not None:
-        return Table(frame, name, untyped=True)
+    if header and separator != " " and not _SPACED_QUOTE.search(data, start, start + _HEAD_BYTES):
+        first = [_cells(line.decode(errors="ignore"), separator) for line in lines[titles + 1 :]]
+        body = Body(pa.py_buffer(data)[start:], separator, rows, has_quotes=data.find(b'"', start) >= 0)
+        frame = read_bulk(body, header, first, options)
+        if frame is not None:
+            return Table(frame, name, untyped=True)
     frame, malformed = _read_uneven(data[start:].decode(), header, separator, titles + 1)
     return Table(frame, name, untyped=True, malformed=malformed)
+
+
+def _count_lines(data: bytes, start: int) -> int:
+    end = b"\n" if data.find(b"\n", start) >= 0 else b"\r"
+    body = np.frombuffer(data, np.uint8)[start:]
+    ends = sum(
+        np.count_nonzero(body[at : at + _HEAD_BYTES] == end[0]) for at in range(0, len(body), _HEAD_BYTES)
+    )
+    return int(ends) + (len(body) > 0 and not data.endswith(end))
 
 
 def _as_utf8(data: bytes, options: Options, journal: Journal) -> tuple[bytes, str]:
@@ -103,30 +117,6 @@ def _layout(lines: list[str], options: Options) -> tuple[str, int]:
 
     best = max(headers, key=merit)
     return best, headers[best]
-
-
-def _read_even(data: bytes, start: int, header: list[str], mark: str, line_ends: int) -> pd.DataFrame | None:
-    """The fast way, for a file whose every row is as wide as its header. None for any other."""
-    if mark == " " or not header or re.search(rb'[,;\t|] +"', data[start : start + _HEAD_BYTES]):
-        return None
-    names = [str(position) for position in range(len(header))]
-    has_quotes = data.find(b'"', start) >= 0
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[start:]),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=2**24),
-            pyarrow.csv.ParseOptions(delimiter=mark, newlines_in_values=has_quotes),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    if has_quotes and len(table) < line_ends + (data[-1:] not in b"\r\n"):
-        breaks = (pc.any(pc.match_substring_regex(column, "[\r\n]")).as_py() for column in table.columns)
-        if any(breaks):  # perhaps a stray quote has swallowed rows, which the slow way will notice
-            return None
-    return text_frame(header, table.columns)
 
 
 def _read_uneven(text: str, header: list[str], mark: str, above: int) -> tuple[pd.DataFrame, tuple[int, ...]]:

@@ -90,13 +90,13 @@ def time_columns(frame: pd.DataFrame, taken: set[str], options: Options) -> tupl
         return tuple(named("--time", part.strip(), frame.columns) for part in options.time.split("+"))
     free = [column for column in frame.columns if column not in taken]
     known = [
-        _Candidate(c, content(frame[c]), zone_of(c), rank) for c in free if (rank := _rank(c)) is not None
+        _Candidate(c, content(frame[c]), zone_of(c), rank) for c in free if (rank := name_rank(c)) is not None
     ]
     known.sort(key=lambda candidate: (candidate.zone, candidate.rank))
     return _dated(frame, known, free) or _calendar(free) or _undated(frame, known, free, options)
 
 
-def _rank(column: str) -> int | None:
+def name_rank(column: str) -> int | None:
     name = re.sub("(?:yyyy|yy|mm|dd|hh|ss){2,}|(?<=[a-z]{4})[12]$", "", key(column))
     if name in ("utc", "gmt"):
         return 1

@@ -49,7 +49,10 @@ def read_stamps(frame: pd.DataFrame, columns: tuple[str, ...], options: Options,
 
 def _ticks(times: pd.Series) -> np.ndarray:
     naive = times if times.dt.tz is None else times.dt.tz_convert(None)
-    return np.where(times.isna(), np.nan, naive.to_numpy().astype("datetime64[us]").view(np.int64))
+    instants = naive.to_numpy().astype("datetime64[us]", copy=False)
+    ticks = instants.view(np.int64).astype(np.float64)
+    ticks[np.isnat(instants)] = np.nan
+    return ticks
 
 
 def _one_column(column: pd.Series, options: Options, hint: str | None) -> Stamps:
@@ -156,7 +159,7 @@ def _formatted(frame: pd.DataFrame, columns: tuple[str, ...], form: str) -> Stam
 
 def rounded(ticks: np.ndarray) -> np.ndarray:
     """To the nearest second, as Movebank's .998 and .001 need; more finely only for fast schedules."""
-    if not (ticks % SECOND).any():
+    if (ticks // SECOND * SECOND == ticks).all():
         return ticks
     gaps = np.abs(np.diff(ticks[:100_000]))
     gaps = gaps[gaps > 5_000]

@@ -12,7 +12,11 @@ def to_utc(stamps: Stamps, zone: tzinfo, animal: np.ndarray) -> np.ndarray:
     """[row] microseconds since 1970. NaN for a time that the clocks skipped, or passed twice unclearly."""
     stated = ~np.isnan(stamps.offset)
     if zone is UTC or np.all(stated):
-        return stamps.wall - np.nan_to_num(stamps.offset)
+        return (
+            stamps.wall - np.nan_to_num(stamps.offset)
+            if np.any(stamps.offset) and np.any(stated)
+            else stamps.wall
+        )
     utc = stamps.wall - stamps.offset
     local = np.flatnonzero(~stated & ~np.isnan(stamps.wall))
     utc[local] = _localised(stamps.wall[local].astype(np.int64), zone, animal[local])
