@@ -4,6 +4,7 @@ Every function returns a DataFrame. Where one takes ``behaviors``, that is what 
 the default is the behaviors of the run's own files, with any names that were given to them.
 """
 
+import logging
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -140,7 +141,10 @@ def check(run: Run, *, behaviors: Behaviors | None = None, seed: int | None = 0)
         departure is.
     """
     rng = _generator(seed)
-    return checks.check(_grouping(run, behaviors), rng).table
+    found = checks.check(_grouping(run, behaviors), rng)
+    if found.advice:
+        logging.getLogger(__name__).warning(found.advice)
+    return found.table
 
 
 def _checked(run: Run) -> Run:

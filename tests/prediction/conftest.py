@@ -18,4 +18,8 @@ def pack(tmp_path_factory):
     tracks = ts.read_tracks(pack_of_dogs(3, 500))
     out = tmp_path_factory.mktemp("pack")
     options = {"chains": 2, "warmup": 150, "draws": 50, "thin": 1, "max_states": 8, "holdout": 0.2}
-    return ts.fit(tracks, **options, seed=0, device="cpu", compile=False, out=out, progress=False)
+    # On so few steps the default scale of Sigma would add a fifth to the variance of resting.
+    priors = ts.Priors(20, 0.1, 3, 1e-3, (1, 0.1), (1, 1))
+    return ts.fit(
+        tracks, priors=priors, **options, seed=0, device="cpu", compile=False, out=out, progress=False
+    )

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import torchstap as ts
 from tests.prediction.support import STATES, simulated, true_run
 from torchstap import predict
 from torchstap._prediction import curves
+from torchstap._runs import RunRecord
 
 # Resting, and walking without a preferred direction. Neither state has an attractor.
 FREE = STATES.loc[["rest", "travel"]].assign(
@@ -101,6 +104,15 @@ def test_a_real_fit_of_data_that_break_the_model_fails():
     options = {"chains": 1, "warmup": 100, "draws": 40, "thin": 1, "max_states": 8}
     run = ts.fit(tracks, **options, seed=0, compile=False, progress=False)
     assert "fail" in predict.check(run).set_index("check").verdict[["bout length", "displacement"]].tolist()
+
+
+@pytest.mark.parametrize(("scale", "advised"), [(1e-9, False), (1.0, True)])
+def test_a_prior_that_swells_the_quietest_state_is_pointed_out(scale, advised, caplog):
+    frame = simulated(150)
+    fitted = true_run(frame, states=STATES.assign(sigma_yy=9 * STATES.sigma_yy))[0]._fitted
+    model = replace(fitted.model, priors=replace(fitted.model.priors, sigma_scale=scale))
+    assert predict.check(ts.Run(RunRecord(replace(fitted, model=model)))).verdict[0] == "fail"
+    assert ("sigma_scale" in caplog.text) == advised
 
 
 def test_a_few_steps_are_not_tested():

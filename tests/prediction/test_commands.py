@@ -27,14 +27,15 @@ def test_simulated_tracks_are_decoded_with_the_runs_names(command, folder, tmp_p
 
 def test_a_forecast_and_a_number_of_behaviors(command, folder):
     assert command("simulate", folder, "--forecast", 3, "--behaviors", 2).code == 0
-    table = pd.read_csv(folder / "forecast.csv")
+    table = pd.read_csv(folder / "forecast-3.csv")
     assert table.ahead.tolist() == [1, 2, 3] * 3
     assert set(table.behavior) <= {1, 2}
 
 
 def test_given_parameters_make_a_file_that_is_read(command, tmp_path):
     parameters().to_csv(tmp_path / "p.csv", index=False)
-    assert command("simulate", tmp_path / "p.csv", "--steps", 40, "--replicates", 2).code == 0
+    (tmp_path / "simulated.csv").touch()
+    assert command("simulate", tmp_path / "p.csv", "--steps", 40, "--replicates", 2, "--overwrite").code == 0
     tracks = ts.read_tracks(tmp_path / "simulated.csv")
     assert (len(tracks.animals), len(tracks.planar)) == (6, 6 * 41)
 
@@ -46,11 +47,13 @@ def test_mistakes_exit_with_2_and_lose_nothing(command, folder, tmp_path):
     before = hourly.read_bytes(), table.read_bytes()
     for arguments, message in [
         (("decode", folder, hourly, "--out", tmp_path / "s.csv"), "30min"),
-        (("decode", folder, hourly, "--out", hourly), "replace the input"),
+        (("decode", folder, hourly, "--out", hourly, "--overwrite"), "replace the input"),
         (("decode", folder, hourly, "--out", tmp_path), "is a folder"),
         (("decode", folder, hourly, "--out", tmp_path / "no" / "s.csv"), "no folder"),
         (("decode", tmp_path / "none", hourly, "--out", tmp_path / "s.csv"), "none"),
         (("simulate", table, "--out", table), "replace the input"),
+        (("simulate", table, "--out", hourly), "--overwrite"),
+        (("decode", folder, hourly, "--out", table), "--overwrite"),
         (("simulate", table, "--forecast", 3), "folder of a run"),
         (("simulate", hourly), "no column"),
         (("simulate", folder, "--forecast", 3, "--steps", 9), "leave out --steps"),

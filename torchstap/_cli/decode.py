@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from torchstap._cli.output import checked_output
+from torchstap._cli.output import OverwriteFile, checked_output
 from torchstap._cli.reading import Files, with_reading_flags
 
 
@@ -21,11 +21,12 @@ def decode(
         int, typer.Option(metavar="N", min=1, help="About how many draws to average over.")
     ] = 32,
     device: Annotated[str, typer.Option(metavar="NAME", help="auto, cpu, cuda or cuda:N.")] = "auto",
+    overwrite: OverwriteFile = False,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Label new tracks, of known or new animals, with the behaviors of the run in DIR."""
-    out = checked_output(out, files)
+    out = checked_output(out, files, overwrite)
     from torchstap import _fitting, predict
     from torchstap._report.exports import in_input_coordinates, write_csv
     from torchstap._tracks import read_like

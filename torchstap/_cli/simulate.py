@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from torchstap._cli.output import checked_output
+from torchstap._cli.output import OverwriteFile, checked_output
 from torchstap._errors import InputError
 
 
@@ -18,7 +18,7 @@ def simulate(
     ],
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The CSV file to write; simulated.csv in DIR if not given."),
+        typer.Option(metavar="FILE", help="The CSV file to write; by default DIR/simulated.csv."),
     ] = None,
     steps: Annotated[
         int | None,
@@ -37,6 +37,7 @@ def simulate(
         int | None, typer.Option(metavar="N", help="Use exactly N behaviors, not those of the run's report.")
     ] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Repeats a simulation.")] = None,
+    overwrite: OverwriteFile = False,
 ) -> None:
     """Simulate tracks from a run's posterior or from given parameters, as a file that `fit` reads."""
     source = source.expanduser()
@@ -50,8 +51,10 @@ def simulate(
     from torchstap._tracks.wording import count
 
     run = None if from_table else _fitting.load(source)
-    default = (source.parent if from_table else source) / ("forecast.csv" if forecast else "simulated.csv")
-    out = checked_output(out or default, [source])
+    default = (source.parent if from_table else source) / (
+        f"forecast-{forecast}.csv" if forecast else "simulated.csv"
+    )
+    out = checked_output(out or default, [source], overwrite)
     chosen = None if run is None or behaviors is None else run.behaviors(behaviors)
     if run is not None and forecast is not None:
         table = predict.forecast(run, forecast, behaviors=chosen, seed=seed)

@@ -106,8 +106,8 @@ DOG_NAMES = ("Ash", "Bramble", "Clover", "Dusty", "Ember", "Fern")
 _HOME_RANGE = "+proj=aeqd +lon_0=13.6 +lat_0=42.4 +ellps=WGS84"
 _SHARED_DENS = {"east den": (1200, -600), "west den": (-1500, 900)}
 _DENS = ("east den", "east den", None, "east den", "west den", "west den")  # None: a den of its own
-_RESTING = state_values(spread=(6, 6))
-_TRAVELLING = state_values(eta=(350, 0), spread=(120, 70))
+_RESTING = state_values(spread=(15, 15))
+_TRAVELLING = state_values(eta=(260, 0), spread=(80, 55))
 _SWITCHING = np.array([[0.92, 0.04, 0.04], [0.06, 0.84, 0.10], [0.08, 0.04, 0.88]])
 
 
@@ -124,7 +124,7 @@ def pack_of_dogs(dogs: int = 6, fixes: int = 1000, *, missing: float = 0.02, see
     # Successive multiples of the golden angle keep the private dens apart.
     apart = [(2000 + 50 * dog) * np.exp(2.4j * (dog // 6) + 1j) for dog in range(dogs)]
     places = np.array([_SHARED_DENS.get(den, (z.real, z.imag)) for den, z in zip(dens, apart, strict=True)])
-    values = [[_RESTING, _TRAVELLING, state_values(mu=mu, spread=(80, 80), tau=0.35, rho=0)] for mu in places]
+    values = [[_RESTING, _TRAVELLING, state_values(mu=mu, spread=(75, 75), tau=0.25, rho=0)] for mu in places]
     simulated = simulate(
         Repertoires(np.array([values]), np.broadcast_to(_SWITCHING, (1, dogs, 3, 3))),
         Departures(np.arange(dogs), np.full(dogs, fixes), places, np.zeros((1, dogs)), np.ones((1, dogs, 3))),

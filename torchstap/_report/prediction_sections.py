@@ -7,7 +7,7 @@ from torchstap._prediction.checks import LEVEL, Checks, check
 from torchstap._prediction.curves import REPLICATES
 from torchstap._report.prediction_checks import replicate_figure, residual_figure
 from torchstap._report.prediction_maps import MOST_ANIMALS, MOST_CIRCLES, filled_map, forecast_map
-from torchstap._report.section import Caution, Picture, Section, Table
+from torchstap._report.section import Caution, Part, Picture, Section, Table
 from torchstap._tracks import Tracks
 from torchstap._tracks.wording import count
 
@@ -31,25 +31,27 @@ def _checks_section(checks: Checks, tracks: Tracks) -> Section:
     table = checks.table
     failed = table["check"][table["verdict"] == "fail"]
     shown = table.assign(p_value=table["p_value"].map(_p_value)).rename(columns={"p_value": "p"})
-    parts: list[str | Caution | Picture | Table] = [
+    parts: list[Part] = [
         f"Could these tracks have come from the fitted model? A check fails at p ≤ {LEVEL}. "
         "With many steps even a small departure fails, so read its size in the last column and the figures.",
         Table(shown.rename(columns=str.capitalize), "Model checks"),
     ]
     if len(failed):
         parts.append(Caution(" ".join(_MEANINGS[name] for name in failed)))
+    if checks.advice:
+        parts.append(checks.advice)
     if len(checks.residuals):
         caption = (
             "Pseudo-residuals say where each step fell within its prediction from the steps before. "
             "If the model is right, about 95% of the points and autocorrelations lie in the grey bands."
         )
-        parts.append(Picture(residual_figure(checks), caption))
+        parts.append(Picture(residual_figure(checks), caption, "residuals"))
     steps = len(tracks.planar) - len(tracks.segment_points)
     some = f" They cover {checks.curves.steps:,} of the {steps:,} steps." * (checks.curves.steps < steps)
     caption = (
         f"The tracks beside {REPLICATES} replicates from the posterior, with the same starts and gaps.{some}"
     )
-    return Section("Model checks", (*parts, Picture(replicate_figure(checks, tracks), caption)))
+    return Section("Model checks", (*parts, Picture(replicate_figure(checks, tracks), caption, "replicates")))
 
 
 def _p_value(value: float) -> str:
@@ -58,9 +60,11 @@ def _p_value(value: float) -> str:
 
 def _places_section(tracks: Tracks, forecast: pd.DataFrame, filled: pd.DataFrame) -> Section:
     horizon = int(forecast["ahead"].max())
-    parts: list[str | Picture] = [
+    parts: list[Part] = [
         f"`forecast.csv` says where each animal will be at the {horizon} fixes after its last fitted one.",
-        Picture(forecast_map(tracks, forecast), "Forecasts from the last fix." + _only_some(forecast)),
+        Picture(
+            forecast_map(tracks, forecast), "Forecasts from the last fix." + _only_some(forecast), "forecast"
+        ),
     ]
     if filled.empty:
         return Section("Forecasts", (*parts, "No fix is missing inside a segment, so none was filled in."))
@@ -71,7 +75,7 @@ def _places_section(tracks: Tracks, forecast: pd.DataFrame, filled: pd.DataFrame
     parts += [
         f"`filled.csv` places {count(len(filled), 'missing fix', 'missing fixes')}. "
         f"The circle that holds one with 95% probability has a median radius of {radius:,g} {tracks.unit}.",
-        Picture(filled_map(tracks, filled), "Filled-in fixes." + _only_some(filled) + thinned),
+        Picture(filled_map(tracks, filled), "Filled-in fixes." + _only_some(filled) + thinned, "filled"),
     ]
     return Section("Forecasts and filled-in fixes", tuple(parts))
 
