@@ -207,7 +207,7 @@ class Run:
         if not record.finished:
             cautions.append(
                 f"The run is unfinished: {record.sweeps:,} of {record.settings.sweeps:,} sweeps. "
-                "Continue it with `torchstap resume FOLDER`."
+                "Continue it with `torchstap resume DIR`."
             )
         return Facts(
             name="" if self.folder is None else self.folder.resolve().name,
@@ -232,7 +232,7 @@ class Run:
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        found = diagnose(self._fitted, self._chains)
+        found = diagnose(self._fitted, self._chains, self.folder)
         if not self._left_out:
             return found
         return replace(found, verdict=f"{found.verdict}\nLeft out, as asked: {chain_list(self._left_out)}.")
@@ -248,7 +248,6 @@ class Run:
 
     def __repr__(self) -> str:
         draws, observations = self._fitted.draws, self._fitted.observations
-        return (
-            f"<Run{'' if self.finished else ', unfinished'}: {count(observations.animals, 'animal')}, "
-            f"{count(observations.steps, 'step')}, {count(draws.chains, 'chain')} of {count(draws.length, 'draw')}>"
-        )
+        chains = f"{count(draws.chains, 'chain')} of {count(draws.length, 'draw')}"
+        data = f"{count(observations.animals, 'animal')}, {count(observations.steps, 'step')}"
+        return f"<Run{'' if self.finished else ', unfinished'}: {data}, {chains}>"

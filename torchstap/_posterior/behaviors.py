@@ -128,7 +128,7 @@ def animal_numbers(tracks: Tracks, animals: Sequence[str] | None) -> np.ndarray:
     if animals is None:
         return np.arange(len(tracks.animals))
     names = [animals] if isinstance(animals, str) else [str(name) for name in animals]
-    numbers = pd.Index(tracks.animals).get_indexer(names)
+    numbers = pd.Index(tracks.animals).get_indexer(pd.Index(names))
     if not names or (numbers < 0).any():
         unknown = listing(name for name, number in zip(names, numbers, strict=True) if number < 0)
         raise InputError(f"Choose animals among {listing(tracks.animals)}, not {unknown or 'none'}.")

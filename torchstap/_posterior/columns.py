@@ -27,7 +27,7 @@ def source_column(fitted: Fitted, name: str) -> pd.Series:
 def step_classes(fitted: Fitted, name: str) -> pd.Categorical:
     """[step] the class of each step. A column of the input comes before a value from the clock."""
     if name == "animal":
-        return pd.Categorical.from_codes(fitted.observations.step_animal, list(fitted.tracks.animals))
+        return pd.Categorical.from_codes(fitted.observations.step_animal, pd.Index(fitted.tracks.animals))
     if name in FROM_THE_CLOCK and name not in fitted.tracks.extras.columns:
         return clock_classes(fitted, name)
     values = _across_missing_fixes(fitted, source_column(fitted, name))
@@ -68,7 +68,7 @@ def clock_classes(fitted: Fitted, name: str) -> pd.Categorical:
                 "or divide by hour."
             )
         height = sun_height(times + tracks.interval / 2, lonlat)
-        return pd.Categorical.from_codes((height < -0.833).astype(int), ["day", "night"])
+        return pd.Categorical.from_codes((height < -0.833).astype(int), pd.Index(["day", "night"]))
     if lonlat is not None:
         times = times + pd.to_timedelta(np.round(lonlat[:, 0] * 240), unit="s")
     return pd.Categorical(times.strftime("%Y-%m-%d") if name == "date" else getattr(times, name))

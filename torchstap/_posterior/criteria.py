@@ -40,7 +40,7 @@ def criteria(fitted: Fitted) -> pd.Series:
 
 
 def path_log_probability(fitted: Fitted, chain: int, draw: int) -> tuple[float, float, float]:
-    """log p(states | transition rows): expected over the rows, at their mean, and with them integrated out."""
+    """log p(states | rows): expected over the rows, at their mean, and with them integrated out."""
     observations = fitted.observations
     counts, prior = transition_counts(fitted, chain, draw), prior_weights(fitted, chain, draw)
     starts = observations.starts_segment

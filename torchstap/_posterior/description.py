@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
+
+_COMPASS = ("E", "NE", "N", "NW", "W", "SW", "S", "SE")
 
 
 def length_text(length: float, unit: str) -> str:
@@ -11,7 +14,7 @@ def length_text(length: float, unit: str) -> str:
     return f"{length:,.0f} {unit}" if length >= 10 else f"{length:.2g} {unit}"
 
 
-def describe(row: Mapping[str, float], usual_step: float, unit: str) -> str:
+def describe(row: Mapping[Any, float], usual_step: float, unit: str) -> str:
     """One line from posterior means; ``usual_step`` is the mean step of the whole data set."""
     held = row["attracted"] >= 0.5
     scatter = math.sqrt(row["sigma_xx"] + row["sigma_yy"])
@@ -20,12 +23,20 @@ def describe(row: Mapping[str, float], usual_step: float, unit: str) -> str:
     if heading := _heading(row, scatter):
         clauses.append(heading)
     if held and row["pull"] >= 0.75:
-        clauses.append(f"held within about {length_text(2 * scatter, unit)} of one place")
+        clauses.append(f"held within about {length_text(2 * scatter, unit)} of {_place(row, unit)}")
     elif held:
-        clauses.append(f"drawn {row['pull']:.0%} of the way to one place at each step")
+        clauses.append(f"each {row['pull']:.0%} of the way to {_place(row, unit)}")
     elif not heading:
         clauses.append("in no set direction")
     return ", ".join(clauses)
+
+
+def _place(row: Mapping[Any, float], unit: str) -> str:
+    """``east`` and ``north`` are from the mean of all fixes, and NaN if the animals' attractors differ."""
+    if math.isnan(row["east"]):
+        return "the animal's own place"
+    way = _COMPASS[round(math.atan2(row["north"], row["east"]) / (math.pi / 4)) % 8]
+    return f"a place {length_text(math.hypot(row['east'], row['north']), unit)} {way} of the centre"
 
 
 def _pace(ratio: float) -> str:
@@ -33,7 +44,7 @@ def _pace(ratio: float) -> str:
     return next((word for limit, word in words if ratio < limit), "Very long")
 
 
-def _heading(row: Mapping[str, float], scatter: float) -> str:
+def _heading(row: Mapping[Any, float], scatter: float) -> str:
     ahead, left = row["drift_ahead"], row["drift_left"]
     strength = math.hypot(ahead, left) / scatter
     if strength < 0.25:

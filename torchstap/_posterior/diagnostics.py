@@ -1,7 +1,9 @@
 """Do the chains agree, and are they long enough?"""
 
+import shlex
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -46,7 +48,7 @@ class Diagnostics:
         """The worst value over the animals, for TensorBoard."""
         quantities = self.table.groupby("quantity", sort=False)
         worst = quantities.agg({"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"})
-        scalars = {f"{kind}/{name}": float(worst.at[name, kind]) for kind in worst for name in worst.index}
+        scalars = {f"{kind}/{name}": value for kind in worst for name, value in worst[kind].items()}
         for side in ("within", "between"):
             scalars[f"agreement/{side}_chains"] = float(self.chains[f"agreement_{side}"].mean())
         return scalars
@@ -55,9 +57,11 @@ class Diagnostics:
         return self.verdict
 
 
-def diagnose(fitted: Fitted, numbers: tuple[int, ...] | None = None) -> Diagnostics:
+def diagnose(
+    fitted: Fitted, numbers: tuple[int, ...] | None = None, folder: Path | None = None
+) -> Diagnostics:
     """``numbers`` are the chains' numbers in the run, if some have been left out."""
-    draws = fitted.draws
+    draws, where = fitted.draws, None if folder is None else shlex.quote(str(folder))
     chains = pd.DataFrame(index=pd.Index(numbers or range(draws.chains), name="chain"))
     if draws.length < verdict.FEWEST_DRAWS:
         index = pd.MultiIndex.from_arrays([[], []], names=["quantity", "animal"])
@@ -65,7 +69,7 @@ def diagnose(fitted: Fitted, numbers: tuple[int, ...] | None = None) -> Diagnost
         chains = chains.assign(
             log_likelihood=np.nan, agreement_within=np.nan, agreement_between=np.nan, apart=False
         )
-        return Diagnostics("unchecked", verdict.too_few_draws(draws.length), table, chains)
+        return Diagnostics("unchecked", verdict.too_few_draws(draws.length, where), table, chains)
 
     series, index = _flattened(monitored(fitted))
     table = pd.DataFrame(_statistics(series), index=index)
@@ -86,11 +90,12 @@ def diagnose(fitted: Fitted, numbers: tuple[int, ...] | None = None) -> Diagnost
     evidence = verdict.Evidence(
         table,
         chains,
-        index[separated.any(axis=0)],
+        index[np.flatnonzero(separated.any(axis=0))],
         noise,
         draws.length,
         float(at_limit),
         fitted.model.max_states,
+        where,
     )
     return Diagnostics(*verdict.judge(evidence), table, chains)
 

@@ -67,10 +67,9 @@ class Grouping:
     @cached_property
     def index(self) -> pd.MultiIndex:
         """[entry] animal and behavior, by name."""
-        levels = [list(self.fitted.tracks.animals), list(self.names)]
         columns = [
-            pd.Index(level)[at]
-            for level, at in zip(levels, (self.entry_animal, self.entry_label), strict=True)
+            pd.Index(self.fitted.tracks.animals)[self.entry_animal],
+            pd.Index(self.names)[self.entry_label],
         ]
         return pd.MultiIndex.from_arrays(columns, names=["animal", "behavior"])
 

@@ -43,7 +43,7 @@ def monitored(fitted: Fitted) -> xr.Dataset:
 
 
 def _animal_means(fitted: Fitted) -> np.ndarray:
-    """[3, chain, draw, animal] means over each animal's steps of log det Sigma, pull, and the drift's length."""
+    """[3, chain, draw, animal] means over the steps of log det Sigma, pull, and the drift's length."""
     draws = fitted.draws
     animals, slots = draws.counts.shape[2:]
     means = np.empty((3, draws.chains, draws.length, animals))

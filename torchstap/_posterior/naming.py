@@ -70,7 +70,9 @@ class Naming:
                 f"No behavior is named {listing(unused)}: it is nowhere the commonest observation. "
                 "Asking for more behaviors may set it apart."
             )
-        return replace(self, names=tuple(commonest.get(i, "") for i in range(len(self.names))), column=column)
+        return replace(
+            self, names=tuple(str(commonest.get(i, "")) for i in range(len(self.names))), column=column
+        )
 
 
 def field_observations(fitted: Fitted, column: str) -> pd.Series:
@@ -81,8 +83,8 @@ def field_observations(fitted: Fitted, column: str) -> pd.Series:
     seen = values.astype("str").str.strip().where(values.notna()).replace("", None)
     if not 1 <= seen.nunique() <= _MOST_CLASSES:
         raise InputError(
-            f"Column {quoted(column)} has {count(seen.nunique(), 'different value')} where steps start. Field "
-            f"observations need from 1 to {_MOST_CLASSES} kinds, with empty cells where nothing was observed."
+            f"Column {quoted(column)} has {count(seen.nunique(), 'different value')} where steps start. "
+            f"Field observations need 1 to {_MOST_CLASSES} kinds, and empty cells where nothing was observed."
         )
     return seen
 

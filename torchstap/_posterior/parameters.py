@@ -76,7 +76,7 @@ def _average(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def with_intervals(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """For each [draw, row] array, its posterior mean and the ends of its 95% interval."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in draws.items():
         low, high = np.quantile(values, INTERVAL, axis=0)
         columns |= {name: values.mean(axis=0), f"{name}_low": low, f"{name}_high": high}

@@ -11,8 +11,7 @@ from torchstap._posterior.grouping import Grouping
 def adjusted_rand(tables: np.ndarray) -> np.ndarray:
     """[...] from tables of counts [..., one, other]; NaN with fewer than two steps."""
     tables = tables.astype(np.float64)
-    margins = (tables, tables.sum(-1, keepdims=True), tables.sum(-2, keepdims=True))
-    margins += (tables.sum((-1, -2), keepdims=True),)
+    margins = [tables, *(tables.sum(axis, keepdims=True) for axis in (-1, -2, (-1, -2)))]
     both, rows, columns, total = ((counts * (counts - 1)).sum((-1, -2)) for counts in margins)
     with np.errstate(divide="ignore", invalid="ignore"):
         chance = rows * columns / total

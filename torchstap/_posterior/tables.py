@@ -62,9 +62,7 @@ def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
         table[f"attractor_{name}"] = column
     table["attractor_radius"] = radius
     table = pd.concat([grouping.index.to_frame(index=False), table, parameter_table(draws)], axis=1)
-    table.insert(
-        2, "description", _descriptions(table.assign(attracted=np.isfinite(radius)), grouping.fitted)
-    )
+    table.insert(2, "description", _descriptions(table.join(_where(table, tracks)), grouping.fitted))
     return table
 
 
@@ -73,13 +71,20 @@ def summary_table(grouping: Grouping, entries: pd.DataFrame) -> pd.DataFrame:
     table = _movement(grouping, grouping.labels)
     table.insert(0, "animals", np.bincount(grouping.entry_label, ~entries["rare"]).astype(int))
     table.insert(2, "share", table["steps"] / len(grouping.labels))
-    parts = entries.assign(attracted=entries["attractor_radius"].notna())[list(_DESCRIBED)].astype(float)
-    means = (
-        parts.mul(entries["steps"], axis=0).groupby(grouping.entry_label).sum().div(table["steps"], axis=0)
-    )
+    where = _where(entries, grouping.fitted.tracks)
+    parts = entries.join(where)[list(_DESCRIBED)].mul(entries["steps"], axis=0)
+    means = parts.groupby(grouping.entry_label).sum().div(table["steps"], axis=0)
+    places = where[["east", "north"]].groupby(grouping.entry_label)
+    one_place = places.var(ddof=0).sum(axis=1) <= means["sigma_xx"] + means["sigma_yy"]
+    means = means.join(places.median().where(one_place, axis=0))
     table.insert(0, "description", _descriptions(table.join(means), grouping.fitted))
     table.insert(0, "behavior", list(grouping.names))
     return table
+
+
+def attractor_places(entries: pd.DataFrame, tracks: Tracks) -> np.ndarray:
+    """[row, 2] in planar units, from rows of `entry_table`."""
+    return tracks.to_planar(entries[[f"attractor_{name}" for name in tracks.coordinate_names]].to_numpy())
 
 
 def states_table(fitted: Fitted) -> pd.DataFrame:
@@ -109,9 +114,14 @@ def _movement(grouping: Grouping, groups: np.ndarray) -> pd.DataFrame:
     return table.assign(straightness=means["turn"], probability=means["sure"])
 
 
+def _where(entries: pd.DataFrame, tracks: Tracks) -> pd.DataFrame:
+    east, north = (attractor_places(entries, tracks) - np.nanmean(tracks.planar, axis=0)).T
+    return pd.DataFrame({"attracted": np.isfinite(east).astype(float), "east": east, "north": north})
+
+
 def _descriptions(table: pd.DataFrame, fitted: Fitted) -> list[str]:
     lengths = step_lengths(fitted)
     moving = lengths[lengths > 0]
     usual = float(moving.mean()) if len(moving) else fitted.scaling.scale
-    rows = table[["step_length", *_DESCRIBED]].to_dict("records")
+    rows = table[["step_length", "east", "north", *_DESCRIBED]].to_dict("records")
     return [describe(row, usual, fitted.tracks.unit) for row in rows]

@@ -17,7 +17,7 @@ def require_draws(draws: Draws) -> None:
     if not draws.length:
         raise InputError(
             "This run has no draws yet: it stopped during warm-up. "
-            "Continue it with `torchstap resume FOLDER` or torchstap.resume(folder)."
+            "Continue it with `torchstap resume DIR` or torchstap.resume(folder)."
         )
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -33,42 +34,42 @@ class Evidence:
     draws: int  # in each chain
     at_limit: float  # the share of animals and draws with max_states states
     max_states: int
+    folder: str | None  # of the run, as a shell takes it
 
 
-def too_few_draws(draws: int) -> str:
+def too_few_draws(draws: int, folder: str | None) -> str:
     return (
         f"Convergence was not checked: each chain has {count(draws, 'draw')}, and the checks need "
-        f"{FEWEST_DRAWS}. Do not rely on these results. {_more_draws(500)}"
+        f"{FEWEST_DRAWS}. Do not rely on these results.\n{_more_draws(500, folder)}"
     )
 
 
 def judge(evidence: Evidence) -> tuple[str, str]:
-    """The status and the verdict."""
+    """The status, and the verdict with a line break between its paragraphs."""
     table = evidence.table
     failing = (table["r_hat"] > LARGEST_R_HAT) | (table[["ess_bulk", "ess_tail"]].min(axis=1) < SMALLEST_ESS)
     if len(evidence.chains) == 1:
         status = "unchecked"
         text = (
-            "Convergence was not checked: a single chain cannot show that it has missed a better "
-            f"description of the tracks. It holds {table['ess_bulk'].min():,.0f} effective draws or more of "
-            "each quantity. Next: use four chains (chains=4, --chains 4)."
+            "Convergence was not checked: a single chain cannot show that it has missed a better description "
+            "of the tracks.\nNext: fit with four chains (chains=4, --chains 4)."
         )
     elif evidence.chains["apart"].any():
-        status, text = "disagree", _disagree(evidence)
+        status, text = "disagree", f"{_disagreement(evidence)}\n{_remedy(evidence)}"
     elif failing.any():
         status, text = "short", _short(evidence, int(failing.sum()))
     else:
         status = "converged"
         text = (
             f"The {len(evidence.chains)} chains agree and are long enough: R-hat is at most "
-            f"{table['r_hat'].max():.2f}, with {table['ess_bulk'].min():,.0f} effective draws or more, on all "
-            f"{len(table):,} quantities checked."
+            f"{table['r_hat'].max():.2f}, with {table['ess_bulk'].min():,.0f} effective draws or more, on "
+            f"all {len(table):,} quantities checked."
         )
     if evidence.at_limit > _OFTEN_AT_LIMIT:
         text += (
-            f" Animals use all {evidence.max_states} states allowed in {evidence.at_limit:.0%} of the draws. "
-            "That is usual on long tracks, where spare states fit the tails of the steps; to see whether it "
-            "matters, compare the behaviors with those under a higher max_states (--max-states)."
+            f"\nAnimals use all {evidence.max_states} states allowed in {evidence.at_limit:.0%} of the "
+            "draws. That is usual on long tracks, where spare states fit the tails of the steps. To see "
+            "whether it matters, compare the behaviors with those under a higher max_states (--max-states)."
         )
     return status, text
 
@@ -81,43 +82,53 @@ def _short(evidence: Evidence, failing: int) -> str:
         f"The chains overlap but are too short: {failing:,} of the {len(table):,} quantities checked have an "
         f"R-hat above {LARGEST_R_HAT} or fewer than {SMALLEST_ESS} effective draws. R-hat reaches "
         f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(fewest.idxmin())}, has "
-        f"{fewest.min():,.0f} effective draws. The labels of the steps usually settle first; intervals may "
-        f"still change. {_more_draws(factor * evidence.draws)}"
+        f"{fewest.min():,.0f} effective draws. {_likeness(evidence.chains)}\n"
+        f"{_more_draws(factor * evidence.draws, evidence.folder)}"
     )
 
 
-def _disagree(evidence: Evidence) -> str:
+def _likeness(chains: pd.DataFrame) -> str:
+    return (
+        f"The states of different chains match with an adjusted Rand index of "
+        f"{chains['agreement_between'].mean():.2f}, against {chains['agreement_within'].mean():.2f} within "
+        "a chain."
+    )
+
+
+def _disagreement(evidence: Evidence) -> str:
     chains, table = evidence.chains, evidence.table
     apart = chains.index[chains["apart"]]
-    who = (
-        "they keep" if len(apart) > len(chains) / 2 else f"{chain_list(apart)} keep{'s' * (len(apart) == 1)}"
-    )
-    text = f"The chains disagree: {who} to {'different modes' if who == 'they keep' else 'another mode'}. "
+    if len(apart) >= len(chains) / 2:
+        text = "The chains disagree: they keep to different modes. "
+    else:
+        text = f"The chains disagree: {chain_list(apart)} keep{'s' * (len(apart) == 1)} to another mode. "
     if len(evidence.separated):
-        worst = table["r_hat"][evidence.separated].fillna(math.inf).idxmax()
+        r_hats = table["r_hat"][evidence.separated].fillna(math.inf)
         text += (
             f"They do not overlap on {len(evidence.separated):,} of the {len(table):,} quantities checked, "
-            f"least of all on {_named(worst)} (R-hat {table['r_hat'][worst]:.2f}). "
+            f"least of all on {_named(r_hats.idxmax())} (R-hat {r_hats.max():.2f}). "
         )
-    text += (
-        f"Their states match with an adjusted Rand index of {chains['agreement_between'].mean():.2f} between "
-        f"chains, against {chains['agreement_within'].mean():.2f} within one. All of them are pooled in the "
-        "results, which therefore mix these modes in arbitrary shares. "
+    return (
+        f"{text}{_likeness(chains)} The results pool all the chains, and so mix the modes in chance shares."
     )
+
+
+def _remedy(evidence: Evidence) -> str:
+    chains = evidence.chains
     behind = chains["log_likelihood"].max() - chains["log_likelihood"]
     poor = behind > _POOR_FIT * max(evidence.noise, 1)
     if not poor.any():
-        return text + (
-            "No chain fits clearly worse than another, so none should be left out. Next: see in the report "
-            "whether the chains agree on the behaviors, which are coarser than the states; rely on what they "
-            "agree on, or fit again with a longer warm-up (warmup, --warmup)."
+        return (
+            "Next: no chain fits clearly worse than another, so leave none out. The report says how far the "
+            "chains agree on the behaviors, which are coarser than the states. Rely on what they agree on, "
+            "or fit again with a longer warm-up (warmup, --warmup)."
         )
     good = chains.index[~poor].tolist()
-    return text + (
-        f"The fit is worse in {chain_list(chains.index[poor])}, by up to {behind.max():,.0f} in "
-        "log-likelihood. Next: fit again with a longer warm-up (warmup, --warmup), or choose to use only the "
-        f"better {'chain' + 's' * (len(good) > 1)}: run.select_chains({good}) or "
-        f"`torchstap report FOLDER --chains {','.join(map(str, good))}`."
+    command = f" or `torchstap report {evidence.folder} --chains {','.join(map(str, good))}`"
+    return (
+        f"Next: the fit is worse in {chain_list(chains.index[poor])}, by up to {behind.max():,.0f} in "
+        "log-likelihood. Fit again with a longer warm-up (warmup, --warmup), or use only what fits best: "
+        f"`run.select_chains({good})`{command if evidence.folder else ''}."
     )
 
 
@@ -128,10 +139,12 @@ def chain_list(numbers: Iterable[int]) -> str:
     return f"chains {', '.join(first)} and {last}" if first else f"chain {last}"
 
 
-def _named(key: tuple[str, str]) -> str:
+def _named(key: Any) -> str:
     quantity, animal = key
     return f"the {WORDS[quantity]}" + (f" of {quoted(animal)}" if animal else "")
 
 
-def _more_draws(draws: int) -> str:
-    return f"Next: go on with `torchstap resume FOLDER --draws {draws}`, or fit with draws={draws}."
+def _more_draws(draws: int, folder: str | None) -> str:
+    if folder is None:
+        return f"Next: fit again with draws={draws}."
+    return f"Next: go on with `torchstap resume {folder} --draws {draws}`."

@@ -10,7 +10,7 @@ from torchstap._posterior.tables import states_table
 from torchstap._posterior.verdict import LARGEST_R_HAT, SMALLEST_ESS, WORDS
 from torchstap._report import cells, charts
 from torchstap._report.facts import Facts
-from torchstap._report.section import Caution, Part, Picture, Section, Table
+from torchstap._report.section import Caution, Part, Picture, Points, Section, Table
 from torchstap._tracks import Tracks, duration
 from torchstap._tracks.wording import count
 
@@ -24,7 +24,7 @@ _SHARING = {
 
 def reading(tracks: Tracks) -> Section:
     account = tracks.account
-    parts: list[Part] = [" ".join([account.summary, *account.notes]), *map(Caution, account.warnings)]
+    parts: list[Part] = [account.summary, Points(account.notes), *map(Caution, account.warnings)]
     if account.left_out:
         reasons = "; ".join(f"{rows:,} {reason}" for reason, rows in account.left_out.items())
         parts.append(f"Rows left out: {reasons}.")
@@ -40,7 +40,7 @@ def chains(grouping: Grouping, facts: Facts) -> Section:
     frame = pd.DataFrame(
         {
             "Chain": each.index.astype(str),
-            "Log-likelihood, below the best": (each["log_likelihood"] - each["log_likelihood"].max()).map(
+            "Log-likelihood, from the best": (each["log_likelihood"] - each["log_likelihood"].max()).map(
                 cells.number
             ),
             "Agrees with the behaviors": list(map(cells.percent, grouping.chain_agreement)),
@@ -68,9 +68,10 @@ def chains(grouping: Grouping, facts: Facts) -> Section:
             "Effective draws, tails": worst["ess_tail"].map(cells.number),
         }
     )
+    some = f" ({len(worst)} of {len(table):,})" * (len(worst) < len(table))
     limits = (
-        f"The quantities checked, the worst first{f' ({len(worst)} of {len(table):,})' * (len(worst) < len(table))}. "
-        f"R-hat should be at most {LARGEST_R_HAT}, with {SMALLEST_ESS} effective draws or more."
+        f"The quantities checked, the worst first{some}. R-hat should be at most {LARGEST_R_HAT}, with "
+        f"{SMALLEST_ESS} effective draws or more."
     )
     parts = (
         Picture(charts.traces(grouping.fitted, diagnostics), traces, "traces"),
@@ -115,7 +116,11 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
     parts = (
         _methods_text(grouping, facts),
         Table(
-            scores, "These mean something only beside another fit of the same data: `torchstap compare A B`."
+            scores,
+            (
+                "Criteria. These mean something only beside another fit of the same data: "
+                "`torchstap compare DIR OTHER`."
+            ),
         ),
         Table(
             pd.DataFrame({"File": list(files), "Holds": list(files.values())}), "The files beside this page."
@@ -135,13 +140,13 @@ def _methods_text(grouping: Grouping, facts: Facts) -> str:
         else "Steps were grouped into behaviors by the partition of least expected variation of information "
         "(Wade and Ghahramani 2018), with states that move alike counted as one."
     )
+    every = "" if interval is None else f", at intervals of {duration(interval)},"
     return (
-        f"The {fitted.observations.steps:,} steps of {count(fitted.observations.animals, 'animal')}"
-        f"{'' if interval is None else f', at intervals of {duration(interval)},'} were fitted with torchstap "
-        f"{facts.version}: a sticky hierarchical Dirichlet process hidden Markov model with STAP emissions "
-        "(G. Mastrantonio, “The modeling of multiple animals that share behavioral features”), with "
-        f"{priors.get(str(settings['priors']), 'the priors given below')} and at most {fitted.model.max_states} "
-        f"states per animal; {_SHARING[fitted.model.sharing]}. The results rest on "
-        f"{count(fitted.draws.chains, 'chain')} of {count(fitted.draws.length, 'draw')}, kept at intervals of "
+        f"The {fitted.observations.steps:,} steps of {count(fitted.observations.animals, 'animal')}{every} "
+        f"were fitted with torchstap {facts.version}: a sticky hierarchical Dirichlet process hidden Markov "
+        "model with STAP emissions (G. Mastrantonio, “The modeling of multiple animals that share behavioral "
+        f"features”), with {priors.get(str(settings['priors']), 'the priors given below')} and at most "
+        f"{fitted.model.max_states} states per animal; {_SHARING[fitted.model.sharing]}. The results rest on "
+        f"{count(fitted.draws.chains, 'chain')} of {count(fitted.draws.length, 'draw')}, thinned by "
         f"{settings['thin']} after {settings['warmup']:,} sweeps of warm-up. {grouped}"
     )

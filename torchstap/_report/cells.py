@@ -18,7 +18,7 @@ def number(value: float) -> str:
     """Three digits, and never an exponent for a large number."""
     if not math.isfinite(value):
         return NOTHING
-    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}" if value else "0"
 
 
 def percent(share: float) -> str:
@@ -46,8 +46,8 @@ def movement_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
     else:
         per, speed = ("km/h", 1e-3) if tracks.unit == "m" else ("units/h", 1)
         columns[f"Speed ({per})"] = (table["speed"] * speed).map(number)
-        unit, size = ("min", 60) if tracks.interval < pd.Timedelta(minutes=15) else ("h", 1)
-        unit, size = ("days", 1 / 24) if tracks.interval >= pd.Timedelta(days=1) else (unit, size)  # type: ignore[assignment]
+        hours = tracks.interval / pd.Timedelta(hours=1)
+        unit, size = ("min", 60.0) if hours < 0.25 else ("h", 1.0) if hours < 24 else ("days", 1 / 24)
         columns[f"Bout ({unit})"] = (table["bout_hours"] * size).map(number)
     return columns | {"Certainty": table["probability"].map(two_places)}
 

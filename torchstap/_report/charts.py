@@ -42,8 +42,9 @@ def steps_and_turns(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     edges = np.geomspace(low / 1.05, high * 1.05, int(np.clip(np.sqrt(len(moving)), 12, 60)))
     for key, colour in enumerate(legend.colours):
         own = moving[keys[lengths > 0] == key].clip(min=low)
-        for look in ({"fill": True, "alpha": 0.2}, {"lw": 1.3}):
-            left.stairs(np.histogram(own, edges)[0], edges, color=colour, **look)
+        counts = np.histogram(own, edges)[0]
+        left.stairs(counts, edges, color=colour, fill=True, alpha=0.2)
+        left.stairs(counts, edges, color=colour, lw=1.3)
         own = turns[(keys == key) & ~np.isnan(turns)]
         if len(own) >= max(30, 0.01 * len(turns)):
             _draw_turns(right, own, colour)

@@ -1,6 +1,7 @@
 """The paper's arrow-and-ellipse diagrams: where the next fix falls, from several places and headings."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -88,7 +89,7 @@ def _diagram(ax: Axes, values: np.ndarray, colour: str, unit: str) -> None:
     frame(ax, np.zeros(2), 1.14 * max(furthest, 1.1 * radius), unit)
 
 
-def _arrow(ax: Axes, start: np.ndarray, end: np.ndarray, colour: str, **line: object) -> None:
+def _arrow(ax: Axes, start: np.ndarray, end: np.ndarray, colour: str, **line: Any) -> None:
     shape: dict = {"arrowstyle": "-|>", "mutation_scale": 8, "shrinkA": 0, "shrinkB": 0, "zorder": 3}
     ax.add_patch(FancyArrowPatch(tuple(start), tuple(end), color=colour, **shape, **line))
 

@@ -12,6 +12,7 @@ import pandas as pd
 from torchstap._files import PARTIAL, publish, replacing, writing
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.parameters import with_intervals
+from torchstap._posterior.tables import attractor_places
 from torchstap._tracks import Tracks
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -101,11 +102,6 @@ def attractor_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
         yield _feature("Point", place.tolist(), properties)
 
 
-def attractor_places(table: pd.DataFrame, tracks: Tracks) -> np.ndarray:
-    """[row, 2] in planar units, from rows of the table of behaviors."""
-    return tracks.to_planar(table[[f"attractor_{name}" for name in tracks.coordinate_names]].to_numpy())
-
-
 def _places(tracks: Tracks, planar: np.ndarray) -> np.ndarray:
     lonlat = tracks.to_lonlat(planar)
     return planar if lonlat is None else lonlat.round(7)
@@ -124,7 +120,7 @@ def _cut_at_antimeridian(line: np.ndarray) -> list[list[list[float]]]:
     return parts
 
 
-def _feature(kind: str, coordinates: Any, properties: dict[str, Any]) -> dict[str, Any]:
+def _feature(kind: str, coordinates: Any, properties: dict[Any, Any]) -> dict[str, Any]:
     return {
         "type": "Feature",
         "geometry": {"type": kind, "coordinates": coordinates},

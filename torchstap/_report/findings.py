@@ -41,28 +41,25 @@ class Findings:
         colours, own = self.legend.colour(np.arange(len(frame))), np.isin(frame.index, self.legend.own)
         parts: list[Part] = [self._headline(n)]
         caption = (
-            "The behaviors, from the shortest steps to the longest. A bout is an unbroken run of one "
-            "behavior. Certainty is the mean probability of a step's label. An animal is counted if the "
+            "The behaviors. They go from the shortest steps to the longest. A bout is an unbroken run of "
+            "one behavior. Certainty is the mean probability of a step's label. An animal is counted if the "
             f"behavior takes {RARE_SHARE:.0%} of its time."
         )
         if own.any():
             parts.append(Table(frame[own], caption, colours=tuple(colours[own])))
         if not own.all():
-            rest = f"{count(int((~own).sum()), 'smaller behavior')}, with {summary['share'][~own].sum():.1%} of the time"
+            share = cells.percent(summary["share"][~own].sum())
+            rest = f"{count(int((~own).sum()), 'smaller behavior')}, with {share} of the time"
             parts.append(Table(frame[~own], rest, folded=True, colours=tuple(colours[~own])))
         if (summary["probability"][own] < _UNSURE).any():
             unsure = ", ".join(frame["Behavior"][own & (summary["probability"] < _UNSURE)])
-            parts.append(
-                Caution(
-                    f"The draws often label the steps of these behaviors otherwise: {unsure}. Fewer behaviors would be more certain."
-                )
-            )
+            parts.append(Caution(f"Often labelled otherwise by the draws: {unsure}. Try fewer behaviors."))
         if agreement := self.behaviors.agreement:
             counts = agreement.table.rename(columns=str).reset_index(names="Observed", allow_duplicates=True)
             parts.append(f"{agreement} The names were chosen on these same steps, which flatters the match.")
             parts.append(Table(counts, "Steps by what was observed (rows) and by behavior (columns)."))
         caption = (
-            "Each step in the colour of its behavior; the second coordinate, north, is up. A star marks an "
+            "Each step in the colour of its behavior; north (or y) is up. A star marks an "
             "attractor, a place that draws the animal, where the tracks identify one."
         )
         parts.append(Picture(gallery.tracks(self.behaviors, self.animals), caption, "tracks"))
@@ -78,13 +75,8 @@ class Findings:
         if not n and total > _MANY_BEHAVIORS:
             text += "Movement around different places counts as different behaviors. "
         if not n:
-            text += (
-                "To group the steps more coarsely or finely, use `torchstap report FOLDER --behaviors 3`. "
-            )
-        return (
-            text
-            + "To name behaviors, or merge them under one name, use `torchstap report FOLDER --name 1=resting`."
-        )
+            text += "For coarser or finer ones, run `torchstap report DIR --behaviors 3`. "
+        return f"{text}To name or merge them, run `torchstap report DIR --name 1=resting`."
 
     def movement(self) -> Section:
         diagrams = (
@@ -96,13 +88,15 @@ class Findings:
             "Parameters, as posterior means with 95% intervals. Pull is the share of the way to the "
             "attractor that a step covers, (1 - rho) tau. Drift is the expected step along the last "
             "heading, rho eta. The first two columns are the probabilities that rho is 0 and that it is 1. "
-            "A dash marks a parameter that has no effect."
+            "With neither pull nor drift a behavior is a plain random walk, whatever rho is. A dash marks a "
+            "parameter that has no effect."
         )
         common, hidden = self.common, len(self.behaviors._table) - len(self.common)
-        each = "Each animal's behaviors." + bool(hidden) * (
-            f" Left out here, but kept in behaviors.csv: {hidden:,} that take under {RARE_SHARE:.0%} of the animal's time."
-        )
-        described = cells.movement_columns(common, self.tracks) | {"Movement": common["description"]}
+        each = "Each animal's behaviors."
+        if hidden:
+            each += (
+                f" Those under {RARE_SHARE:.0%} of its time ({hidden:,} in all) are only in behaviors.csv."
+            )
         distributions = (
             "The observed steps. A peak of turns at 0 is a straight course; at 180, doubling back."
         )
@@ -111,7 +105,7 @@ class Findings:
             (
                 Picture(gallery.movement(self.behaviors, self.animals), diagrams, "movement"),
                 Picture(gallery.steps_and_turns(self.behaviors, None), distributions, "steps-and-turns"),
-                self._by_entry(common, described, each),
+                self._by_entry(common, cells.movement_columns(common, self.tracks), each),
                 self._by_entry(common, cells.parameter_columns(common, self.tracks), parameters, folded=True),
             ),
         )
@@ -131,7 +125,10 @@ class Findings:
             title = f"Time budget by {'day and night' if name == 'daylight' else name}"
             file = name if name.isascii() and name.isidentifier() else index
             parts += [Picture(figure, f"{title}.", f"budget-{file}"), self._budget_table(name, title)]
-        caption = "The probability of passing from one behavior (row) to another at the next step, with its 95% interval."
+        caption = (
+            "Transitions. The probability of passing from one behavior (row) to another at the next step, "
+            "with its 95% interval."
+        )
         columns = cells.transition_columns(self.behaviors, self.legend, self.common.index)
         return Section("When they do what", (*parts, self._by_entry(self.common, columns, caption)))
 
@@ -139,7 +136,7 @@ class Findings:
         budget = timelines.folded_budget(self.behaviors, name)
         budget["cell"] = cells.intervals(budget["share"], budget["low"], budget["high"], cells.percent)
         wide = budget.pivot(index="by", columns="behavior", values="cell").fillna(cells.NOTHING)
-        wide.columns = [self.legend.titles[key] for key in wide.columns]
+        wide = wide.rename(columns=dict(enumerate(self.legend.titles)))
         sizes = budget.groupby("by", observed=True)[["class_animals", "class_steps"]].first()
         frame = pd.concat([sizes.set_axis(["Animals", "Steps"], axis=1), wide], axis=1)
         frame = frame.drop(columns="Animals") if name == "animal" else frame
@@ -156,7 +153,7 @@ class Findings:
         placed = self.common.dropna(subset="attractor_radius")
         if len(placed):
             caption = (
-                "The attractors that the tracks identify, with the distance that holds 95% of their draws."
+                "The attractors that the tracks identify. Their draws lie within the distance given, at 95%."
             )
             parts.append(self._by_entry(placed, cells.attractor_columns(placed, self.tracks), caption))
         else:
@@ -169,7 +166,8 @@ class Findings:
             caption = (
                 "The probability that two behaviors have the very same value of a parameter. A dark block "
                 "is a trait that those animals share. The strips give each row's and column's behavior. mu "
-                "counts as shared only where it has an effect (rho below 1), and so does eta (rho above 0)."
+                "counts as shared only where it has an effect (rho below 1), and so does eta (rho above 0). "
+                "For a behavior with next to no pull, sharing mu or tau says little."
             )
             parts.append(Picture(gallery.sharing(self.behaviors, self.animals), caption, "sharing"))
         else:
@@ -179,9 +177,9 @@ class Findings:
             animals = longest if self.animals is None else animal_numbers(self.tracks, self.animals)
             index = self.behaviors.synchrony([self.tracks.animals[animal] for animal in animals])
             caption = (
-                "Do they act together? The adjusted Rand index of each pair's behaviors, over the times that "
-                "they have in common: 1 if they switch together, 0 if they are independent, as the model "
-                "assumes."
+                "Whether they act together. The adjusted Rand index of each pair's behaviors, over the times "
+                "that they have in common: 1 if they switch together, 0 if they are independent, as the "
+                "model assumes."
             ) + f" For {len(animals)} of the animals." * (len(animals) < len(self.tracks.animals))
             if index.notna().to_numpy().sum() > len(index):
                 frame = index.map(cells.two_places).reset_index(names="Animal", allow_duplicates=True)

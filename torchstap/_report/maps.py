@@ -1,5 +1,7 @@
 """Maps: the tracks coloured by behavior, and the space that each behavior uses."""
 
+from itertools import zip_longest
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -12,11 +14,11 @@ from scipy.ndimage import gaussian_filter
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.description import length_text
 from torchstap._posterior.grouping import Grouping
-from torchstap._report.exports import attractor_places
+from torchstap._posterior.tables import RARE_SHARE, attractor_places
 from torchstap._report.legend import Legend
-from torchstap._report.style import FAINT, INK, MUTED, WIDTH, panels, plain, styled
+from torchstap._report.style import FAINT, INK, MUTED, RARE, WIDTH, panels, plain, styled
 
-MOST_TRACKS, MOST_RANGES = 30, 8
+MOST_TRACKS, MOST_RANGES = 30, 6
 _MOST_DRAWN = 20_000  # steps in one panel
 _FEWEST_FIXES = 10  # for a density
 _CELLS = 160
@@ -36,10 +38,13 @@ def tracks(behaviors: Behaviors, animals: np.ndarray) -> Figure:
         ax.add_collection(LineCollection(list(ends), colors=colours, lw=width, alpha=0.7, rasterized=True))
         # The slowest behaviors are too short to see as lines, so their fixes go on top.
         order = np.argsort(-labels, kind="stable")
-        ax.scatter(*ends[order, 0].T, s=8 * width, c=colours[order], lw=0, zorder=3, rasterized=True)
+        x, y = ends[order, 0].T
+        ax.scatter(x, y, s=8 * width, c=colours[order], lw=0, zorder=3, rasterized=True)
         own = marked & (grouping.entry_animal == animal)
         stars = legend.colour(grouping.entry_label[own])
-        ax.scatter(*places[own].T, s=190, marker="*", c=stars, edgecolors=INK, lw=0.9, zorder=4)
+        ax.scatter(
+            places[own, 0], places[own, 1], s=190, marker="*", c=stars, edgecolors=INK, lw=0.9, zorder=4
+        )
         frame(ax, *box, grouping.fitted.tracks.unit)
         ax.set_title(plain(grouping.fitted.tracks.animals[animal], 110 // columns))
     star = Line2D([], [], ls="", marker="*", ms=11, mfc="white", mec=INK, label="attractor")
@@ -51,22 +56,24 @@ def tracks(behaviors: Behaviors, animals: np.ndarray) -> Figure:
 def space_use(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     grouping, legend = behaviors._grouping, Legend.of(behaviors._grouping)
     fitted, keys = grouping.fitted, legend.label_key[grouping.labels]
-    sizes = np.bincount(keys[np.isin(fitted.observations.step_animal, animals)], minlength=len(legend.titles))
-    shown = np.flatnonzero(sizes >= min(0.01 * sizes.sum(), sizes.max()))
-    figure, axes = panels(len(animals) * len(shown), columns=len(shown), height=min(WIDTH / len(shown), 3.4))
     starts = fitted.tracks.planar[fitted.observations.step_point]
-    boxes = _boxes([_lines(grouping, animal) for animal in animals])
-    for row, (animal, box) in enumerate(zip(animals, boxes, strict=True)):
-        own = (fitted.observations.step_animal == animal) & ~np.isnan(starts[:, 0])
-        for ax, key in zip(axes[row * len(shown) :], shown, strict=False):
-            ax.plot(*_thinned(starts[own]).T, ".", ms=1.5, color=FAINT, rasterized=True, zorder=0)
+    steps = [(fitted.observations.step_animal == animal) & ~np.isnan(starts[:, 0]) for animal in animals]
+    shown = [np.flatnonzero(np.bincount(keys[own]) >= RARE_SHARE * own.sum()) for own in steps]
+    columns = max(map(len, shown))
+    figure, axes = panels(len(animals) * columns, columns=columns, height=min(WIDTH / columns, 3.2) + 0.1)
+    for row, box in enumerate(_boxes([_lines(grouping, animal) for animal in animals])):
+        own = steps[row]
+        for ax, key in zip_longest(axes[row * columns : (row + 1) * columns], shown[row]):
+            if key is None:
+                ax.set_axis_off()
+                continue
+            ax.plot(*_thinned(starts[own]).T, ".", ms=1.5, color=RARE, alpha=0.5, rasterized=True, zorder=0)
             note = _draw_range(ax, starts[own & (keys == key)], legend.colours[key], fitted.tracks.unit)
             ax.text(0.97, 0.97, note, transform=ax.transAxes, ha="right", va="top", size=8, color=MUTED)
             frame(ax, *box, fitted.tracks.unit)
-            if row == 0:
-                ax.set_title(plain(legend.titles[key], 110 // len(shown)))
-        axes[row * len(shown)].set_ylabel(plain(fitted.tracks.animals[animal], 18))
-    handles = [Patch(color=to_rgba(MUTED, a), lw=0) for a in (0.85, 0.3)]
+            ax.set_title(plain(legend.titles[key], 110 // columns), size=9)
+        axes[row * columns].set_ylabel(plain(fitted.tracks.animals[animals[row]], 18))
+    handles = [Patch(color=to_rgba(MUTED, alpha), lw=0) for alpha in (0.85, 0.3)]
     figure.legend(handles, ["half of the use", "95% of the use"], loc="outside upper left", ncols=2)
     return figure
 
@@ -131,7 +138,7 @@ def kernel_density(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     spread = np.sqrt(points.clip(*np.quantile(points, [0.01, 0.99], axis=0)).var(axis=0).mean())
     bandwidth = 0.5 * (spread or points.std(axis=0).max()) * len(points) ** (-1 / 6)
     low, high = _corners(points) + np.array([[-4], [4]]) * bandwidth
-    counts, x, y = np.histogram2d(*points.T, bins=_CELLS, range=np.transpose([low, high]))
+    counts, x, y = np.histogram2d(points[:, 0], points[:, 1], _CELLS, np.transpose([low, high]))
     density = gaussian_filter(counts, bandwidth * _CELLS / (high - low), mode="constant")
     return (x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, density / density.sum()
 

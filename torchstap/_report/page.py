@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from torchstap._report.cells import NOTHING, number
 from torchstap._report.facts import Facts
-from torchstap._report.section import Caution, Picture, Section, Table
+from torchstap._report.section import Caution, Picture, Points, Section, Table
 from torchstap._report.style import styled
 
 _DOTS_PER_INCH = 150
@@ -42,7 +42,7 @@ def render(title: str, facts: Facts, sections: Sequence[Section], images: dict[F
     script = _asset("report.js")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"prose": _prose, "grid": _grid, "encoded": lambda figure: _base64(images[figure])}
-    for kind in (Caution, Picture, Table):
+    for kind in (Caution, Picture, Points, Table):
         environment.tests[kind.__name__.lower()] = lambda part, kind=kind: isinstance(part, kind)
     return environment.from_string(_asset("report.html")).render(
         title=title,
@@ -85,7 +85,7 @@ def _cell(value: Any) -> str:
         return NOTHING
     if pd.api.types.is_integer(value):
         return f"{value:,}"
-    return number(value) if pd.api.types.is_float(value) else str(value)
+    return number(float(value)) if pd.api.types.is_float(value) else str(value)
 
 
 def _kind(heading: str, column: list[str]) -> str:

@@ -32,7 +32,14 @@ class Caution:
     text: str
 
 
-Part = str | Caution | Picture | Table
+@dataclass(frozen=True)
+class Points:
+    """A list of short statements."""
+
+    lines: tuple[str, ...]
+
+
+Part = str | Points | Caution | Picture | Table
 
 
 @dataclass(frozen=True)

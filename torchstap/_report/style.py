@@ -11,11 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 # The colours of Okabe and Ito, which stay distinct under the common kinds of colour blindness.
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442")
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442")
 INK, MUTED, RARE, FAINT = "#1f2933", "#616e7c", "#b8bfc7", "#e4e7eb"
-SHADES = LinearSegmentedColormap.from_list("torchstap", ["#ffffff", PALETTE[4], PALETTE[0], "#06283d"])
+SHADES = LinearSegmentedColormap.from_list("torchstap", ["#ffffff", PALETTE[5], PALETTE[0], "#06283d"])
 WIDTH = 9.6  # inches, the width of the page's text
 
 _SETTINGS: dict[Any, Any] = {
@@ -23,7 +24,7 @@ _SETTINGS: dict[Any, Any] = {
     "text.color": INK,
     "text.parse_math": False,  # a name may hold dollar signs
     "text.usetex": False,
-    "axes.prop_cycle": matplotlib.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "axes.edgecolor": RARE,
     "axes.labelcolor": INK,
     "axes.titlesize": 10,

@@ -63,7 +63,7 @@ def _time_axis(
         return ticks, float(dates.date2num(times.min())), interval / pd.Timedelta(days=1)
     unit = "days" if own.max() * interval > pd.Timedelta(days=3) else "hours"
     ax.set_xlabel(f"{unit} from the animal's first fix")
-    return own, 0, interval / pd.Timedelta(1, unit)
+    return own, 0, interval / pd.Timedelta(f"1 {unit}")
 
 
 def folded_budget(behaviors: Behaviors, by: str) -> pd.DataFrame:
@@ -101,8 +101,9 @@ def time_budget(behaviors: Behaviors, by: str, animals: np.ndarray) -> Figure:
 
 
 def _through_the_day(ax: Axes, budget: pd.DataFrame, legend: Legend) -> None:
-    for key, rows in budget.groupby("behavior"):
-        hours, colour = rows["by"].to_numpy(dtype=float) + 0.5, legend.colours[key]
+    for key, colour in enumerate(legend.colours):
+        rows = budget[budget["behavior"] == key]
+        hours = rows["by"].to_numpy(dtype=float) + 0.5
         ax.fill_between(hours, rows["low"], rows["high"], color=colour, alpha=0.25, lw=0)
         ax.plot(hours, rows["share"], "o-", ms=3, color=colour)
     ax.set(xlim=(0, 24), xticks=range(0, 25, 3))
