@@ -4,17 +4,30 @@ Axes: *round* is the position within a block, a *tile* is a set of blocks with o
 matrix, and a *lane* is one block of a tile. Lanes come last, so sums over states vectorise.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 Kernel = Callable[[Callable[..., Any]], Callable[..., Any]]
+Rounds = Sequence[Tensor]
+
+_NEGLIGIBLE = -60.0  # weights whose log is smaller become 0, which spares the products subnormal numbers
+_TRUSTED = math.exp(
+    _NEGLIGIBLE + 15
+)  # beside a total this large, what was dropped is below float32's precision
+
+
+def weights_from_logs(log_weights: Tensor) -> Tensor:
+    """exp, with negligible results set to 0."""
+    floored = log_weights.clamp(min=_NEGLIGIBLE - 1).exp_()  # exp is slow on minus infinity
+    return torch.threshold_(floored, math.exp(_NEGLIGIBLE), 0)
 
 
 def sample_blocks(
-    log_emission: Tensor,
+    emission: Tensor,
     transition: Tensor,
     initial: Tensor,
     restart: Tensor,
@@ -25,86 +38,95 @@ def sample_blocks(
 ) -> Tensor:
     """Draw each block's path given the states at its two ends, which are held.
 
-    log_emission  [round - 1, tile, state, lane], for the positions between the ends
-    transition    [tile, state, state]; rows may sum to less than one
-    initial       [tile, state] the weights of a state at a restart
-    restart       [round + 1, tile, lane] bool: this position does not follow the one before
-    path          [round + 1, tile, lane] the present states
+    emission    [tile, round - 1, state, lane] between the ends, scaled so that the best state has 1
+    transition  [tile, state, state]; rows may sum to less than one
+    initial     [tile, state] the weights of a state at a restart
+    restart     [tile, round + 1, lane] bool: this position does not follow the one before
+    path        [tile, round + 1, lane] the present states
 
     With ``slices`` this is the beam step: a slice is drawn under each present transition, and only
-    transitions above it remain. Returns [round, tile, lane], the first end included. A block whose
-    weights underflow stays as it is; that does not depend on its present path, so the draw is exact.
+    transitions above it remain. Returns [tile, round, lane], the first end included.
+
+    The states within reach may all fit so much worse than another that their weights underflow.
+    Such a block stays as it is. That does not depend on its present path, so the draw stays exact.
     """
-    rounds, states = len(path) - 1, transition.shape[-1]
-    levels = _draw_slices(transition, path).unbind() if slices else [None] * rounds
-    advance, retreat = kernel(_filter_round), kernel(_sample_round)
-    beliefs = [(path[0, :, None] == torch.arange(states, device=path.device)[:, None]).to(transition.dtype)]
-    for emission, fresh, level in zip(log_emission, restart[1:-1], levels[:-1], strict=True):
-        beliefs.append(advance(beliefs[-1], transition, initial, emission, fresh, level))
-
-    shares = 1 - torch.rand(path[1:-1].shape, dtype=transition.dtype, device=path.device)
-    drawn, weights = [path[-1]], []
-    for at in range(rounds - 1, 0, -1):
-        state, weight = retreat(
-            beliefs[at], transition, drawn[-1], restart[at + 1], levels[at], shares[at - 1]
-        )
-        drawn.append(state)
-        weights.append(weight)
-    sound = (torch.stack(weights) > 0).all(0)
-    return torch.where(sound, torch.stack([path[0], *drawn[:0:-1]]), path[:-1])
+    levels = _draw_slices(transition, path).split(1, 1) if slices else [None] * (path.shape[1] - 1)
+    shares = (1 - torch.rand_like(emission[:, :, 0])).split(1, 1)
+    fresh = restart.to(transition.dtype).split(1, 1)
+    states = torch.arange(transition.shape[-1], dtype=transition.dtype, device=path.device)[:, None]
+    first, last = ((end == states).to(transition.dtype) for end in (path[:, :1], path[:, -1:]))
+    beliefs, totals = kernel(_filter)(
+        first, emission.unbind(1), transition, initial, fresh[1:-1], levels[:-1]
+    )
+    drawn = kernel(_sample_back)(beliefs, last, states, transition, fresh[2:], levels[1:], shares)
+    inner = torch.cat(drawn, 1)
+    sound = (torch.cat(totals, 1).amin(1, keepdim=True) > _TRUSTED) & (inner.amin(1, keepdim=True) >= 0)
+    return torch.where(sound, torch.cat([path[:, :1], inner.long()], 1), path[:, :-1])
 
 
-def score_blocks(log_emission: Tensor, transition: Tensor, initial: Tensor, restart: Tensor) -> Tensor:
-    """[round, tile, lane] the log predictive density at each position, every block starting afresh.
-
-    ``log_emission`` and ``restart`` have the same rounds here.
-    """
-    predicted, scores = initial[..., None], []
-    for emission, fresh in zip(log_emission, restart, strict=True):
-        joint = torch.where(fresh[:, None], initial[..., None], predicted).log() + emission
-        belief = joint.softmax(1)
-        scores.append(joint.amax(1) - belief.amax(1).log())
-        predicted = transition.mT @ belief
-    return torch.stack(scores)
+def score_blocks(
+    emission: Tensor, transition: Tensor, initial: Tensor, restart: Tensor, kernel: Kernel
+) -> Tensor:
+    """[tile, round - 1, lane] the log predictive weight at each position that has an emission, every
+    block starting afresh. Arguments are as in `sample_blocks`."""
+    fresh = restart.to(transition.dtype).split(1, 1)[1:-1]
+    first = initial[..., None].repeat(1, 1, emission.shape[-1])
+    _, totals = kernel(_filter)(first, emission.unbind(1), transition, initial, fresh, [None] * len(fresh))
+    return torch.cat(totals, 1).log()
 
 
 def _draw_slices(transition: Tensor, path: Tensor) -> Tensor:
-    """[round, tile, lane] uniform below the probability of each present transition."""
-    cells = path[:-1] * transition.shape[-1] + path[1:]
-    present = transition.flatten(1).expand(len(cells), -1, -1).gather(2, cells)
+    """[tile, round, lane] uniform below the probability of each present transition."""
+    cells = path[:, :-1] * transition.shape[-1] + path[:, 1:]
+    present = transition.flatten(1).gather(1, cells.flatten(1)).view_as(cells)
     return present * torch.rand_like(present)
 
 
-def _filter_round(
+def _filter(
     belief: Tensor,
+    emissions: Rounds,
     transition: Tensor,
     initial: Tensor,
-    log_emission: Tensor,
-    restart: Tensor,
-    level: Tensor | None,
-) -> Tensor:
-    if level is None:
-        predicted = transition.mT @ belief
-    else:
-        predicted = torch.where(transition[..., None] > level[:, None, None], belief[:, :, None], 0).sum(1)
-    predicted = torch.where(restart[:, None], initial[..., None], predicted)
-    # In logs, because the only reachable states may fit far worse than one that cannot be reached.
-    return (predicted.log() + log_emission).softmax(1)
+    restarts: Rounds,
+    levels: Sequence[Tensor | None],
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Each round's filtered weights, and their total before normalising."""
+    beliefs, totals = [], []
+    for emission, restart, level in zip(emissions, restarts, levels, strict=True):
+        if level is None:
+            predicted = torch.bmm(transition.mT, belief)
+        else:
+            predicted = torch.where(transition[..., None] > level[:, None], belief[:, :, None], 0).sum(1)
+        joint = predicted.lerp_(initial[..., None], restart).mul_(emission)
+        totals.append(joint.sum(1, keepdim=True))
+        belief = joint / totals[-1]
+        beliefs.append(belief)
+    return beliefs, totals
 
 
-def _sample_round(
-    belief: Tensor,
-    transition: Tensor,
+def _sample_back(
+    beliefs: Rounds,
     following: Tensor,
-    restart: Tensor,
-    level: Tensor | None,
-    share: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The state before ``following``, and its weight."""
-    column = transition.gather(2, following[:, None].expand_as(belief))
-    if level is not None:
-        column = (column > level[:, None]).to(belief.dtype)
-    weights = torch.where(restart[:, None], belief, belief * column)
-    running = weights.cumsum(1)
-    state = (running[:, :-1] < share[:, None] * running[:, -1:]).sum(1)
-    return state, weights.gather(1, state[:, None])[:, 0]
+    states: Tensor,
+    transition: Tensor,
+    restarts: Rounds,
+    levels: Sequence[Tensor | None],
+    shares: Rounds,
+) -> list[Tensor]:
+    """Each round's state, given the last as a one-hot column; -1 where the draw failed.
+
+    Picking a column and summing up to each state are both matrix products, and states are numbered
+    in floats: all of that vectorises, where gathers, scans and masks do not.
+    """
+    up_to = torch.ones_like(transition).tril()
+    drawn = []
+    for belief, restart, level, share in reversed(list(zip(beliefs, restarts, levels, shares, strict=True))):
+        column = torch.bmm(transition, following)
+        if level is not None:
+            column = column.gt_(level)
+        weights = column.clamp_(min=restart).mul_(belief)
+        running = torch.bmm(up_to, weights)
+        state = running.lt_(share * running[:, -1:]).sum(1, keepdim=True)
+        following = (states - state).eq_(0)
+        drawn.append(torch.where(weights.mul_(following).sum(1, keepdim=True) > 0, state, -1))
+    return drawn[::-1]

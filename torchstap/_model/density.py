@@ -45,10 +45,12 @@ def log_density(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tens
     """
     dx, dy, x, y, bearing, cos, sin = steps
     target_x, target_y, pull, ahead, aside, rho, slope, first, second, constant = terms
-    east = (dx - target_x).addcmul(pull, x).addcmul(ahead, cos, value=-1).addcmul(aside, sin)
-    north = (dy - target_y).addcmul(pull, y).addcmul(ahead, sin, value=-1).addcmul(aside, cos, value=-1)
+    # Once the first difference has the full shape, the rest can work in place.
+    dx, dy, *_ = torch.broadcast_tensors(dx, dy, x, y, bearing, constant)
+    east = (dx - target_x).addcmul_(pull, x).addcmul_(ahead, cos, value=-1).addcmul_(aside, sin)
+    north = (dy - target_y).addcmul_(pull, y).addcmul_(ahead, sin, value=-1).addcmul_(aside, cos, value=-1)
     angle = rho * bearing
     turn_cos, turn_sin = angle.cos(), angle.sin()
-    along = (turn_cos * east).addcmul(turn_sin, north)
-    across = (turn_cos * north).addcmul(turn_sin, east, value=-1).addcmul(slope, along, value=-1)
-    return constant.addcmul(first, along.square()).addcmul(second, across.square())
+    along = (turn_cos * east).addcmul_(turn_sin, north)
+    across = (turn_cos * north).addcmul_(turn_sin, east, value=-1).addcmul_(slope, along, value=-1)
+    return along.square().mul_(first).addcmul_(second, across.square_()).add_(constant)

@@ -42,19 +42,20 @@ class Blocks:
         return cls(length, lanes, *(torch.as_tensor(array, device=device) for array in arrays))
 
     def steps_at(self, chunk: int, shift: Tensor | int) -> tuple[Tensor, Tensor]:
-        """[round + 1, tile, lane] the step at each position, and whether the position is only padding.
+        """[tile, round + 1, lane] the step at each position, and whether the position is only padding.
 
         The last round of a block is the first of the next.
         """
-        rounds = torch.arange(self.length + 1, device=self.first.device)[:, None, None]
+        rounds = torch.arange(self.length + 1, device=self.first.device)[:, None]
         lanes = torch.arange(0, self.lanes * self.length, self.length, device=self.first.device)
-        step = (self.first[chunk, :, None] - shift + lanes) + rounds
-        inside = step.clamp(self.low[chunk, :, None], self.high[chunk, :, None])
+        first, low, high = (bound[chunk, :, None, None] for bound in (self.first, self.low, self.high))
+        step = (first - shift) + (rounds + lanes)
+        inside = step.clamp(low, high)
         return inside, inside != step
 
     def flatten(self, chunks: list[Tensor], shift: Tensor | int) -> Tensor:
-        """Chunks of [round, chain, tile, lane] -> [chain, step]."""
-        along = torch.cat([chunk.permute(1, 2, 3, 0) for chunk in chunks], 1).flatten(1)
+        """Chunks of [chain, tile, round, lane] -> [chain, step]."""
+        along = torch.cat([chunk.mT for chunk in chunks], 1).flatten(1)
         return along.gather(1, (self.place + shift).expand(len(along), -1))
 
 

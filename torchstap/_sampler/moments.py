@@ -43,7 +43,11 @@ class MomentPlan:
         width = min((1, 2, 4, 8, 16, 32, 64, 128), key=lambda width: most_strips(width) * (width + 12))
         chunks, size = split_evenly(most_strips(width), chunk_steps // (width + 4))
         angles = np.pi * (np.arange(NODES) + 0.5) / NODES
-        to_nodes = np.cos(np.outer(angles, np.arange(NODES))) * np.r_[1, np.full(NODES - 1, 2)] / NODES
+        coarse, fine = (
+            np.cos(np.outer(np.arange(0, NODES, 5), angles)),
+            np.cos(np.outer(np.arange(5), angles)),
+        )
+        to_nodes = np.linalg.inv((coarse[:, None] * fine).reshape(NODES, NODES))
         phases = np.tile(_FREQUENCIES[..., None] * np.pi * np.cos(angles), (1, 2, 1))
         phases[0, 5:] -= np.pi / 2  # the second five waves are sines
         arrays = (np.arange(chunks * size).reshape(chunks, size), to_nodes, phases, _gram_map())
@@ -61,7 +65,8 @@ class MomentPlan:
             strip = numbers.repeat(chains, 1)
             slot = torch.searchsorted(last_strip, strip, right=True).clamp(max=sizes.shape[1] - 1)
             begins = start.gather(1, slot) + strip * self.width
-            products = kernel(_strip_moments)(steps, order, begins, end.gather(1, slot), self.width)
+            factors = kernel(_strip_factors)(steps, order, begins, end.gather(1, slot), self.width)
+            products = kernel(_strip_moments)(*factors)
             sums.index_add_(0, (slot + first_slot).flatten(), products.flatten(1))
         return self.to_nodes @ sums.view(*counts.shape, NODES, len(_PAIRS))
 
@@ -72,20 +77,38 @@ class MomentPlan:
         return ((waves @ moments).flatten(-2) @ self.to_gram).unflatten(-1, (3, 6, 6))
 
 
-def _strip_moments(steps: Tensor, order: Tensor, begins: Tensor, ends: Tensor, width: int) -> Tensor:
-    """[chain * strip, degree, pair] the sums of Chebyshev polynomials of the bearing times products of x."""
+def _strip_factors(
+    steps: Tensor, order: Tensor, begins: Tensor, ends: Tensor, width: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """[strip, 4, step] x, and two sets of Chebyshev polynomials of the bearing, [strip, 4, step] and
+    [strip, 5, step], whose products span all of degree under 20. They are 0 on padding."""
     place = begins[..., None] + torch.arange(width, device=begins.device)
     inside = (place < ends[..., None]).flatten(0, 1).to(steps.dtype)
     step = order.gather(1, place.flatten(1).clamp(max=order.shape[1] - 1))
-    *x, bearing = steps[:5].gather(2, step.expand(5, -1, -1)).view(5, -1, width)
-    twice = bearing * (2 / math.pi)
-    polynomials = [inside, inside * twice / 2]
-    for degree in range(2, NODES):
-        # Signs run + + - - so that each degree takes one fused operation; `signs` puts them right.
-        polynomials.append(polynomials[-2].addcmul(twice, polynomials[-1], value=1 if degree % 2 else -1))
-    signs = 1 - (torch.arange(NODES, device=begins.device) & 2)
-    products = [x[a] * x[b] if b < 4 else x[a] if a < 4 else inside for a, b in _PAIRS]
-    return (torch.stack(polynomials, 1) @ torch.stack(products, 1).mT) * signs[:, None]
+    gathered = steps[:5].gather(2, step.expand(5, -1, -1)).view(5, -1, width)
+    *fine, fifth = _chebyshev(gathered[4] * (1 / math.pi), inside, 6)
+    return gathered[:4].transpose(0, 1), torch.stack(_chebyshev(fifth, inside, 4), 1), torch.stack(fine, 1)
+
+
+def _chebyshev(at: Tensor, first: Tensor, count: int) -> list[Tensor]:
+    polynomials = [first, first * at]
+    while len(polynomials) < count:
+        polynomials.append(torch.addcmul(-polynomials[-2], at, polynomials[-1], value=2))
+    return polynomials
+
+
+def _strip_moments(x: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
+    """[strip, 4, 5, pair] the sums of each polynomial times each product of x."""
+    basis = coarse[:, :, None] * fine[:, None]
+    if torch.compiler.is_compiling():  # fused into one loop, these sums never store their terms
+        weighted = [*(basis * x[:, a, None, None] for a in range(4)), basis]
+        return torch.stack(
+            [(weighted[a] * x[:, b, None, None] if b < 4 else weighted[a]).sum(-1) for a, b in _PAIRS], -1
+        )
+    products = [
+        x[:, a] * x[:, b] if b < 4 else x[:, a] if a < 4 else torch.ones_like(x[:, 0]) for a, b in _PAIRS
+    ]
+    return (basis.flatten(1, 2) @ torch.stack(products, 1).mT).unflatten(1, (4, 5))
 
 
 def _gram_map() -> np.ndarray:

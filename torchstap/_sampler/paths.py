@@ -5,13 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstap._hmm.blocks import sample_blocks
-from torchstap._model.density import coefficients, log_density
+from torchstap._hmm.blocks import sample_blocks, weights_from_logs
 from torchstap._sampler.batch import Batch
+from torchstap._sampler.emissions import emissions, in_rounds
 from torchstap._sampler.state import Path, State, log_weights_of, row_priors, values_of
 from torchstap.distributions._log_dirichlet import LogDirichlet
-
-_NEGLIGIBLE = -60.0  # smaller log-probabilities become 0, which spares the products subnormal numbers
 
 
 def resample_path(batch: Batch, state: State, order: Tensor) -> State:
@@ -68,50 +66,16 @@ def draw_slots(
 ) -> Tensor:
     """[chain, step] new slots, chunk by chunk. An infinite toll shuts a slot."""
     blocks, values = batch.blocks, values_of(batch, state.atoms, state.labels)
-    rows = torch.where(log_rows > _NEGLIGIBLE, log_rows, -torch.inf).exp().float()
-    initial = log_beta.softmax(-1).float()
+    rows, initial = weights_from_logs(log_rows).float(), log_beta.softmax(-1).float()
+    pins = torch.where(anchored, state.path.slot.float(), -1)
     shift = torch.randint(blocks.length, (), device=batch.device)
     drawn = []
     for chunk, animal in enumerate(blocks.animal):
         step, padding = blocks.steps_at(chunk, shift)
-        present, restart, log_emission = batch.kernel(arrange)(
-            state.steps, state.path.slot, anchored, values[:, animal], toll[:, animal], step,
-            padding | batch.starts_segment[step],
-        )  # fmt: skip
+        emission, _ = emissions(batch, state, values[:, animal], toll[:, animal], pins, step[:, 1:-1])
+        restart = (padding | batch.starts_segment[step]).repeat(batch.chains, 1, 1)
+        present = in_rounds(state.path.slot, step).flatten(0, 1)
         matrices = rows[:, animal].flatten(0, 1), initial[:, animal].flatten(0, 1)
-        slot = sample_blocks(
-            log_emission, *matrices, restart, present, slices=batch.slices, kernel=batch.kernel
-        )
-        drawn.append(slot.unflatten(1, (batch.chains, -1)))
+        slot = sample_blocks(emission, *matrices, restart, present, slices=batch.slices, kernel=batch.kernel)
+        drawn.append(slot.unflatten(0, (batch.chains, -1)))
     return blocks.flatten(drawn, shift)
-
-
-def arrange(
-    steps: Tensor, slot: Tensor, anchored: Tensor, values: Tensor, toll: Tensor, step: Tensor, restart: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The present path, the restarts and the emissions, as `sample_blocks` takes them."""
-    present = in_rounds(slot, step)
-    slots = torch.arange(values.shape[2], device=values.device)[:, None]
-    pinned = in_rounds(anchored, step[1:-1])[..., None, :] & (present[1:-1, ..., None, :] != slots)
-    log_emission = log_emissions(steps, values, step[1:-1], toll).masked_fill(pinned, -torch.inf)
-    return present.flatten(1, 2), restart.repeat(1, len(slot), 1), log_emission.flatten(1, 2)
-
-
-def in_rounds(per_step: Tensor, step: Tensor) -> Tensor:
-    """[..., chain, step] at steps [round, tile, lane] -> [..., round, chain, tile, lane]"""
-    lead, (rounds, tiles, lanes) = per_step.shape[:-1], step.shape
-    source = per_step.unsqueeze(-3).expand(*lead[:-1], rounds, *per_step.shape[-2:])
-    index = step.reshape(rounds, 1, -1).expand(*source.shape[:-1], -1)
-    return source.gather(-1, index).unflatten(-1, (tiles, lanes))
-
-
-def log_emissions(steps: Tensor, values: Tensor, step: Tensor, toll: Tensor | float = 0.0) -> Tensor:
-    """[round, chain, tile, state, lane] float32: every step under all of its tile's states, in one call.
-
-    Positions are measured from each tile's first in float64, and only then rounded.
-    """
-    gathered = in_rounds(steps, step)[..., None, :]
-    origin = gathered[2:4, :1, ..., :1]
-    *terms, constant = coefficients(values, origin[:, 0, ..., 0].movedim(0, -1))
-    columns = (*gathered[:2].float(), *(gathered[2:4] - origin).float(), *gathered[4:].float())
-    return log_density(columns, torch.stack([*terms, constant - toll]).float()[..., None])

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torchstap._model.density import log_density
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import accepts, choose, draw_labels, log_rising
+from torchstap._sampler.emissions import arrange, in_rounds
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.paths import in_rounds, log_emissions
 from torchstap._sampler.state import Path, State, log_weights_of, row_priors, values_of
 from torchstap.distributions._log_dirichlet import sample_log_gamma
 
@@ -139,13 +140,12 @@ def _allocate(
     blocks, slots = batch.blocks, []
     evidence = torch.zeros_like(log_odds[..., 0])
     for chunk, animal in enumerate(blocks.animal):
-        step, padding = blocks.steps_at(chunk, 0)
-        shares = torch.rand(
-            blocks.length, batch.chains, *step.shape[1:], dtype=torch.float32, device=batch.device
-        )
-        per_tile = (tensor[:, animal] for tensor in (values, pair, log_odds, splits))
+        step, padding = (tensor[:, :-1] for tensor in blocks.steps_at(chunk, 0))
+        shares = torch.rand(batch.chains, *step.shape, dtype=torch.float32, device=batch.device)
+        arranged = batch.kernel(arrange)(state.steps, values[:, animal], step)
+        present, per_tile = in_rounds(state.path.slot, step), (pair, log_odds.float(), splits)
         slot, sums = batch.kernel(_allocate_tiles)(
-            state.steps, state.path.slot, step[:-1], padding[:-1], shares, *per_tile
+            *arranged, present, padding, shares, *(tensor[:, animal, None] for tensor in per_tile)
         )
         slots.append(slot)
         evidence.index_add_(1, animal, sums)
@@ -153,20 +153,19 @@ def _allocate(
 
 
 def _allocate_tiles(
-    steps: Tensor,
-    slot: Tensor,
-    step: Tensor,
+    columns: Tensor,
+    terms: Tensor,
+    present: Tensor,
     padding: Tensor,
     shares: Tensor,
-    values: Tensor,
     pair: Tensor,
     log_odds: Tensor,
     splits: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    present, (parent, child) = in_rounds(slot, step), pair.split(1, -1)
-    under_parent, under_child = log_emissions(steps, values, step).unbind(3)
-    logit = under_child - under_parent + log_odds.float()
-    member = ((present == parent) | (present == child)) & ~padding[:, None]
+    parent, child = pair.split(1, -1)
+    under_parent, under_child = log_density(columns, terms).unbind(3)
+    logit = under_child - under_parent + log_odds
+    member = ((present == parent) | (present == child)) & ~padding
     joins = splits & (shares < logit.sigmoid())
-    evidence = torch.where(member, softplus(logit), 0).sum((0, 3), dtype=torch.float64)
+    evidence = torch.where(member, softplus(logit), 0).sum((2, 3), dtype=torch.float64)
     return torch.where(member, torch.where(joins, child, parent), present), evidence

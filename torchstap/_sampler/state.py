@@ -19,7 +19,8 @@ class Path:
 
     @classmethod
     def of(cls, batch: Batch, slot: Tensor) -> "Path":
-        cells = batch.kernel(_cells)(slot, batch.starts_segment, batch.step_animal, batch.slots)
+        before = torch.where(batch.starts_segment, batch.slots, slot.roll(1, 1))
+        cells = slot.add(before.add_(batch.step_animal, alpha=batch.slots + 1), alpha=batch.slots)
         shape = (batch.chains, batch.animals, batch.slots + 1, batch.slots)
         zeros = torch.zeros(shape, dtype=torch.float64, device=batch.device)
         transitions = (
@@ -31,11 +32,6 @@ class Path:
     def tallied(cls, slot: Tensor, transitions: Tensor) -> "Path":
         counts = transitions.sum(2)
         return cls(slot, transitions, counts, counts > 0)
-
-
-def _cells(slot: Tensor, starts_segment: Tensor, step_animal: Tensor, slots: int) -> Tensor:
-    before = torch.where(starts_segment, slots, slot.roll(1, 1))
-    return (before + step_animal * (slots + 1)) * slots + slot
 
 
 @dataclass(frozen=True)

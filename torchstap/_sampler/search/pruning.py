@@ -10,7 +10,7 @@ from torchstap._hmm.blocks import score_blocks
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import choose
 from torchstap._sampler.concentrations import atom_draws
-from torchstap._sampler.paths import in_rounds, log_emissions
+from torchstap._sampler.emissions import emissions
 from torchstap._sampler.splits import log_path_prior
 from torchstap._sampler.state import Path, State, values_of
 
@@ -38,23 +38,28 @@ def prune(batch: Batch, state: State, room_worth: float) -> State:
     return replace(state, path=Path.of(batch, slot))
 
 
-def _chunks(batch: Batch, state: State) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-    """Each chunk's animals, steps, padding and emissions."""
+def _emissions(batch: Batch, state: State, toll: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Each chunk's animals, steps, padding, emissions, and their log-scale."""
     values = values_of(batch, state.atoms, state.labels)
+    pins = torch.full_like(state.path.slot, -1, dtype=torch.float32)
     for chunk, animal in enumerate(batch.blocks.animal):
-        step, padding = (tensor[:-1] for tensor in batch.blocks.steps_at(chunk, 0))
-        yield animal, step, padding, batch.kernel(log_emissions)(state.steps, values[:, animal], step)
+        step, padding = batch.blocks.steps_at(chunk, 0)
+        yield (
+            animal,
+            step,
+            padding,
+            *emissions(batch, state, values[:, animal], toll[:, animal], pins, step[:, 1:-1]),
+        )
 
 
 def _hand_over(batch: Batch, state: State, victim: Tensor) -> Tensor:
     """[chain, step] the path with each of the victim's steps given to the state that then fits it best."""
-    log_share = torch.where(batch.slot_numbers == victim, 0, state.path.counts).log().float()
-    slots = []
-    for animal, step, _, log_emission in _chunks(batch, state):
-        present = in_rounds(state.path.slot, step)
-        best = (log_emission + log_share[:, animal, :, None]).max(3).indices
-        slots.append(torch.where(present == victim[:, animal], best, present))
-    return batch.blocks.flatten(slots, 0)
+    log_share = torch.where(batch.slot_numbers == victim, 0, state.path.counts).log()
+    best = [emission.max(2).indices for _, _, _, emission, _ in _emissions(batch, state, -log_share)]
+    # A block's first step has no emission here, and follows its second.
+    best = [torch.cat([slot[:, :1], slot], 1).unflatten(0, (batch.chains, -1)) for slot in best]
+    present = state.path.slot
+    return torch.where(present == victim[:, batch.step_animal, 0], batch.blocks.flatten(best, 0), present)
 
 
 def _score(batch: Batch, state: State, path: Path) -> Tensor:
@@ -62,11 +67,15 @@ def _score(batch: Batch, state: State, path: Path) -> Tensor:
     cells = (path.transitions[:, :, :-1] + _FLOOR) * path.occupied[:, :, None]
     rows, initial = ((weights / weights.sum(-1, keepdim=True)).float() for weights in (cells, path.counts))
     total = torch.zeros_like(path.counts[..., 0])
-    for animal, step, padding, log_emission in _chunks(batch, state):
-        restart = (padding | batch.starts_segment[step]).repeat(1, batch.chains, 1)
+    for animal, step, padding, emission, scale in _emissions(
+        batch, state, torch.where(path.occupied, 0, torch.inf)
+    ):
+        restart = (padding | batch.starts_segment[step]).repeat(batch.chains, 1, 1)
         matrices = rows[:, animal].flatten(0, 1), initial[:, animal].flatten(0, 1)
-        scores = score_blocks(log_emission.flatten(1, 2), *matrices, restart).unflatten(1, (batch.chains, -1))
-        total.index_add_(1, animal, torch.where(padding[:, None], 0, scores).sum((0, 3), dtype=total.dtype))
+        scores = (score_blocks(emission, *matrices, restart, batch.kernel) + scale).unflatten(
+            0, (batch.chains, -1)
+        )
+        total.index_add_(1, animal, torch.where(padding[:, 1:-1], 0, scores).sum((2, 3), dtype=total.dtype))
     return total
 
 
