@@ -68,15 +68,32 @@ def test_fit_gives_the_account_the_verdict_and_the_results_in_plain_text(
     done = command(*support.fit_command(tiny_csv, tmp_path), "--behaviors", 2)
     assert done.code == 0
     assert done.out.startswith(support.tracks().account.summary)
-    assert unbroken.diagnostics().verdict in done.err
+    assert ts.load(tmp_path).diagnostics().verdict in done.err
     assert str(tmp_path / "report.html") in done.out
     assert not {"\x1b", "\r"} & set(done.out + done.err)
     support.assert_same_draws(ts.load(tmp_path), unbroken)
 
-    # Killed while it wrote its results, the run still knows how many behaviors were asked for.
-    (tmp_path / "steps.csv").unlink()
-    assert command("resume", tmp_path).code == 0
     assert set(pd.read_csv(tmp_path / "steps.csv").behavior) == {1, 2}
+
+    # None of those results may stand beside another run's draws.
+    support.fit(tmp_path, overwrite=True)
+    left = {path.name for path in tmp_path.iterdir()} - {".torchstap-lock"}
+    assert left == {"run.json", "tracks", "draws", "checkpoints", "tensorboard"}
+
+
+def test_a_run_stopped_while_writing_its_results_remembers_the_behaviors(
+    command, monkeypatch, tiny_csv, tmp_path
+):
+    asked = []
+
+    def interrupted(self, behaviors):
+        asked.append(behaviors)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ts.Run, "write_results", interrupted)
+    assert command(*support.fit_command(tiny_csv, tmp_path), "--behaviors", 2).code == 130
+    command("resume", tmp_path)
+    assert asked == [2, 2]
 
 
 def test_the_demo_takes_a_new_folder_and_writes_its_report(command, monkeypatch, tmp_path):

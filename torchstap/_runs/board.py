@@ -39,7 +39,8 @@ def show_diagnostics(folder: Path, sweep: int, scalars: Mapping[str, float], ver
         sweep, time.time(), ((tag, value) for tag, value in scalars.items() if math.isfinite(value))
     )
     # TensorBoard reads Markdown. As an indented block, animals' names in the verdict stay text.
-    event.summary.MergeFrom(text_pb("verdict", textwrap.indent(textwrap.fill(verdict, 80), "    ")))
+    wrapped = "\n".join(textwrap.fill(paragraph, 80) for paragraph in verdict.splitlines())
+    event.summary.MergeFrom(text_pb("verdict", textwrap.indent(wrapped, "    ")))
     _write(_new_log(folder / TENSORBOARD / "diagnostics"), [event])
 
 

@@ -91,9 +91,8 @@ def _hold_determinism(stack: ExitStack, device: torch.device) -> None:
     from torch.utils import deterministic
 
     stack.callback(setattr, inductor, "deterministic", inductor.deterministic)
-    stack.callback(
-        setattr, deterministic, "fill_uninitialized_memory", deterministic.fill_uninitialized_memory
-    )  # type: ignore[attr-defined]
+    fills = deterministic.fill_uninitialized_memory  # type: ignore[attr-defined]
+    stack.callback(setattr, deterministic, "fill_uninitialized_memory", fills)
     stack.callback(
         torch.use_deterministic_algorithms,
         torch.are_deterministic_algorithms_enabled(),

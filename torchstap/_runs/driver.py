@@ -28,6 +28,7 @@ from torchstap._runs.signals import StopRequest, deferred_signals
 from torchstap._runs.store import FolderStore, MemoryStore, read_record
 from torchstap._runs.team import Team
 from torchstap._tracks import Tracks
+from torchstap._tracks.wording import count
 
 logger = logging.getLogger(__name__)
 
@@ -176,13 +177,12 @@ def _announce(job: _Job, plan: Plan, first: int) -> None:
     settings = plan.settings
     where = f"{job.device.type}, in {plan.processes} processes" if plan.processes > 1 else job.device
     logger.info(
-        "%s %d %s of %d sweeps on %s, with seed %d.",
-        f"Resuming, after sweep {first}," if first else "Running",
-        settings.chains,
-        "chain" if settings.chains == 1 else "chains",
-        settings.sweeps,
+        "Running %s of %s on %s, with seed %d%s.",
+        count(settings.chains, "chain"),
+        count(settings.sweeps, "sweep"),
         where,
         settings.seed,
+        f", from sweep {first:,}" if first else "",
     )
     if job.folder is not None:
         logger.info('To watch: tensorboard --logdir "%s"', job.folder)
