@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchstap._hmm.chains import Chains, Layout
-from torchstap._hmm.inference import forward, log_likelihood, smooth, viterbi
+from torchstap._hmm.inference import expected_transitions, forward, log_likelihood, smooth, viterbi
 
 
 def make(lengths, group, *, states=3, batch=2, spread=2.0, sparse=False, device="cpu"):
@@ -100,6 +100,23 @@ def test_against_every_path(sparse, spread, device):
 def test_every_length(length, sparse):
     assert_agrees(make([length], [0], sparse=sparse), step_by_step)
     assert_agrees(make([length, 20 - length, 3, length], [0, 0, 1, 2], sparse=sparse), step_by_step)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("cells", [1, 10_000])
+def test_expected_transitions_against_every_path(sparse, cells):
+    chains = replace(make([6, 2, 1, 5], [0, 0, 1, 2], sparse=sparse), cells=cells)
+    layout, expected = chains.layout, np.zeros((2, 3, 3, 3))
+    emissions = chains.emission(slice(None), slice(None)).exp().split(layout.lengths.tolist(), 1)
+    for row, (group, emission) in product(range(2), zip(layout.group, emissions, strict=True)):
+        paths = np.array(list(product(range(3), repeat=emission.shape[1])))
+        moves = (paths[:, :-1], paths[:, 1:])
+        weight = chains.initial[row, group].numpy()[paths[:, 0]] * chains.transition[row, group].numpy()[
+            moves
+        ].prod(1)
+        weight *= emission[row].numpy()[np.arange(paths.shape[1]), paths].prod(1)
+        np.add.at(expected[row, group], moves, weight[:, None] / weight.sum())
+    np.testing.assert_allclose(expected_transitions(chains), expected, atol=1e-10)
 
 
 def test_a_long_sequence_beside_short_ones():

@@ -44,6 +44,16 @@ def test_probabilities_mean_what_they_say(decoded):
     assert abs((decoded.behavior != decoded.truth).sum() - doubt.sum()) < 4 * np.sqrt(doubt.sum())
 
 
+def test_a_new_animals_habits_are_learned_from_its_track():
+    # Single steps of these two are told apart only about two times in three.
+    states = STATES.loc[["rest", "rest"]].set_axis(pd.Index(["rest", "fidget"], name="behavior"))
+    states.loc["fidget", ["sigma_xx", "sigma_yy"]] = 60
+    run, behaviors = true_run(simulated(states=states, repertoires={"a": ["rest", "fidget"]}), states=states)
+    later = simulated(500, seed=1, states=states, repertoires={"y": ["rest"], "z": ["fidget"]})
+    steps = predict.decode(run, later, behaviors=behaviors, draws=1)
+    assert (steps.behavior == steps.truth).mean() > 0.98
+
+
 def test_a_real_fit_labels_new_tracks(pack):
     fitted = pack.behaviors().steps
     meaning = fitted.groupby("behavior").truth.agg(lambda names: names.mode()[0])
@@ -68,7 +78,9 @@ def test_missing_fixes_and_gaps_leave_the_other_steps_right(truth, later):
     after_a_hole = both_ends & ~steps.observed.shift(1, fill_value=True)
     assert (steps.behavior == steps.truth)[both_ends].mean() > 0.96
     assert (steps.behavior == steps.truth)[after_a_hole].mean() > 0.85
-    assert steps.probability[~steps.observed].between(0.25, 0.99).all()
+    unseen = steps[~both_ends].drop(columns="truth").merge(later, on=["animal", "time"])
+    doubt = (1 - unseen.probability).sum()
+    assert abs((unseen.behavior != unseen.truth).sum() - doubt) < 4 * np.sqrt(doubt)
 
 
 def test_an_unknown_bearing_is_averaged_and_a_missing_end_says_nothing():

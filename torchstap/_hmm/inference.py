@@ -53,6 +53,21 @@ def smooth(chains: Chains) -> Iterator[Smoothed]:
         yield Smoothed(chunk.batch, chunk.steps, joint.softmax(-1))
 
 
+def expected_transitions(chains: Chains) -> Tensor:
+    """[batch, group, state, state] the posterior mean of the number of moves from row to column."""
+    total = torch.zeros_like(chains.transition, dtype=torch.float64)
+    for chunk in chains.chunks():
+        messages, emission = Messages(chunk), chunk.emission.log_softmax(-1)
+        before, after = messages.predicted() + emission, messages.remaining() + emission
+        log_transition, group = chunk.transition.log(), _step_group(chunk)
+        later = torch.as_tensor(np.flatnonzero(~chunk.layout.starts), device=group.device)
+        for step in later.chunk(emission.shape[-1]):  # so that no part is larger than the emissions
+            joint = before[:, step - 1, :, None] + log_transition[:, group[step]] + after[:, step, None]
+            moves = joint.flatten(-2).softmax(-1).view_as(joint)
+            total[chunk.batch, chunk.groups].index_add_(1, group[step], moves)
+    return total
+
+
 def viterbi(chains: Chains) -> Tensor:
     """[batch, step] the most probable path of each sequence."""
     path = chains.initial.new_empty((len(chains.initial), len(chains.layout.step_group)), dtype=torch.int64)
@@ -67,7 +82,7 @@ def _pointers(chunk: Chunk) -> Tensor:
     At a sequence's last step it is the best state, whatever follows.
     """
     score = Messages(chunk, best=True).predicted() + chunk.emission.log_softmax(-1)
-    group = torch.as_tensor(chunk.layout.step_group, device=score.device)
+    group = _step_group(chunk)
     ends = torch.as_tensor(np.roll(chunk.layout.starts, -1), device=score.device)
     log_transition = chunk.transition.log()
     # In as many parts as there are states, so that no part is larger than the emissions.
@@ -75,6 +90,10 @@ def _pointers(chunk: Chunk) -> Tensor:
     parts = zip(score.chunk(states, 1), group.chunk(states), strict=True)
     pointers = torch.cat([(part[..., None] + log_transition[:, its]).argmax(-2) for part, its in parts], 1)
     return torch.where(ends[:, None], score.argmax(-1, keepdim=True), pointers)
+
+
+def _step_group(chunk: Chunk) -> Tensor:
+    return torch.as_tensor(chunk.layout.step_group, device=chunk.emission.device)
 
 
 def _follow(pointers: Tensor, longest: int) -> Tensor:

@@ -97,7 +97,8 @@ def _test_normal(residuals: np.ndarray) -> Finding:
     counts = np.array([np.histogram(stats.norm.cdf(axis), levels)[0] for axis in residuals.T])
     expected = len(residuals) * np.diff(levels)
     p_value = stats.chi2.sf(((counts - expected) ** 2 / expected).sum(), counts.size - len(counts))
-    return float(p_value), f"{(np.abs(residuals) > 3).mean():.2%} lie beyond ±3, where 0.27% should"
+    moved, wild = np.abs(counts - expected).sum() / 2 / residuals.size, (np.abs(residuals) > 3).mean()
+    return float(p_value), f"the histograms differ in {moved:.1%}; {wild:.2%} lie beyond ±3 (normal: 0.27%)"
 
 
 def _test_independent(correlation: np.ndarray, pairs: np.ndarray) -> Finding:

@@ -3,7 +3,7 @@
 In each draw an animal has its own fitted states, if the run knows it, and one further state for each
 of the run's commonest behaviors: the mixture of all the fitted states that count as that behavior.
 Those further states share the base weight that the animal's own leave over, which for a new animal is
-all of it.
+all of it. A new animal's transitions between them are learned from its own track.
 """
 
 import logging
@@ -14,7 +14,7 @@ import torch
 
 from torchstap._errors import InputError
 from torchstap._hmm.chains import Chains
-from torchstap._hmm.inference import smooth, viterbi
+from torchstap._hmm.inference import expected_transitions, smooth, viterbi
 from torchstap._model.fitted import observe
 from torchstap._posterior.grouping import Grouping
 from torchstap._posterior.tables import source_names, step_frame
@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 DRAWS = 32
 COMMON_BEHAVIORS = 16
+_LEARNING_ROUNDS = 12
 _COMPONENTS = 128  # fitted states in the mixtures of one draw
 
 
@@ -39,6 +40,7 @@ def decode(grouping: Grouping, tracks: Tracks, *, draws: int, device: torch.devi
     decoder.announce(tracks.animals)
     picks = spread_draws(grouping.fitted.draws, draws)
     animal, names = decoder.steps.layout.step_group, pd.Index(grouping.names)
+    decoder.learn_new_animals(picks)
     chances = decoder.probabilities(picks)
     chains, labels = decoder.chains(_most_typical(grouping, picks))
     ours = {"viterbi": names[labels[0, animal, viterbi(chains)[0].cpu().numpy()]]}
@@ -58,6 +60,7 @@ class _Decoder:
         self.sizes = np.bincount(grouping.labels)
         self.common = np.sort(np.argsort(-self.sizes, kind="stable")[:COMMON_BEHAVIORS])
         self.choices = self._choices()
+        self.learned = np.zeros((len(self.animals), len(self.common), len(self.common)))
 
     def _choices(self) -> np.ndarray:
         """[animal, choice] the common labels, then the animal's own rarer ones, padded with -1."""
@@ -81,6 +84,15 @@ class _Decoder:
                 f"{len(self.sizes)} behaviors, which hold {share:.1%} of its steps. "
                 "To bring in the rest, ask for fewer behaviors."
             )
+
+    def learn_new_animals(self, picks: Picks) -> None:
+        """Estimate the new animals' transition counts by EM, under another of the picks in each round."""
+        new, common = self.animals == NEW, len(self.common)
+        if not new.any():
+            return
+        for pick in np.linspace(0, len(picks[0]) - 1, _LEARNING_ROUNDS).round().astype(int):
+            moves = expected_transitions(self.chains((picks[0][[pick]], picks[1][[pick]]))[0])
+            self.learned[new] = moves[0, :, -common:, -common:].cpu().numpy()[new]
 
     def probabilities(self, picks: Picks) -> np.ndarray:
         """[step, choice] smoothed, and averaged over the picks."""
@@ -109,7 +121,7 @@ class _Decoder:
         sizes = weights.sum(1, keepdims=True)
         extra = slots.elsewhere[..., None] * sizes / sizes.sum(-1, keepdims=True)
         chains = self.steps.chains(
-            slots.expected_chain(extra),
+            slots.expected_chain(extra, self.learned),
             self.device,
             self.steps.emission(slots.values, self.device),
             self.steps.mixed_emission(values, weights / np.maximum(sizes, 1), self.device),

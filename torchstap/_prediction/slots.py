@@ -61,13 +61,21 @@ class Slots:
         """[draw, animal, slot] values in the order of the draws -> the same in this order."""
         return np.take_along_axis(table, self.stored, -1)
 
-    def expected_chain(self, extra: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def expected_chain(
+        self, extra: np.ndarray | None = None, extra_moves: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The first state's probabilities and the posterior mean of the rows, given the draw.
 
-        ``extra`` [draw, animal, state] are the base weights of further states, which follow the slots.
+        ``extra`` [draw, animal, state] are the base weights of further states, which follow the slots,
+        and ``extra_moves`` [animal, state, state] the transitions seen among those.
         A track starts in a state as often as the animal is found in it.
         """
         start, rows = self._weights(self.beta[..., :0] if extra is None else extra)
+        if extra_moves is not None:
+            own = self.counts.shape[-1]
+            seen = extra_moves * (start[..., None, own:] > 0)
+            rows[..., own:, own:] += seen
+            start[..., own:] += seen.sum(-2)
         return start / start.sum(-1, keepdims=True), rows / rows.sum(-1, keepdims=True)
 
     def sample_repertoires(self, rng: np.random.Generator) -> Repertoires:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter
 from scipy import stats
 
 from torchstap._prediction.checks import SERIES, Checks
@@ -80,7 +80,7 @@ def _draw_histogram(axes: Axes, curve: Curve, edges: np.ndarray) -> None:
     axes.stairs(high, edges, baseline=low, fill=True, color=_BAND, label="95% of the replicates")
     axes.stairs(observed.mean(0), edges, baseline=None, color=INK, linewidth=1.2, label="the tracks")
     axes.set_ylim(bottom=0)
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 
 
 def _draw_displacement(axes: Axes, curve: Curve, tracks: Tracks) -> None:

@@ -12,7 +12,7 @@ from torchstap._tracks import Tracks
 from torchstap._tracks.wording import count
 
 _MEANINGS = {
-    "residual distribution": "Steps are not spread as predicted; look for wild or repeated fixes.",
+    "residual distribution": "Steps are not spread as predicted; wild or repeated fixes can do this.",
     "residual autocorrelation": "A step depends on more of the past than the model keeps.",
     "step length": "Simulated steps are too often short or long.",
     "turning angle": "The animals turn in ways that the model does not copy.",
