@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchstap._errors import InputError
-from torchstap._tracks.options import DATE_ORDERS
+from torchstap._tracks.options import DATE_ORDERS, Options
 from torchstap._tracks.wording import quoted
 
 SECOND = 1_000_000  # times are counted in microseconds
@@ -164,20 +164,22 @@ def _parted(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
     return pc.replace_with_mask(dates, odd, next(mended)), pc.replace_with_mask(clocks, odd, next(mended))
 
 
-def parse(cells: pa.Array, order: str | None, hint: str | None, has_zone: bool) -> Stamps:
-    """Read text. `order` is the user's word, and `hint` settles only what the dates leave open."""
+def parse(cells: pa.Array, options: Options, hint: str | None, timed: bool) -> Stamps:
+    """Read text. `hint` is an order for dates that leave it open; `timed` says that times of day exist."""
     if (iso := _iso(cells)) is not None:
         return iso
     dates, clocks = _parted(cells)
     (date_codes, dates), (clock_codes, clocks) = _encoded(dates), _encoded(clocks)
     since, lead, unknown = np.array([clock(text) for text in clocks], dtype=float).T
-    if unknown.any() and not has_zone:
+    if unknown.any() and options.timezone is None:
         raise unknown_zone(clocks[int(unknown.argmax())])
     days = np.array([_days(text) for text in dates]).T
     open_ = ~(days == days[0]).all(axis=0) & ~np.isnan(days).all(axis=0)
-    why = ""
+    order, why = options.date_order, ""
     if open_.any():
-        order, why = _settle(days[:, open_], np.array(dates)[open_], order, hint, np.nanmax([0, *since]) > 0)
+        order, why = _settle(
+            days[:, open_], np.array(dates)[open_], order, hint, timed or bool((since > 0).any())
+        )
     wall = days[DATE_ORDERS.index(order or "ymd")][date_codes] * DAY + since[clock_codes]
     offset = np.nan if np.isnan(lead).all() else lead[clock_codes]
     return Stamps(wall, offset, f"dates and times{why}", order if why else None)

@@ -13,6 +13,7 @@ from torchstap._tracks.limits import MAX_GRID_POINTS
 
 TOLERANCE = 0.2  # of the interval: how far the time between two fixes may be from a whole number of them
 _TRIES = 8  # fixes off the schedule that may stand between two on it
+_SHIFTED = 3  # after this many regular fixes out of step, the grid follows them
 
 
 @dataclass(frozen=True)
@@ -62,24 +63,39 @@ def _successors(axis: np.ndarray, animal: np.ndarray, interval: int, slack: int,
     plain[:-1] &= gaps[1:] > 2 * slack  # otherwise the fix after next may be nearer the mark
     following[:-1] = np.where(plain, np.arange(1, len(axis)), -1)
     waiting = np.flatnonzero(~plain)
-    lag = np.ones(len(waiting), np.int64)
+    lag, out_of_step = np.ones(len(waiting), np.int64), np.zeros(len(waiting), np.int64)
     regular = None
     for _ in range(_TRIES + 1):
         target = axis[waiting] + lag * interval
         best = _nearest(axis, target)
-        hit = (np.abs(axis[best] - target) <= slack) & (animal[best] == animal[waiting])
+        hit = np.abs(axis[best] - target) <= _slack_when_thinning(axis, waiting, best, slack)
+        hit &= animal[best] == animal[waiting]
         following[waiting[hit]] = best[hit]
-        if regular is None:
-            regular = following >= 0
-        waiting, target = waiting[~hit], target[~hit]
+        regular = following >= 0 if regular is None else regular
+        waiting, target, out_of_step = waiting[~hit], target[~hit], out_of_step[~hit]
         # Where regular fixes go on out of step, the schedule has shifted: end here and start anew with them.
         passed = np.searchsorted(axis, target + interval - slack) - 1
-        shifted = (axis[passed] - axis[waiting] >= interval // 2) & regular[passed]
+        out_of_step += (axis[passed] - axis[waiting] >= interval // 2) & regular[passed]
         ahead = np.minimum(passed + 1, len(axis) - 1)
-        lag = np.maximum((axis[ahead] - axis[waiting] + slack) // interval, 2)
-        goes_on = ~shifted & (ahead > passed) & (animal[ahead] == animal[waiting]) & (lag <= longest)
-        waiting, lag = waiting[goes_on], lag[goes_on]
+        lag = (axis[ahead] - axis[waiting] + slack) // interval
+        goes_on = (
+            (out_of_step < _SHIFTED)
+            & (ahead > passed)
+            & (animal[ahead] == animal[waiting])
+            & (lag <= longest)
+        )
+        waiting, lag, out_of_step = waiting[goes_on], lag[goes_on], out_of_step[goes_on]
+        if len(waiting) == 0:
+            break
     return following
+
+
+def _slack_when_thinning(axis: np.ndarray, start: np.ndarray, end: np.ndarray, slack: int) -> np.ndarray:
+    """On an even and faster schedule, the neighbor of the fix that was due does not stand in for it."""
+    spacing = (axis[end] - axis[start]) / np.maximum(end - start, 1)
+    after = np.where(end + 1 < len(axis), axis.take(end + 1, mode="clip") - axis[end], np.inf)
+    even = np.minimum(axis[end] - axis[end - 1], after) > spacing / 2
+    return np.where(even & (end - start > 2), np.minimum(slack, 0.75 * spacing), slack)
 
 
 def _follow(following: np.ndarray, axis: np.ndarray, interval: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from torchstap._tracks.batches import Fixes, each
 from torchstap._tracks.dates import SECOND
 from torchstap._tracks.grid import TOLERANCE, Chain, link, tolerance
 
-_SAMPLE = 200_000
+_SAMPLE = 50_000
 _RUN = 500
 _MOST = 4
 _ROUND = tuple(int(s * SECOND) for s in (86_400, 3_600, 1_800, 600, 300, 60, 30, 10, 5, 1, 0.1, 0.01, 0.001))

@@ -11,7 +11,7 @@ from torchstap._tracks.journal import Journal
 from torchstap._tracks.wording import count, quoted
 
 _FASTEST = 70.0  # m/s: no animal keeps this up from one fix to the next
-_APART = 4.0  # the few fastest moves are suspect when they are this many times as fast as all the rest
+_APART = 3.0  # the few fastest moves are suspect when they are this many times as fast as all the rest
 _LEAP = 30.0  # times the length that 98% of the moves stay under
 _END = 0.15  # the largest share of a track that passes for its start or end
 
@@ -64,13 +64,15 @@ def find(moves: Moves) -> Suspects:
     for leap, end in _distant_ends(moves):
         leading = end.start <= leap
         flag = f"--start '{moves.when(leap + 1)}'" if leading else f"--end '{moves.when(leap)}'"
+        cut_off = slice(min(leap, end.start), end.stop)
+        longest = cut_off.start + int(moves.length[cut_off].argmax())
         ends.append(
-            f"A leap looks impossible: {moves.move(leap)}. Its {'first' if leading else 'last'} "
+            f"A leap looks impossible: {moves.move(longest)}. Its {'first' if leading else 'last'} "
             f"{count(len(end), 'fix', 'fixes')} may be wild, or from a collar that was not on the animal. "
             "They "
-            "were kept" + (f"; {flag} leaves them out, and --max-speed may." if moves.clock else ".")
+            "were kept" + (f"; {flag} leaves them out (see also --max-speed)." if moves.clock else ".")
         )
-        speed[min(leap, end.start) : end.stop] = 0
+        speed[cut_off] = 0
     worst = int(speed.argmax())
     if speed[worst] <= limit:
         return Suspects(ends)

@@ -34,7 +34,7 @@ def read_stamps(frame: pd.DataFrame, columns: tuple[str, ...], options: Options,
     elif len(columns) == 1:
         stamps = _one_column(frame[columns[0]], options, hint)
     elif len(columns) == 2:
-        day = _one_column(frame[columns[0]], options, hint)
+        day = _one_column(frame[columns[0]], options, hint, timed=True)
         if day.counted:
             raise InputError(
                 f"Column {quoted(columns[0])} does not hold dates. Check --time, or give --time-format."
@@ -55,7 +55,7 @@ def _ticks(times: pd.Series) -> np.ndarray:
     return ticks
 
 
-def _one_column(column: pd.Series, options: Options, hint: str | None) -> Stamps:
+def _one_column(column: pd.Series, options: Options, hint: str | None, timed: bool = False) -> Stamps:
     if column.dtype.kind == "M":
         return Stamps(_ticks(column), np.nan if column.dt.tz is None else 0.0)
     if column.dtype.kind == "m":
@@ -73,9 +73,7 @@ def _one_column(column: pd.Series, options: Options, hint: str | None) -> Stamps
             "date and time as far as can be told. Give --time DATE+TIME for two columns, or --time-format "
             "(such as '%d.%m.%Y %H:%M')."
         )
-    return dates.parse(
-        cells.arrow(column.astype("str")), options.date_order, hint, options.timezone is not None
-    )
+    return dates.parse(cells.arrow(column.astype("str")), options, hint, timed)
 
 
 def _numeric(found: np.ndarray, form: str) -> Stamps:
