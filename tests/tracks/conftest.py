@@ -51,7 +51,7 @@ def saved(tmp_path):
 
 @pytest.fixture
 def timed():
-    """One animal that moves at every fix, at the given seconds after the start of 2021; x numbers the fixes."""
+    """A moving animal with fixes at the given seconds after the start of 2021; x numbers the fixes."""
 
     def make(seconds, animal="a"):
         order = np.arange(len(seconds), dtype=float)

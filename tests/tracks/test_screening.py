@@ -114,3 +114,8 @@ def test_the_flags_that_the_warnings_suggest_work(timed):
     start, speed = re.search("--start '(.*?)'", leap)[1], re.search(r"--max-speed (\S+)", spike)[1]
     account = read_tracks(frame, start=start, max_speed=float(speed)).account
     assert account.left_out == {"outside the time window": 10, "over the top speed": 1}
+
+
+def test_a_clock_that_restarted_is_pointed_out(timed):
+    warnings = read_tracks(timed(3600 * np.array([-447_000, -446_999, *range(50)]))).account.warnings
+    assert "between the fixes of 1970 and those of 2021" in warnings[0]

@@ -23,7 +23,8 @@ def zipped(**members):
 def gpx(*tracks):
     def points(frame):
         return "".join(
-            f'<trkpt lat="{r.latitude}" lon="{r.longitude}"><ele>5</ele><time>{r.timestamp:%FT%TZ}</time></trkpt>'
+            f'<trkpt lat="{r.latitude}" lon="{r.longitude}"><ele>5</ele>'
+            f"<time>{r.timestamp:%FT%TZ}</time></trkpt>"
             for r in frame.dropna().itertuples()
         )
 
@@ -40,7 +41,11 @@ def test_packed_text(clean, saved, same_as_clean, pack):
 
 def test_an_archive_of_animals_and_other_things(clean, saved, same_as_clean):
     files = {f"data/{name}.csv": own.drop(columns="animal").to_csv() for name, own in clean.groupby("animal")}
-    others = {"README.txt": "Deer.", "__MACOSX/._007.csv": "\0", "map.png": "\0"}
+    others = {
+        "README.txt": "Deer.\n" * 9 + '"Red, roe, fallow\n' * 5,
+        "__MACOSX/._007.csv": "\0",
+        "map.png": "\0",
+    }
     reference = {"reference.csv": "animal-id,deploy-on-longitude,deploy-on-latitude\n007,1.5,2.5\n"}
     tracks = read_tracks(saved(zipped(**files, **others, **reference), "all.zip"))
     same_as_clean(tracks)
@@ -104,6 +109,11 @@ def test_gpx_tracks_are_animals_only_when_they_overlap(clean, saved, same_as_cle
     path = saved(gpx(("monday", clean[:30]), ("tuesday", clean[30:60])), "Rex.gpx")
     assert read_tracks(path).animals == ("Rex",)
     assert read_tracks(path, id="trk").animals == ("monday", "tuesday")
+
+
+def test_gpx_in_the_encoding_that_it_declares(clean, saved):
+    text = gpx(("鹿", clean[:60]), ("熊", clean[60:])).replace('"1.0"', '"1.0" encoding="Shift_JIS"')
+    assert read_tracks(saved(text.encode("shift_jis"))).animals == ("鹿", "熊")
 
 
 def test_geopandas_geoparquet_and_movingpandas(clean, same_as_clean, tmp_path):

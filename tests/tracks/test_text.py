@@ -19,6 +19,10 @@ def test_encodings_and_line_ends(clean, saved, same_as_clean, encoding, end):
     assert any("--encoding" in warning for warning in tracks.account.warnings) == (encoding == "cp1252")
 
 
+def test_one_windows_letter_in_utf8(clean, saved, same_as_clean):
+    same_as_clean(read_tracks(saved(clean.to_csv().encode().replace("ë".encode(), b"\xeb", 1))))
+
+
 def test_another_code_page_is_named(clean, saved):
     path = saved(clean.replace("Zoë", "Žofka ř").to_csv(index=False).encode("cp1250"))
     assert read_tracks(path, encoding="cp1250").animals == ("007", "Žofka ř")
@@ -69,6 +73,8 @@ EDITS = {
     "header again": lambda text: text.replace("Zoë", text.split("\n")[0] + "\nZoë", 1),
     "units": lambda text: text.replace("\n", "\n,UTC,deg,deg\n", 1),
     "footer": lambda text: text + "120 records\n",
+    "padding": lambda text: text.replace("Zoë", "Zoë\0", 1) + "\0" * 99,
+    "accents apart": lambda text: text.replace("ë", "e\u0308", 7),
     "true minus": lambda text: text.replace(",-", ",\u2212"),
     "mixed line ends": lambda text: text.replace("\n", "\r\n", 30),
 }

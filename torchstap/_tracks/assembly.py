@@ -65,12 +65,15 @@ def assemble(rows: Rows, options: Options, like: Tracks | None, journal: Journal
     coordinates.describe(projection, joined("outermost"), journal)
     if options.max_speed is None:
         suspects.point_out([part.suspects for part in parts], rows.clock, journal)
+    planar, places, times = each(joined, ("planar", "coordinates", "times"))
+    if rows.clock:
+        suspects.point_out_dates(times[joined("segment_points").cumsum() - 1], journal)
     present, segment_animal = np.unique(joined("segment_animal"), return_inverse=True)
     return Tracks(
         animals=tuple(rows.names[index] for index in present),
-        planar=joined("planar"),
-        coordinates=joined("coordinates"),
-        times=joined("times").view("datetime64[us]") if rows.clock else _numbers(joined("times")),
+        planar=planar,
+        coordinates=places,
+        times=times.view("datetime64[us]") if rows.clock else _numbers(times),
         interval=pd.Timedelta(trial.interval, "us") if rows.clock else None,
         segment_points=joined("segment_points"),
         segment_animal=segment_animal,

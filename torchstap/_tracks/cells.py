@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchstap._errors import InputError
-from torchstap._tracks.wording import quoted
+from torchstap._tracks.wording import composed, quoted
 
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "NaT", "\\N"]
 # These could be a name or a label, so they stand for nothing only among numbers and times.
@@ -108,10 +108,14 @@ def sample(column: pd.Series, size: int = 200) -> pd.Series:
 def names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Each row's position (-1 if empty) among the distinct names, which are text in order of appearance."""
     if isinstance(column.dtype, pd.CategoricalDtype):  # `from_arrow` has put them in that order
-        return column.cat.codes.to_numpy(), column.cat.categories.tolist()
-    codes, distinct = pd.factorize(column)
-    spelled = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in distinct]
-    return codes, spelled
+        codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        codes, distinct = pd.factorize(column)
+    spelled = [composed(str(int(v) if isinstance(v, float) and v.is_integer() else v)) for v in distinct]
+    position = {name: index for index, name in enumerate(dict.fromkeys(spelled))}
+    if len(position) < len(spelled):
+        codes = np.array([*map(position.get, spelled), -1])[codes]
+    return codes, list(position)
 
 
 def truth(column: pd.Series, value: bool) -> np.ndarray:

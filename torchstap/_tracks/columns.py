@@ -29,7 +29,7 @@ _PAIRS: tuple[tuple[Kind, str, str], ...] = (
     ("projected", "utm[ex]|xutm", "utm[ny]|yutm"),
     ("either", f"({_PLAIN})x({_PLAIN})", f"({_PLAIN})y({_PLAIN})"),
     ("either", "coordsx1", "coordsx2"),
-    ("degrees", f"(.*?)(?:{_LONGITUDE})", f"(.*?)(?:{_LATITUDE})"),
+    ("degrees", f"(?!deploy)(.*?)(?:{_LONGITUDE})", f"(.*?)(?:{_LATITUDE})"),
 )
 
 _LABEL = "(?:id|name|code|no|nr|number|identifier|localidentifier|serial|serialnumber|ident)?"
@@ -48,7 +48,7 @@ _ANIMALS = (
 
 
 class NoSuchColumn(InputError):
-    """An option names a column that the input lacks."""
+    """The input lacks a column that it needs, or that an option names."""
 
 
 @dataclass(frozen=True)
@@ -101,23 +101,32 @@ def coordinate_pairs(columns: Sequence[str]) -> list[Pair]:
     return list(pairs.values())
 
 
-def coordinate_columns(frame: pd.DataFrame, options: Options, degrees_first: bool) -> Pair:
-    columns = list(frame.columns)
+def require_coordinates(columns: Sequence[str], options: Options) -> list[Pair]:
+    """The pair that the user named, or all that are recognised."""
     if options.x is not None and options.y is not None:
         x, y = named("--x", options.x, columns), named("--y", options.y, columns)
+        if x == y:
+            raise InputError(f"--x and --y both name {quoted(x)}; they must be two columns.")
         found = coordinate_pairs([x, y])
         if found and found[0].x == y and found[0].kind == "degrees" and options.crs is None:
             raise InputError(
                 f"--x names {quoted(x)}, but x is the longitude. Swap --x and --y, or, if the file has the "
                 "two mislabelled, add --crs EPSG:4326."
             )
-        return Pair(x, y, found[0].kind if found else "either")
-    pairs = coordinate_pairs(columns)
-    if not pairs:
-        raise InputError(
-            f"No coordinates were recognised among the columns {listing(columns, 40)}. Name them with --x "
-            "and --y; the file needs a header row."
-        )
+        return [Pair(x, y, found[0].kind if found else "either")]
+    if pairs := coordinate_pairs(columns):
+        return pairs
+    raise NoSuchColumn(
+        f"No coordinates were recognised among the columns {listing(columns, 40)}. Name them with --x and "
+        "--y; the file needs a header row."
+    )
+
+
+def coordinate_columns(frame: pd.DataFrame, options: Options, degrees_first: bool) -> Pair:
+    columns = list(frame.columns)
+    pairs = require_coordinates(columns, options)
+    if options.x is not None:
+        return pairs[0]
     pairs = [pair for pair in pairs if frame[pair.x].notna().any()] or pairs
     best = pairs[0] if degrees_first else min(pairs, key=lambda pair: pair.kind == "degrees")
     twin = next((c for c in columns if c in (f"{best.x} (2)", f"{best.y} (2)")), None)
@@ -137,7 +146,7 @@ def animal_column(frame: pd.DataFrame, options: Options) -> str | None:
     for pattern in _ANIMALS:
         found = [column for column, name in keys.items() if re.fullmatch(pattern, name)]
         for column in sorted(found, key=lambda column: not keys[column].endswith("id")):
-            if _tells_animals_apart(frame[column]):
+            if _tells_animals_apart(frame[column], telling=pattern in _ANIMALS[:2]):
                 return column
     return None
 
@@ -148,8 +157,8 @@ def may_name_animals(column: str, options: Options) -> bool:
     return any(re.fullmatch(pattern, key(column)) for pattern in _ANIMALS)
 
 
-def _tells_animals_apart(column: pd.Series) -> bool:
-    """Not if it is empty, or if it numbers the rows, as a column called ID often does."""
+def _tells_animals_apart(column: pd.Series, telling: bool) -> bool:
+    """Not if it is empty, or if it numbers the rows under a name that is not `telling`, as ID often does."""
     first = column.iloc[:100_000].dropna()
     first = first if len(first) else column.dropna()
-    return len(first) > 0 and (len(first) < 3 or not first.is_unique)
+    return len(first) > 0 and (telling or len(first) < 3 or not first.is_unique)

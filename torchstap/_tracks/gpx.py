@@ -18,7 +18,7 @@ _POINTS = {"trkpt": "track point", "rtept": "route point", "wpt": "waypoint"}
 
 
 def read_gpx(data: bytes, name: str, journal: Journal) -> Table:
-    """The track points, or failing those the route points or the waypoints."""
+    """From UTF-8: the track points, or failing those the route points or the waypoints."""
     check_bytes(len(data), limit=MAX_XML_BYTES)
     points: dict[str, list[dict[str, str]]] = {tag: [] for tag in _POINTS}
     try:
@@ -50,7 +50,7 @@ def _tag(element: Element) -> str:
 def _points(data: bytes) -> Iterator[tuple[str, dict[str, str]]]:
     pending: list[dict[str, str]] = []
     tracks = 0
-    for _, element in iterparse(io.BytesIO(data.lstrip(b" \t\r\n"))):
+    for _, element in iterparse(io.StringIO(data.decode().lstrip())):
         tag = _tag(element)
         if tag in _POINTS:
             fields = {

@@ -13,7 +13,7 @@ from torchstap._tracks.limits import MAX_GRID_POINTS
 
 TOLERANCE = 0.2  # of the interval: how far the time between two fixes may be from a whole number of them
 _TRIES = 8  # fixes off the schedule that may stand between two on it
-_SHIFTED = 3  # after this many regular fixes out of step, the grid follows them
+_SHIFTED = 3  # grid points that a faster schedule may miss in a row before it counts as shifted
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,8 @@ def _successors(axis: np.ndarray, animal: np.ndarray, interval: int, slack: int,
         waiting, target, out_of_step = waiting[~hit], target[~hit], out_of_step[~hit]
         # Where regular fixes go on out of step, the schedule has shifted: end here and start anew with them.
         passed = np.searchsorted(axis, target + interval - slack) - 1
-        out_of_step += (axis[passed] - axis[waiting] >= interval // 2) & regular[passed]
+        weight = np.where(following[passed] == passed + 1, _SHIFTED, 1)
+        out_of_step += weight * ((axis[passed] - axis[waiting] >= interval // 2) & regular[passed])
         ahead = np.minimum(passed + 1, len(axis) - 1)
         lag = (axis[ahead] - axis[waiting] + slack) // interval
         goes_on = (

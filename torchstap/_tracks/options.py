@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from torchstap._errors import InputError
-from torchstap._tracks.wording import quoted
+from torchstap._tracks.wording import composed, quoted
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 NONE = "none"  # as `id` or `time`: use no column, even if one is recognised
@@ -54,8 +54,6 @@ class Options:
             raise InputError(f"--max-speed must be a positive number of metres per second, not {speed!r}.")
         if (self.x is None) != (self.y is None):
             raise InputError("Give --x and --y together, or neither.")
-        if self.x is not None and self.x == self.y:
-            raise InputError(f"--x and --y both name {quoted(self.x)}; they must be two columns.")
         if self.date_order not in (None, *DATE_ORDERS):
             raise InputError(f"--date-order must be dmy, mdy or ymd, not {quoted(self.date_order)}.")
         if self.decimal not in (None, ".", ","):
@@ -116,7 +114,8 @@ def _plain(name: str, value: Any) -> Any:
     if name == "max_speed":
         return float(value) if isinstance(value, numbers.Real) else value
     if name == "animals":
-        return (str(value),) if isinstance(value, str | numbers.Number) else tuple(map(str, value))
+        names = [value] if isinstance(value, str | numbers.Number) else value
+        return tuple(composed(str(animal)) for animal in names)
     if name == "time" and isinstance(value, list | tuple):
         return "+".join(map(str, value))
     if name in ("start", "end") and hasattr(value, "isoformat"):

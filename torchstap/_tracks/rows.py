@@ -21,7 +21,7 @@ from torchstap._tracks.reasons import Reason, leave_out
 from torchstap._tracks.sources import PACKED, SUFFIXES
 from torchstap._tracks.table import Table, empty_rows
 from torchstap._tracks.times import read_stamps, rounded
-from torchstap._tracks.wording import count, listing, quoted
+from torchstap._tracks.wording import composed, count, listing, quoted
 from torchstap._tracks.zones import to_utc
 
 _MOST_UNREADABLE = 0.2  # past this share, the column has been misunderstood
@@ -74,7 +74,9 @@ def _file_animals(tables: list[Table]) -> list[str]:
         return stem(path.with_suffix("")) if path.suffix.lower() in SUFFIXES + PACKED else path
 
     unnamed = ["animal"] if len(tables) == 1 else [f"animal {i + 1}" for i in range(len(tables))]
-    paths = [stem(PurePath(table.name or name)) for table, name in zip(tables, unnamed, strict=True)]
+    paths = [
+        stem(PurePath(composed(table.name or name))) for table, name in zip(tables, unnamed, strict=True)
+    ]
     uses = Counter(path.name for path in set(paths))
     depth = 2 if len({path.parts[-2:] for path in paths}) == len(set(paths)) else 0
     return [path.name if uses[path.name] == 1 else "/".join(path.parts[-depth:]) for path in paths]

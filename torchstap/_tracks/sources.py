@@ -8,12 +8,14 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torchstap._errors import InputError
 from torchstap._tracks import frames, limits
-from torchstap._tracks.columns import coordinate_pairs, lookup
+from torchstap._tracks.columns import NoSuchColumn
+from torchstap._tracks.encoding import as_utf8
 from torchstap._tracks.gpx import read_gpx
 from torchstap._tracks.journal import Journal
 from torchstap._tracks.options import Options
@@ -129,7 +131,7 @@ def _read_data(data: bytes, name: str, options: Options, journal: Journal) -> Ta
     if head.startswith((b"<?xml", b"<gpx", b"<!", b"<html", b"<kml")):
         if b"<gpx" not in head and b":gpx" not in head:
             raise InputError("It is a web page or XML other than GPX. Export the tracks as CSV or GPX.")
-        return read_gpx(data, name, journal)
+        return read_gpx(as_utf8(data, options.encoding, journal)[0], name, journal)
     return read_text(data, name, options, journal)
 
 
@@ -137,19 +139,15 @@ def _read_archive(data: bytes, name: str, options: Options, journal: Journal) ->
     """Every table of a zip file that holds fixes. Archives also hold licences and reference data."""
     tables, passed_over = [], []
     for member, content in _members(data):
-        if content is None:
+        own, table = Journal(), None
+        if content is not None:
+            with suppress(NoSuchColumn), own.about(member):
+                table = _read_data(content, f"{name}/{member}", options, own)
+        if table is None:
             passed_over.append(member)
-            continue
-        own = Journal()
-        with own.about(member):
-            table = _read_data(content, f"{name}/{member}", options, own)
-        columns = list(table.frame.columns)
-        pairs = [pair for pair in coordinate_pairs(columns) if not pair.x.lower().startswith("deploy")]
-        if pairs or (options.x is not None and len(columns) > 1 and lookup(options.x, columns)):
+        else:
             tables.append(table)
             journal.extend(own)
-        else:
-            passed_over.append(member)
     if not tables:
         raise InputError(
             "No file in it has coordinates that were recognised; it holds "

@@ -98,6 +98,17 @@ def point_out(found: list[Suspects], clock: bool, journal: Journal) -> None:
         )
 
 
+def point_out_dates(times: np.ndarray, journal: Journal) -> None:
+    """A receiver that restarts counts from 1970 or 1980, and an old one can be 19.6 years behind."""
+    years = np.unique(times.view("datetime64[us]").astype("datetime64[Y]"))
+    if len(years) > 1 and (gaps := np.diff(years).astype(int)).max() >= 15:
+        before, after = years[gaps.argmax() :][:2]
+        journal.warn(
+            f"Nothing lies between the fixes of {before} and those of {after}, so a clock may have been "
+            "wrong. They were kept; --start and --end choose a period."
+        )
+
+
 def _break_in_tail(speed: np.ndarray) -> float:
     """A speed that parts the fastest few moves from all others, if they stand apart; otherwise infinity."""
     speed = speed[speed > 0]

@@ -1,6 +1,5 @@
 """Delimited text, in any encoding and with any separator, title and line end."""
 
-import codecs
 import csv
 import io
 import re
@@ -12,35 +11,31 @@ import pyarrow as pa
 
 from torchstap._errors import InputError
 from torchstap._tracks.bulk import Body, read_bulk
+from torchstap._tracks.columns import require_coordinates
+from torchstap._tracks.encoding import as_utf8
 from torchstap._tracks.journal import Journal
 from torchstap._tracks.limits import check_shape
 from torchstap._tracks.options import Options
-from torchstap._tracks.table import HEAD, Table, find_header, frame_of_rows, likely_header
+from torchstap._tracks.table import HEAD, Table, distinct, find_header, frame_of_rows, likely_header
 from torchstap._tracks.wording import count, quoted
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _HEAD_BYTES = 2**18
 _SPACED_QUOTE = re.compile(rb'[,;\t|] +"')  # Arrow takes a quote after a space for part of the cell
 
 
 def read_text(data: bytes, name: str, options: Options, journal: Journal) -> Table:
-    data, encoding = _as_utf8(data, options, journal)
+    data, encoding = as_utf8(data, options.encoding, journal)
     lines = data[:_HEAD_BYTES].splitlines(keepends=True)[:HEAD]
     separator, titles = _layout([line.decode(errors="ignore") for line in lines], options)
     header = _cells(lines[titles].decode(errors="ignore"), separator)
+    require_coordinates(distinct(header), options)
     start = sum(map(len, lines[: titles + 1]))
     rows = _count_lines(data, start)
     check_shape(rows, len(header))
     skipped = f", below {count(titles, 'title line')}" if titles else ""
     journal.note(f"Format: {encoding} text separated by {_SEPARATORS[separator]}{skipped}.")
-    if header and separator != " " and not _SPACED_QUOTE.search(data, start, start + _HEAD_BYTES):
+    if separator != " " and not _SPACED_QUOTE.search(data, start, start + _HEAD_BYTES):
         first = [_cells(line.decode(errors="ignore"), separator) for line in lines[titles + 1 :]]
         body = Body(pa.py_buffer(data)[start:], separator, rows, has_quotes=data.find(b'"', start) >= 0)
         frame = read_bulk(body, header, first, options)
@@ -57,37 +52,6 @@ def _count_lines(data: bytes, start: int) -> int:
         np.count_nonzero(body[at : at + _HEAD_BYTES] == end[0]) for at in range(0, len(body), _HEAD_BYTES)
     )
     return int(ends) + (len(body) > 0 and not data.endswith(end))
-
-
-def _as_utf8(data: bytes, options: Options, journal: Journal) -> tuple[bytes, str]:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), options.encoding)
-    if encoding is None and (head := data[:2000]).count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        if encoding is not None or not data.isascii():
-            data = data.decode(encoding or "utf-8").lstrip("\ufeff").encode()
-    except UnicodeError as error:
-        if encoding is not None:
-            raise InputError(f"It is not {encoding} text ({error}). Give the right --encoding.") from None
-        data, encoding = _from_code_page(data, journal), "cp1252"
-    data = data.rstrip(b"\0\x1a")
-    if b"\0" in data[:_HEAD_BYTES]:
-        raise InputError("It is not text, xlsx, Parquet or GPX. Save it as one of these.")
-    if not data or data.isspace():
-        raise InputError("It is empty.")
-    return data, (encoding or "utf-8").upper()
-
-
-def _from_code_page(data: bytes, journal: Journal) -> bytes:
-    """Code pages cannot be told apart by a few letters, but they agree on all digits and separators."""
-    text = data.decode("cp1252", errors="backslashreplace")
-    at = re.search(r"[^\x00-\x7f]|\\x", text)
-    near = text[max(0, at.start() - 10) : at.end() + 10] if at else ""
-    journal.warn(
-        f"It is not UTF-8, and was read as Western European Windows text, as in {quoted(near)}. If those "
-        "letters are wrong, give --encoding (cp1250 for Central Europe, cp1251 for Cyrillic)."
-    )
-    return text.encode()
 
 
 def _rows(text: str, separator: str) -> Iterator[list[str]]:

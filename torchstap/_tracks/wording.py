@@ -1,5 +1,6 @@
 """Small pieces of the messages and the account."""
 
+import unicodedata
 from collections.abc import Iterable
 
 import pandas as pd
@@ -18,6 +19,11 @@ def duration(interval: pd.Timedelta) -> str:
 
 def count(number: int, one: str, many: str | None = None) -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def composed(name: str) -> str:
+    """One spelling for accented letters, which macOS stores as two characters."""
+    return unicodedata.normalize("NFC", name)
 
 
 def printable(text: object) -> str:

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchstap._errors import InputError
+from torchstap._tracks.columns import require_coordinates
 from torchstap._tracks.journal import Journal
 from torchstap._tracks.limits import MAX_COLUMNS
 from torchstap._tracks.options import Options
-from torchstap._tracks.table import HEAD, Table, find_header, frame_of_rows, likely_header
+from torchstap._tracks.table import HEAD, Table, distinct, find_header, frame_of_rows, likely_header
 from torchstap._tracks.wording import listing, quoted
 
 
@@ -34,6 +35,7 @@ def read_workbook(data: bytes, name: str, options: Options, journal: Journal) ->
         raise InputError(f"Sheet {quoted(title)} is empty.")
     at = find_header(rows[:HEAD], options)
     at = likely_header(rows[:HEAD]) if at is None else at
+    require_coordinates(distinct(rows[at]), options)
     others = f" and not {listing(s for s in sheets if s != title)}" if len(sheets) > 1 else ""
     journal.note(f"Format: a workbook, sheet {quoted(title)}{others}.")
     header = rows[at] + [""] * (max(map(len, rows[at:])) - len(rows[at]))
