@@ -53,6 +53,7 @@ def test_pull_and_drift_are_means_over_each_animals_steps(sharing):
 def test_chains_in_different_modes_are_named_and_never_pooled_in_silence(tracks, tmp_path, caplog):
     run = stuck_run(tracks, 4, 100, tmp_path)
     diagnostics = run.diagnostics()
+    assert diagnostics.verdict.startswith("The chains disagree. ")
     assert diagnostics.status == "disagree" and not diagnostics.converged
     assert diagnostics.chains["apart"].tolist() == [False, False, True, False]
     assert (
@@ -99,6 +100,7 @@ def test_no_chain_is_offered_for_dropping_when_the_modes_fit_alike(tracks):
     fitted = fitted_by_hand(tracks, blurred(truth_of(tracks), 4, 50), noise=0.02)
     fitted.draws.log_gamma[:2] += 10
     verdict = run_of(fitted).diagnostics().verdict
+    assert verdict.startswith("The chains disagree, though they divide the steps alike.")
     assert "different modes" in verdict and "leave none out" in verdict and "select_chains" not in verdict
 
 

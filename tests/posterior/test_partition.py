@@ -10,7 +10,7 @@ from tests.posterior import handmade
 from tests.posterior.handmade import STATES, blurred, fitted_by_hand, planar, run_of, simulated, truth_of
 from torchstap._model.density import coefficients, log_density
 from torchstap._posterior.alike import divergence, step_moments
-from torchstap._posterior.partition import least_variation
+from torchstap._posterior.partition import least_variation, without_fences
 from torchstap._posterior.sample import StateSample
 
 
@@ -58,6 +58,13 @@ def test_no_draw_and_no_single_move_is_better():
     loss = expected_variation(found, states)
     assert 0 < loss <= min(expected_variation(rival, states) for rival in [*states, *rivals]) + 1e-9
     assert entropy(np.bincount(found)) > 1
+
+
+def test_steps_on_the_fence_are_no_behavior_but_a_rare_state_is():
+    labels = np.repeat([0, 1, 2, 3], [40, 40, 6, 2])
+    states = np.tile(labels, (10, 1))
+    states[:, 80:86] = np.array([0, 1, 1] * 3 + [1])[:, None]
+    assert without_fences(sample_of(states), labels).tolist() == [0] * 40 + [1] * 46 + [2] * 2
 
 
 @pytest.mark.parametrize("per_animal", [False, True])

@@ -187,6 +187,7 @@ def test_descriptions_tell_the_kinds_of_movement_apart(found):
         ({"drift_left": 200}, "circling to the left"),
         ({"drift_left": -60}, "tending to turn right"),
         ({"sigma_xx": 30_000}, "to and fro along a line"),
+        ({"attracted": 0.4, "pull": 0.4}, "40% of them towards a place 1.5 km N of the centre"),
         ({"attracted": 1, "pull": 0.95}, "held within about 200 m of a place 1.5 km N of the centre"),
     ],
 )

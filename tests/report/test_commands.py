@@ -45,6 +45,17 @@ def test_report_explains_a_mistake(runs, command, flags, words):
     assert done.code == 2 and words in done.err
 
 
+def test_out_replaces_nothing_unasked(runs, command, tmp_path):
+    (tmp_path / "steps.csv").write_text("mine")
+    for words in (
+        ("report", runs / "m3", "--out", tmp_path),
+        ("compare", runs / "m2", runs / "m3", "--out", tmp_path / "steps.csv"),
+    ):
+        done = command(*words)
+        assert done.code == 2 and "--overwrite" in done.err
+    assert (tmp_path / "steps.csv").read_text() == "mine"
+
+
 def test_compare_sets_runs_side_by_side(runs, command, tmp_path):
     done = command("compare", runs / "m2", runs / "m3", "--out", tmp_path / "table.csv")
     assert done.code == 0

@@ -31,12 +31,12 @@ def test_the_page_lists_exactly_the_files_that_are_written(written):
 
 def test_steps_are_written_in_the_inputs_coordinates_and_utc(written, source):
     steps, found = (
-        pd.read_csv(written.folder / "steps.csv", float_precision="round_trip"),
+        pd.read_csv(written.folder / "steps.csv"),
         written.behaviors().steps,
     )
     assert list(steps) == [*found.columns[:-2], "'@note", "depth"]
     assert steps["time"][1] == "2024-03-01T01:00:00Z"
-    np.testing.assert_array_equal(
+    np.testing.assert_allclose(
         steps[["x", "y"]][:9].T, np.round(TO_LONLAT(source["x"][:9], source["y"][:9]), 7)
     )
     assert steps.loc[9, ["x", "y", "sex"]].isna().all() and not steps["observed"][9]

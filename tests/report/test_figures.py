@@ -6,9 +6,10 @@ import pytest
 from matplotlib.colors import to_hex
 from matplotlib.patches import Ellipse
 
-from tests.posterior.handmade import blurred, fitted_by_hand, known_run, planar, simulated, truth_of
+from tests.posterior.handmade import blurred, fitted_by_hand, known_run, planar, run_of, simulated, truth_of
 from torchstap import figures
 from torchstap._errors import InputError
+from torchstap._model.simulation import state_values
 from torchstap._posterior.grouping import Grouping
 from torchstap._report.legend import Legend
 from torchstap._report.maps import kernel_density
@@ -56,6 +57,17 @@ def test_a_diagram_puts_each_ellipse_where_the_model_does(rho):
     assert np.exp(2j * np.radians([e.angle for e in ellipses])) == pytest.approx(headings ** (2 * rho))
     with pytest.raises(InputError, match="covariance"):
         figures.stap({"walk": state | {"sigma": [[1, 2], [2, 1]]}})
+
+
+def test_a_diagram_shows_the_mean_drift_though_eta_is_wild_where_rho_is_zero():
+    tracks = planar(simulated({"a": (3,)}, steps=20))
+    states = np.array(
+        [state_values(eta=(50, 0), spread=(9, 9)), state_values(eta=(9e4, 0), spread=(9, 9), rho=0, tau=0)]
+    )
+    paths = np.repeat([0, 1], 4 * 20).reshape(2, 4, 20)
+    (ax,) = figures.movement(run_of(fitted_by_hand(tracks, paths, states)).behaviors()).axes
+    centres = [patch.center for patch in ax.patches if isinstance(patch, Ellipse)]
+    np.testing.assert_allclose(np.linalg.norm(centres - ax.lines[0].get_xydata(), axis=1), 25)
 
 
 def test_the_area_of_use_is_that_of_a_known_distribution():

@@ -20,7 +20,11 @@ def test_the_page_works_offline_and_names_stay_text(browser, written, awkward_na
     page = opened(browser, written.folder / "report.html")
     assert page.title().startswith("Behaviors of 3 animals")
     assert page.locator("h2").all_inner_texts()[1:3] == ["How the input was read", "What was found"]
-    assert page.locator("main > section").first.inner_text().count(written.diagnostics().verdict[:60]) == 1
+    assert (
+        page.locator("main > section")
+        .first.inner_text()
+        .startswith(written.diagnostics().verdict.split(". ")[0])
+    )
     assert {*awkward_names, "-resting</b>"} <= set(page.locator("td").all_text_contents())
     assert page.locator("script").count() == 1
     assert page.locator("img").count() == page.locator("figure").count() >= 12
@@ -41,7 +45,7 @@ def test_a_thousand_animals_with_a_den_each(browser, tmp_path):
 
     page = opened(browser, report)
     assert page.evaluate("document.documentElement.scrollHeight") < 20_000
-    table = page.locator("details", has_text="Each animal's behaviors")
+    table = page.locator("details", has_text="Each animal's behaviors").first
     table.locator("summary").click()
     table.locator("input").fill("cat 987")
     shown = table.locator("tbody tr:not([hidden]) td:first-child").all_text_contents()

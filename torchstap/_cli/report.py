@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from torchstap._cli.output import OverwriteFile, checked_output
 from torchstap._errors import InputError
 
 if TYPE_CHECKING:
@@ -34,11 +35,16 @@ def report(
     chains: Annotated[str | None, _flag("0,1,3", "Use only these chains.")] = None,
     figures: Annotated[str | None, _flag("FORMAT", "Also save each figure as pdf, svg or png.")] = None,
     out: Annotated[Path | None, _flag("DIR", "Write here, not into the run's folder.")] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace results that are in --out.")
+    ] = False,
 ) -> None:
     """Write a run's report and tables anew: with another number of behaviors, names, or more time budgets."""
     wanted, names = _number_of_behaviors(behaviors), _names(name or [])
     from torchstap._fitting import load
 
+    if out is not None and not overwrite:
+        _refuse_to_replace(out.expanduser(), folder.expanduser())
     run = load(folder)
     if chains is not None:
         run = run.select_chains(_chain_numbers(chains))
@@ -54,10 +60,12 @@ def compare(
         list[Path], typer.Argument(metavar="DIR...", help="Runs on the same data.", show_default=False)
     ],
     out: Annotated[Path | None, _flag("FILE", "Also write the table to this CSV file.")] = None,
+    overwrite: OverwriteFile = False,
 ) -> None:
     """Set runs of the same data side by side: ICL, DIC5, DIC7, and held-out prediction if they have it."""
     if len({folder.resolve() for folder in folders}) < max(2, len(folders)):
         raise InputError("Give two or more different runs to compare.")
+    out = None if out is None else checked_output(out, [], overwrite)
     from torchstap._fitting import load
     from torchstap._report.comparison import Entry, as_text, side_by_side
     from torchstap._report.exports import write_csv
@@ -74,6 +82,14 @@ def compare(
 def overview(run: "Run") -> str:
     """What was found, in a few lines."""
     return repr(run._chosen())
+
+
+def _refuse_to_replace(out: Path, run_folder: Path) -> None:
+    from torchstap._report.results import FILES
+
+    there = [name for name in ("report.html", *FILES, "figures") if (out / name).exists()]
+    if there and out.resolve() != run_folder.resolve():
+        raise InputError(f"{out / there[0]} exists. Choose another --out, or add --overwrite to replace it.")
 
 
 def _number_of_behaviors(text: str | None) -> int | Literal["auto"] | None:

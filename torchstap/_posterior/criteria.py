@@ -8,13 +8,13 @@ from scipy.special import digamma, gammaln, xlogy
 
 from torchstap._errors import InputError
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.likelihood import summed_log_likelihood
+from torchstap._posterior.likelihood import scored_steps, summed_log_likelihood
 from torchstap._posterior.transitions import base_weights, prior_weights
 from torchstap._posterior.values import spread_draws, transition_counts
 from torchstap._tracks import Tracks
 from torchstap._tracks.wording import quoted
 
-_DRAWS, _SUMMED_DRAWS = 400, 40
+_DRAWS, _SUMMED_DRAWS = 400, 24
 
 
 def criteria(fitted: Fitted) -> pd.Series:
@@ -34,6 +34,7 @@ def criteria(fitted: Fitted) -> pd.Series:
             "DIC7": -4 * given.mean() + 2 * given[best],
             "log_likelihood": summed.mean(),
             "log_likelihood_sd": summed.std(),
+            "scored_steps": scored_steps(fitted.observations).sum(),
             "parameters": parameters,
         }
     )

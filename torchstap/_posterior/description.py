@@ -16,7 +16,7 @@ def length_text(length: float, unit: str) -> str:
 
 def describe(row: Mapping[Any, float], usual_step: float, unit: str) -> str:
     """One line from posterior means; ``usual_step`` is the mean step of the whole data set."""
-    held = row["attracted"] >= 0.5
+    held = row["attracted"] >= 0.75
     scatter = math.sqrt(row["sigma_xx"] + row["sigma_yy"])
     step = row["step_length"] if math.isfinite(row["step_length"]) else scatter
     clauses = [f"{_pace(step / usual_step)} steps ({length_text(step, unit)})"]
@@ -26,6 +26,8 @@ def describe(row: Mapping[Any, float], usual_step: float, unit: str) -> str:
         clauses.append(f"held within about {length_text(2 * scatter, unit)} of {_place(row, unit)}")
     elif held:
         clauses.append(f"each {row['pull']:.0%} of the way to {_place(row, unit)}")
+    elif row["attracted"] >= 0.25:
+        clauses.append(f"{row['attracted']:.0%} of them towards {_place(row, unit)}")
     elif not heading:
         clauses.append("in no set direction")
     return ", ".join(clauses)

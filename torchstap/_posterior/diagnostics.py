@@ -91,6 +91,7 @@ def diagnose(
         table,
         chains,
         index[np.flatnonzero(separated.any(axis=0))],
+        not unlike.any(),
         noise,
         draws.length,
         float(at_limit),

@@ -12,7 +12,7 @@ import pandas as pd
 from torchstap._errors import InputError
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.hierarchy import cell_movement, divide
-from torchstap._posterior.partition import least_variation
+from torchstap._posterior.partition import least_variation, without_fences
 from torchstap._posterior.sample import StateSample, sample_states
 from torchstap._posterior.values import Picks, spread_draws
 
@@ -141,7 +141,8 @@ class Grouper:
         step_animal = self.fitted.observations.step_animal
         if per_animal not in self._defaults:
             sample = sample_states(self.fitted, per_animal=per_animal)
-            self._defaults[per_animal] = sample, least_variation(sample, step_animal * per_animal)
+            groups = least_variation(sample, step_animal * per_animal)
+            self._defaults[per_animal] = sample, groups if per_animal else without_fences(sample, groups)
         sample, groups = self._defaults[per_animal]
         if n is not None:
             groups = self._divide(sample, groups, n, per_animal)

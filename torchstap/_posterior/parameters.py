@@ -15,8 +15,9 @@ from torchstap._model.spec import COLUMNS, PARAMETERS
 from torchstap._posterior.grouping import Grouping
 from torchstap._posterior.values import to_planar
 
-NAMES = ("mu_x", "mu_y", "eta_x", "eta_y", "sigma_xx", "sigma_xy", "sigma_yy", "tau", "rho")
+_NAMES = ("mu_x", "mu_y", "eta_x", "eta_y", "sigma_xx", "sigma_xy", "sigma_yy", "tau", "rho")
 INTERVAL = (0.025, 0.975)
+_LEAST_DRAWN = 0.25
 _LEAST_PULL = 0.01  # the paper draws an attractor where rho < 0.9 and tau > 0.1
 
 
@@ -86,18 +87,18 @@ def with_intervals(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def parameter_table(draws: EntryDraws) -> pd.DataFrame:
     """A row per entry."""
     drift = draws.drift
-    series = dict(zip(NAMES, np.moveaxis(draws.values, -1, 0), strict=True))
+    series = dict(zip(_NAMES, np.moveaxis(draws.values, -1, 0), strict=True))
     series |= {"pull": draws.pull, "drift": np.hypot(drift[..., 0], drift[..., 1])}
     series |= {"drift_ahead": drift[..., 0], "drift_left": drift[..., 1]}
     biased, correlated, _ = draws.shares.mean(axis=0).T
     return pd.DataFrame({"p_biased": biased, "p_correlated": correlated} | with_intervals(series))
 
 
-def attractors(grouping: Grouping, draws: EntryDraws) -> tuple[np.ndarray, np.ndarray]:
-    """[entry, 2] each attractor and [entry] the radius that holds 95% of its draws; NaN if not identified.
+def attractors(grouping: Grouping, draws: EntryDraws) -> np.ndarray:
+    """[entry, 4] x, y, the radius that holds 95% of its draws, and the share of the steps that it draws.
 
-    It is identified if it draws most of the behavior's steps, surely pulls, and is known more closely than
-    the behavior's own fixes are scattered.
+    They are NaN unless the attractor is identified: it surely pulls, it draws a good part of the behavior's
+    steps, and it is known more closely than the behavior's own fixes are scattered.
     """
     mu = draws.values[..., :2]
     place = np.median(mu, axis=0)
@@ -106,8 +107,9 @@ def attractors(grouping: Grouping, draws: EntryDraws) -> tuple[np.ndarray, np.nd
     fixes = pd.DataFrame(fitted.tracks.planar[fitted.observations.step_point])
     scatter = np.sqrt(fixes.groupby(grouping.step_entry).var(ddof=0).sum(axis=1).to_numpy())
     pulls = np.quantile(draws.pull, INTERVAL[0], axis=0) > _LEAST_PULL
-    identified = pulls & (draws.shares[..., 2].mean(axis=0) > 0.5) & (radius < scatter)
-    return np.where(identified[:, None], place, np.nan), np.where(identified, radius, np.nan)
+    share = draws.shares[..., 2].mean(axis=0)
+    identified = pulls & (share > _LEAST_DRAWN) & (radius < scatter)
+    return np.where(identified[:, None], np.column_stack([place, radius, share]), np.nan)
 
 
 def sharing(draws: EntryDraws, name: str, entries: np.ndarray) -> np.ndarray:

@@ -57,10 +57,10 @@ def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
         1, "share", table["steps"] / grouping.fitted.observations.animal_steps[grouping.entry_animal]
     )
     table.insert(2, "rare", table["share"] < RARE_SHARE)
-    place, radius = attractors(grouping, draws)
-    for name, column in zip(tracks.coordinate_names, tracks.to_input(place).T, strict=True):
+    found = attractors(grouping, draws)
+    for name, column in zip(tracks.coordinate_names, tracks.to_input(found[:, :2]).T, strict=True):
         table[f"attractor_{name}"] = column
-    table["attractor_radius"] = radius
+    table[["attractor_radius", "attractor_share"]] = found[:, 2:]
     table = pd.concat([grouping.index.to_frame(index=False), table, parameter_table(draws)], axis=1)
     table.insert(2, "description", _descriptions(table.join(_where(table, tracks)), grouping.fitted))
     return table
@@ -116,7 +116,7 @@ def _movement(grouping: Grouping, groups: np.ndarray) -> pd.DataFrame:
 
 def _where(entries: pd.DataFrame, tracks: Tracks) -> pd.DataFrame:
     east, north = (attractor_places(entries, tracks) - np.nanmean(tracks.planar, axis=0)).T
-    return pd.DataFrame({"attracted": np.isfinite(east).astype(float), "east": east, "north": north})
+    return pd.DataFrame({"attracted": entries["attractor_share"].fillna(0), "east": east, "north": north})
 
 
 def _descriptions(table: pd.DataFrame, fitted: Fitted) -> list[str]:

@@ -74,11 +74,11 @@ def filled_steps(fitted: Fitted, chain: int, draw: int) -> tuple[np.ndarray, np.
     observations = fitted.observations
     fixes = observations.fixes.copy()
     fixes[observations.missing] = fitted.draws.missing[chain, draw]
-    start = fixes[observations.step_point]
-    displacement = fixes[observations.step_point + 1] - start
-    lender = observations.bearing_step
-    first = fitted.draws.first_bearing[chain, draw][observations.step_segment]
-    bearing = np.where(lender >= 0, np.arctan2(displacement[:, 1], displacement[:, 0])[lender], first)
+    start = fixes.take(observations.step_point, axis=0)
+    displacement = fixes.take(observations.step_point + 1, axis=0) - start
+    bearing = np.arctan2(*displacement.T[::-1].copy())[observations.bearing_step]
+    opening = np.flatnonzero(observations.bearing_step < 0)
+    bearing[opening] = fitted.draws.first_bearing[chain, draw][observations.step_segment[opening]]
     return start, displacement, bearing
 
 

@@ -11,7 +11,7 @@ from torchstap._tracks.wording import count, quoted
 
 FEWEST_DRAWS = 8
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100
-_POOR_FIT = 10  # standard deviations of the log-likelihood, below the best chain's
+_POOR_FIT = 5  # standard deviations of the log-likelihood, below the best chain's
 _OFTEN_AT_LIMIT = 0.5
 
 WORDS = {
@@ -30,6 +30,7 @@ class Evidence:
     table: pd.DataFrame  # as in Diagnostics
     chains: pd.DataFrame  # as in Diagnostics
     separated: pd.MultiIndex  # the rows of the table on which some chain stays away from the others
+    divide_alike: bool  # no chain's partition is much less like the others' than like its own
     noise: float  # the standard deviation of the log-likelihood within a chain
     draws: int  # in each chain
     at_limit: float  # the share of animals and draws with max_states states
@@ -39,20 +40,20 @@ class Evidence:
 
 def too_few_draws(draws: int, folder: str | None) -> str:
     return (
-        f"Convergence was not checked: each chain has {count(draws, 'draw')}, and the checks need "
+        f"Convergence was not checked. Each chain has {count(draws, 'draw')}, and the checks need "
         f"{FEWEST_DRAWS}. Do not rely on these results.\n{_more_draws(500, folder)}"
     )
 
 
 def judge(evidence: Evidence) -> tuple[str, str]:
-    """The status, and the verdict with a line break between its paragraphs."""
+    """The status and the verdict: its first sentence can stand alone, and line breaks part its paragraphs."""
     table = evidence.table
     failing = (table["r_hat"] > LARGEST_R_HAT) | (table[["ess_bulk", "ess_tail"]].min(axis=1) < SMALLEST_ESS)
     if len(evidence.chains) == 1:
         status = "unchecked"
         text = (
-            "Convergence was not checked: a single chain cannot show that it has missed a better description "
-            "of the tracks.\nNext: fit with four chains (chains=4, --chains 4)."
+            "Convergence was not checked. A single chain cannot show that it has missed a better description "
+            "of the tracks.\nNext: fit with four chains (`--chains 4`)."
         )
     elif evidence.chains["apart"].any():
         status, text = "disagree", f"{_disagreement(evidence)}\n{_remedy(evidence)}"
@@ -61,7 +62,7 @@ def judge(evidence: Evidence) -> tuple[str, str]:
     else:
         status = "converged"
         text = (
-            f"The {len(evidence.chains)} chains agree and are long enough: R-hat is at most "
+            f"The {len(evidence.chains)} chains agree and are long enough. R-hat is at most "
             f"{table['r_hat'].max():.2f}, with {table['ess_bulk'].min():,.0f} effective draws or more, on "
             f"all {len(table):,} quantities checked."
         )
@@ -69,7 +70,7 @@ def judge(evidence: Evidence) -> tuple[str, str]:
         text += (
             f"\nAnimals use all {evidence.max_states} states allowed in {evidence.at_limit:.0%} of the "
             "draws. That is usual on long tracks, where spare states fit the tails of the steps. To see "
-            "whether it matters, compare the behaviors with those under a higher max_states (--max-states)."
+            "whether it matters, compare the behaviors with those under a higher `--max-states`."
         )
     return status, text
 
@@ -79,8 +80,8 @@ def _short(evidence: Evidence, failing: int) -> str:
     fewest = table[["ess_bulk", "ess_tail"]].min(axis=1)
     factor = min(8, max(2, math.ceil(2 * SMALLEST_ESS / max(fewest.min(), 1))))
     return (
-        f"The chains overlap but are too short: {failing:,} of the {len(table):,} quantities checked have an "
-        f"R-hat above {LARGEST_R_HAT} or fewer than {SMALLEST_ESS} effective draws. R-hat reaches "
+        f"The chains overlap but are too short. Of the {len(table):,} quantities checked, {failing:,} have "
+        f"an R-hat above {LARGEST_R_HAT} or fewer than {SMALLEST_ESS} effective draws. R-hat reaches "
         f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(fewest.idxmin())}, has "
         f"{fewest.min():,.0f} effective draws. {_likeness(evidence.chains)}\n"
         f"{_more_draws(factor * evidence.draws, evidence.folder)}"
@@ -98,19 +99,18 @@ def _likeness(chains: pd.DataFrame) -> str:
 def _disagreement(evidence: Evidence) -> str:
     chains, table = evidence.chains, evidence.table
     apart = chains.index[chains["apart"]]
+    text = "The chains disagree" + ", though they divide the steps alike" * evidence.divide_alike
     if len(apart) >= len(chains) / 2:
-        text = "The chains disagree: they keep to different modes. "
+        text += ". They keep to different modes"
     else:
-        text = f"The chains disagree: {chain_list(apart)} keep{'s' * (len(apart) == 1)} to another mode. "
+        text += f". Of the {len(chains)}, {chain_list(apart)} keep{'s' * (len(apart) == 1)} to another mode"
     if len(evidence.separated):
         r_hats = table["r_hat"][evidence.separated].fillna(math.inf)
         text += (
-            f"They do not overlap on {len(evidence.separated):,} of the {len(table):,} quantities checked, "
-            f"least of all on {_named(r_hats.idxmax())} (R-hat {r_hats.max():.2f}). "
+            f": they do not overlap on {len(evidence.separated):,} of the {len(table):,} quantities checked, "
+            f"least of all on {_named(r_hats.idxmax())} (R-hat {r_hats.max():.2f})"
         )
-    return (
-        f"{text}{_likeness(chains)} The results pool all the chains, and so mix the modes in chance shares."
-    )
+    return f"{text}. {_likeness(chains)} The results pool all the chains, so the modes are mixed by chance."
 
 
 def _remedy(evidence: Evidence) -> str:
@@ -121,13 +121,13 @@ def _remedy(evidence: Evidence) -> str:
         return (
             "Next: no chain fits clearly worse than another, so leave none out. The report says how far the "
             "chains agree on the behaviors, which are coarser than the states. Rely on what they agree on, "
-            "or fit again with a longer warm-up (warmup, --warmup)."
+            "or fit again with a longer warm-up (`--warmup`)."
         )
     good = chains.index[~poor].tolist()
     command = f" or `torchstap report {evidence.folder} --chains {','.join(map(str, good))}`"
     return (
         f"Next: the fit is worse in {chain_list(chains.index[poor])}, by up to {behind.max():,.0f} in "
-        "log-likelihood. Fit again with a longer warm-up (warmup, --warmup), or use only what fits best: "
+        "log-likelihood. Fit again with a longer warm-up (`--warmup`), or use only what fits best: "
         f"`run.select_chains({good})`{command if evidence.folder else ''}."
     )
 

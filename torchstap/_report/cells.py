@@ -87,7 +87,7 @@ def attractor_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
     return columns | {
         "Known to within": [length_text(radius, tracks.unit) for radius in table["attractor_radius"]],
         "Pull": intervals(table["pull"], table["pull_low"], table["pull_high"], two_places),
-        "Time": table["share"].map(percent),
+        "Steps drawn to it": table["attractor_share"].map(percent),
     }
 
 
@@ -97,7 +97,7 @@ def transition_columns(behaviors: Behaviors, legend: Legend, entries: pd.Index) 
     cells = pd.Series(intervals(moves["probability"], moves["low"], moves["high"], two_places))
     source = grouping.index.get_indexer(pd.MultiIndex.from_frame(moves[["animal", "from"]]))
     targets = {f"To {grouping.names[label]}": moves["to"] == grouping.names[label] for label in legend.own}
-    if len(legend.own) < len(grouping.names):
+    if not np.isin(grouping.entry_label[entries], legend.own).all():
         targets = {"Stays": moves["to"] == moves["from"]} | targets
     return {
         heading: cells[rows].set_axis(source[rows]).reindex(entries, fill_value=NOTHING)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
@@ -12,10 +13,9 @@ from matplotlib.patches import Ellipse, FancyArrowPatch, Patch
 
 from torchstap._posterior.alike import step_moments
 from torchstap._posterior.behaviors import Behaviors
-from torchstap._posterior.parameters import NAMES
 from torchstap._report.legend import Legend, title
 from torchstap._report.maps import frame
-from torchstap._report.style import INK, MUTED, PALETTE, WIDTH, panels, plain, styled
+from torchstap._report.style import INK, MUTED, PALETTE, RARE, WIDTH, panels, plain, styled
 
 _REACH = np.sqrt(-2 * np.log(0.05))  # standard deviations to the edge of the 95% ellipse
 _AROUND = np.exp(2j * np.pi * (np.arange(6) + 0.25) / 6)
@@ -24,11 +24,10 @@ _MOST_COLUMNS = 5
 
 @styled()
 def movement(behaviors: Behaviors, animals: np.ndarray | None) -> Figure:
-    """A row for each of ``animals``; for None, each common behavior in the animal that shows it most."""
+    """A row for each of ``animals``; for None, each common behavior in an animal that is typical of it."""
     grouping, table, legend = behaviors._grouping, behaviors._table, Legend.of(behaviors._grouping)
     if animals is None:
-        labels = legend.own if len(legend.own) else np.argsort(-np.bincount(grouping.labels))[:4]
-        entries = table["steps"].groupby(grouping.entry_label).idxmax()[labels].tolist()
+        entries = _typical_entries(table, legend.label_key[grouping.entry_label], legend.colours)
         columns = len(entries) if len(entries) <= 4 else (len(entries) + 1) // 2
     else:
         common = table["steps"][~table["rare"]].groupby(grouping.entry_animal[~table["rare"]])
@@ -41,9 +40,7 @@ def movement(behaviors: Behaviors, animals: np.ndarray | None) -> Figure:
             ax.set_axis_off()
             continue
         row, label = table.loc[entry], grouping.entry_label[entry]
-        values = row[list(NAMES)].to_numpy(dtype=float, copy=True)
-        values[7] *= np.isfinite(row["attractor_radius"])  # an attractor that is not identified is not drawn
-        _diagram(ax, values, str(legend.colour(label)), grouping.fitted.tracks.unit)
+        _diagram(ax, _mean_values(row), str(legend.colour(label)), grouping.fitted.tracks.unit)
         ax.set_title(
             f"{plain(title(grouping, label), 60 // columns)} ({plain(row['animal'], 50 // columns)})"
         )
@@ -63,8 +60,25 @@ def given_states(states: Mapping[str, np.ndarray], unit: str) -> Figure:
     return figure
 
 
+def _typical_entries(table: pd.DataFrame, keys: np.ndarray, colours: tuple[str, ...]) -> list:
+    """For each key but the rare one, the entry with the median step length, by weight of steps."""
+    entries = []
+    for key in [key for key, colour in enumerate(colours) if colour != RARE] or [0]:
+        steps = table[keys == key].sort_values("step_length")["steps"]
+        entries.append((steps.cumsum() >= steps.sum() / 2).idxmax())
+    return entries
+
+
+def _mean_values(row: pd.Series) -> np.ndarray:
+    """[9] with the mean pull and drift, which the means of tau, eta and rho would not multiply to."""
+    rho = row["rho"]
+    eta = np.array([row["drift_ahead"], row["drift_left"]]) / (rho or 1)
+    tau = row["pull"] / (1 - rho) if pd.notna(row["attractor_radius"]) else 0
+    return np.array([0, 0, *eta, row["sigma_xx"], row["sigma_xy"], row["sigma_yy"], tau, rho])
+
+
 def _diagram(ax: Axes, values: np.ndarray, colour: str, unit: str) -> None:
-    values = np.concatenate([[0, 0], values[2:]])  # places are measured from the attractor
+    """``values`` [9] have mu at the origin."""
     pull, drift = (1 - values[8]) * values[7], values[8] * np.hypot(*values[2:4])
     reach = _REACH * np.sqrt(np.linalg.eigvalsh(values[[[4, 5], [5, 6]]])[1])
     radius = max(2.3 * reach / max(1 - pull, 0.6), 1.6 * drift)

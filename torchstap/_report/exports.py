@@ -97,7 +97,16 @@ def attractor_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
     tracks = behaviors._grouping.fitted.tracks
     table = behaviors._table.dropna(subset="attractor_radius")
     places = _places(tracks, attractor_places(table, tracks))
-    columns = ["animal", "behavior", "description", "steps", "share", "pull", "attractor_radius"]
+    columns = [
+        "animal",
+        "behavior",
+        "description",
+        "steps",
+        "share",
+        "pull",
+        "attractor_radius",
+        "attractor_share",
+    ]
     for place, properties in zip(places, table[columns].to_dict("records"), strict=True):
         yield _feature("Point", place.tolist(), properties)
 

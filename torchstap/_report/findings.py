@@ -15,7 +15,7 @@ from torchstap._report.style import some_animals
 from torchstap._tracks.wording import count
 
 _UNSURE = 0.7  # the mean probability of a behavior's steps, below which the reader is warned
-_MANY_BEHAVIORS = 10
+_MUCH_TIME = 0.1
 _SHORT_TABLE = 24  # rows that are shown without a click
 
 
@@ -48,12 +48,10 @@ class Findings:
         if own.any():
             parts.append(Table(frame[own], caption, colours=tuple(colours[own])))
         if not own.all():
-            share = cells.percent(summary["share"][~own].sum())
-            rest = f"{count(int((~own).sum()), 'smaller behavior')}, with {share} of the time"
-            parts.append(Table(frame[~own], rest, folded=True, colours=tuple(colours[~own])))
-        if (summary["probability"][own] < _UNSURE).any():
-            unsure = ", ".join(frame["Behavior"][own & (summary["probability"] < _UNSURE)])
-            parts.append(Caution(f"Often labelled otherwise by the draws: {unsure}. Try fewer behaviors."))
+            parts += self._smaller(frame[~own], summary["share"][~own].sum(), tuple(colours[~own]))
+        if len(unsure := frame["Behavior"][own & (summary["probability"] < _UNSURE)]):
+            text = f"Uncertain: behavior {', '.join(unsure)}. Many draws label these steps otherwise."
+            parts.append(Caution(f"{text} Fewer behaviors would be more certain."))
         if agreement := self.behaviors.agreement:
             counts = agreement.table.rename(columns=str).reset_index(names="Observed", allow_duplicates=True)
             parts.append(f"{agreement} The names were chosen on these same steps, which flatters the match.")
@@ -65,6 +63,19 @@ class Findings:
         parts.append(Picture(gallery.tracks(self.behaviors, self.animals), caption, "tracks"))
         return Section("What was found", tuple(parts))
 
+    def _smaller(self, frame: pd.DataFrame, share: float, colours: tuple[str, ...]) -> list[Part]:
+        title = f"{count(len(frame), 'smaller behavior')}, with {cells.percent(share)} of the time"
+        table = Table(frame, title, folded=True, colours=colours)
+        if share < _MUCH_TIME:
+            return [table]
+        placed = np.unique(self.grouping.entry_label[self.common["attractor_radius"].dropna().index])
+        text = (
+            "Much of the time goes to small behaviors, which the figures fold together. Of those, "
+            f"{np.isin(frame.index, placed).sum():,} are movement around a particular place, such as an "
+            "animal's own den. Asking for a number of behaviors groups them by their steps and turns alone."
+        )
+        return [text, table]
+
     def _headline(self, n: int | None) -> str:
         total = len(self.grouping.names)
         text = f"The {len(self.grouping.labels):,} steps fall into {count(total, 'behavior')}"
@@ -72,8 +83,6 @@ class Findings:
             return f"{text}, as you named them. A behavior means the same in every animal."
         text += ", as you asked" if n else ", a number that the fit chose"
         text += ". A behavior means the same in every animal. "
-        if not n and total > _MANY_BEHAVIORS:
-            text += "Movement around different places counts as different behaviors. "
         if not n:
             text += "For coarser or finer ones, run `torchstap report DIR --behaviors 3`. "
         return f"{text}To name or merge them, run `torchstap report DIR --name 1=resting`."

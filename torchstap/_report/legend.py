@@ -12,7 +12,6 @@ from torchstap._tracks.wording import count
 
 _COMMON = 0.01  # of all steps
 _MUCH_OF_AN_ANIMAL = 0.1
-_LOCAL = "#5b4b8a"
 
 
 @dataclass(frozen=True)
@@ -42,11 +41,15 @@ class Legend:
             # Among dozens of private dens, the largest two or three do not deserve colours of their own.
             animals = np.bincount(grouping.entry_label, shares >= _COMMON)
             ranked = ranked[(named | (animals > 1) | (steps >= 5 * _COMMON * steps.sum()))[ranked]]
-        own = np.sort(ranked[: len(PALETTE)])
+        crowded = (matters | named).sum() > len(PALETTE)
+        own = np.sort(ranked[: len(PALETTE) - crowded])
         label_key = np.full(len(steps), -1)
         label_key[own] = np.arange(len(own))
         titles, colours = [title(grouping, label) for label in own], list(PALETTE[: len(own)])
-        for folded, word, colour in ((matters, "smaller", _LOCAL), (~matters, "rare", RARE)):
+        for folded, word, colour in (
+            (matters, "smaller", PALETTE[len(own) % len(PALETTE)]),
+            (~matters, "rare", RARE),
+        ):
             if (rest := folded & (label_key < 0)).any():
                 label_key[rest] = len(titles)
                 titles.append(count(int(rest.sum()), f"{word} behavior"))

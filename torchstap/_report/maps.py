@@ -41,6 +41,7 @@ def tracks(behaviors: Behaviors, animals: np.ndarray) -> Figure:
         x, y = ends[order, 0].T
         ax.scatter(x, y, s=8 * width, c=colours[order], lw=0, zorder=3, rasterized=True)
         own = marked & (grouping.entry_animal == animal)
+        ax.plot(places[own, 0], places[own, 1], "*", ms=17, color="white", mew=2.5, zorder=3.5)
         stars = legend.colour(grouping.entry_label[own])
         ax.scatter(
             places[own, 0], places[own, 1], s=190, marker="*", c=stars, edgecolors=INK, lw=0.9, zorder=4

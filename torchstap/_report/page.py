@@ -22,12 +22,6 @@ from torchstap._report.style import styled
 _DOTS_PER_INCH = 150
 _MOST_ROWS = 10_000
 _NUMERIC = re.compile(rf"[<>\-]?\d.*|{NOTHING}")
-_HEADINGS = {
-    "converged": "The chains agree",
-    "short": "The chains need more draws",
-    "disagree": "The chains disagree",
-    "unchecked": "Convergence was not checked",
-}
 
 
 def image(figure: Figure, kind: str = "png", dots_per_inch: int = _DOTS_PER_INCH) -> bytes:
@@ -47,7 +41,6 @@ def render(title: str, facts: Facts, sections: Sequence[Section], images: dict[F
     return environment.from_string(_asset("report.html")).render(
         title=title,
         facts=facts,
-        heading=_HEADINGS[facts.diagnostics.status],
         sections=sections,
         style=Markup(_asset("report.css")),
         script=Markup(script),
