@@ -11,7 +11,7 @@ from torchstap._model.priors import resolve_priors
 from torchstap._model.spec import Model
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.grouping import Grouping
-from torchstap._posterior.parameters import NAMES
+from torchstap._prediction.given import NAMES
 from torchstap._run import Run
 from torchstap._runs import RunRecord
 

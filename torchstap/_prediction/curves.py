@@ -6,8 +6,7 @@ import numpy as np
 
 from torchstap._model.observations import Observations
 from torchstap._posterior.grouping import Grouping
-from torchstap._posterior.values import spread_draws
-from torchstap._prediction.replicates import repeated, replicate
+from torchstap._prediction.replicates import replicate, replicate_picks
 
 REPLICATES = 199
 FEWEST_VALUES = 20  # on which a summary can rest
@@ -42,7 +41,7 @@ def predictive_curves(grouping: Grouping, rng: np.random.Generator) -> Curves:
     anchors, lengths = _sample_segments(observations, rng)
     steps = _runs(anchors, lengths)
     fixes = observations.fixes[_runs(observations.step_point[anchors], lengths + 1)]
-    picks = repeated(spread_draws(fitted.draws, REPLICATES), REPLICATES)
+    picks = replicate_picks(fitted, REPLICATES)
     made = replicate(grouping, picks, anchors, lengths, rng, asked=steps)
 
     # Row 0 is the data. As complex numbers, a turn is the angle of a ratio.

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torchstap._errors import InputError
-from torchstap._posterior.parameters import NAMES
 from torchstap._tracks.wording import listing, quoted
 
+NAMES = ("mu_x", "mu_y", "eta_x", "eta_y", "sigma_xx", "sigma_xy", "sigma_yy", "tau", "rho")
 _TO = "to_"
 _ROUNDING = 0.02  # by which a row of transition probabilities, as someone typed it, may miss 1
 

@@ -7,7 +7,7 @@ from scipy import stats
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping import Grouping
 from torchstap._posterior.values import spread_draws
-from torchstap._prediction.replicates import repeated, replicate
+from torchstap._prediction.replicates import replicate, replicate_picks
 from torchstap._tracks import Tracks
 
 FORECAST_STEPS = 12
@@ -26,7 +26,7 @@ def forecast(
     animals = len(tracks.animals)
     last = fitted.observations.animal_steps.cumsum() - 1
     draws = _draws_for(animals * steps)
-    picks = repeated(spread_draws(fitted.draws, draws), draws)
+    picks = replicate_picks(fitted, draws)
     made = replicate(grouping, picks, last, np.full(animals, steps), np.random.default_rng(seed), onward=True)
     places = made.fixes.reshape(draws, animals, steps + 1, 2)[:, :, 1:].reshape(draws, -1, 2)
     likeliest, votes = stats.mode(made.labels, axis=0)

@@ -4,10 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchstap._model.fitted import Fitted
 from torchstap._model.simulation import Departures, simulate
 from torchstap._posterior.grouping import Grouping
-from torchstap._posterior.values import Picks, filled_steps
+from torchstap._posterior.values import Picks, filled_steps, spread_draws
 from torchstap._prediction.slots import Slots, in_batches
+
+_STEPS_READ = 10_000_000  # draws times steps, within the bounds below
+_FEWEST_DRAWS, _MOST_DRAWS = 40, 200
 
 
 @dataclass(frozen=True)
@@ -40,31 +44,38 @@ def replicate(
     position = observations.fixes[observations.step_point[anchors] + onward]
     parts = []
     for batch in in_batches(picks, max(1, len(animals) // 4)):
-        slots, labels = Slots.of(fitted, batch, animals), grouping.slot_labels(batch)
+        # Reading a draw is a pass over all the steps, so one that is picked twice is read once.
+        (chains, draws), again = np.unique(batch, axis=1, return_inverse=True)
+        slots = Slots.of(fitted, (chains, draws), animals).repeat(again)
+        labels = grouping.slot_labels((chains, draws))[again]
+        bearing = np.array(
+            [_bearings(fitted, pick, anchors, onward) for pick in zip(chains, draws, strict=True)]
+        )
+        row, picked = np.arange(len(again))[:, None], (batch[0][:, None], batch[1][:, None])
+
         repertoires = slots.sample_repertoires(rng)
-        draw, path = np.arange(len(labels))[:, None], fitted.draws.path
-        initial = slots.stored[:, animal] == path[batch[0][:, None], batch[1][:, None], anchors][..., None]
+        initial = slots.stored[:, animal] == fitted.draws.path[*picked, anchors][..., None]
         if onward:
-            initial = repertoires.transition[draw, animal, initial.argmax(-1)]
-        bearing = np.array([_bearings(grouping, pick, anchors, onward) for pick in zip(*batch, strict=True)])
-        made = simulate(repertoires, Departures(animal, steps, position, bearing, initial), rng)
-        own = slots.take(labels[:, animals])[draw, np.repeat(animal, steps), made.path]
-        seen = labels[
-            draw, observations.step_animal[asked], path[batch[0][:, None], batch[1][:, None], asked]
-        ]
+            initial = repertoires.transition[row, animal, initial.argmax(-1)]
+        made = simulate(repertoires, Departures(animal, steps, position, bearing[again], initial), rng)
+        own = slots.take(labels[:, animals])[row, np.repeat(animal, steps), made.path]
+        seen = labels[row, observations.step_animal[asked], fitted.draws.path[*picked, asked]]
         parts.append((made.fixes, own.astype(np.int32), seen.astype(np.int32)))
     return Replicates(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
 
-def _bearings(grouping: Grouping, pick: tuple[int, ...], anchors: np.ndarray, after: bool) -> np.ndarray:
+def _bearings(fitted: Fitted, pick: tuple[int, ...], anchors: np.ndarray, after: bool) -> np.ndarray:
     """[segment] the bearing before, or after, each anchor."""
     if not after:
-        return grouping.fitted.draws.first_bearing[pick][grouping.fitted.observations.step_segment[anchors]]
-    _, displacement, before = filled_steps(grouping.fitted, *pick)
+        return fitted.draws.first_bearing[pick][fitted.observations.step_segment[anchors]]
+    _, displacement, before = filled_steps(fitted, *pick)
     dx, dy = displacement[anchors].T
     return np.where((dx != 0) | (dy != 0), np.arctan2(dy, dx), before[anchors])
 
 
-def repeated(picks: Picks, count: int) -> Picks:
-    """Exactly ``count`` picks, going round the given ones again where they are too few."""
-    return np.resize(picks[0], count), np.resize(picks[1], count)
+def replicate_picks(fitted: Fitted, count: int) -> Picks:
+    """Exactly ``count`` picks. A draw serves several times where there are few, or where each is large."""
+    distinct = np.clip(_STEPS_READ // fitted.observations.steps, _FEWEST_DRAWS, _MOST_DRAWS)
+    chains, draws = spread_draws(fitted.draws, min(count, int(distinct)))
+    index = np.arange(count) * len(chains) // count
+    return chains[index], draws[index]

@@ -1,7 +1,7 @@
 """Each animal's states and transition weights in some of the draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.special import softmax
@@ -56,6 +56,10 @@ class Slots:
     def elsewhere(self) -> np.ndarray:
         """[draw, animal] the base weight of all the states that the animal did not use."""
         return np.maximum(1 - self.beta.sum(-1), _LEAST_ELSEWHERE)
+
+    def repeat(self, draws: np.ndarray) -> "Slots":
+        """The given ones of these draws, as often as each is given."""
+        return Slots(*(getattr(self, field.name)[draws] for field in fields(self)))
 
     def take(self, table: np.ndarray) -> np.ndarray:
         """[draw, animal, slot] values in the order of the draws -> the same in this order."""
