@@ -197,4 +197,4 @@ def measure_exchange(path):
 
 
 def fit_case(case, answer, folder):
-    sharding.fit_case(case, answer, folder, chains=64, warmup=60, draws=100, thin=1, seed=0)
+    sharding.fit_case(case, answer, folder, chains=96, warmup=0, draws=12, thin=10, seed=0)

@@ -17,7 +17,7 @@ import torchstap as ts
 from tests.runs import support
 from tests.runs.support import assert_same_draws, contents, fit
 from torchstap._errors import RunFolderError
-from torchstap._runs import board, series
+from torchstap._runs import board, ownership, series
 from torchstap._runs.description import FORMAT
 from torchstap._sampler import Sampler
 
@@ -176,3 +176,12 @@ def test_other_files_are_joined_only_when_asked(tmp_path):
             fit(out)
     assert fit(tmp_path, overwrite=True).finished
     assert notes.read_text() == "mine"
+
+
+def test_a_file_system_without_locks_is_pointed_out(monkeypatch, caplog, tmp_path):
+    def unsupported(self, timeout):
+        raise NotImplementedError
+
+    monkeypatch.setattr(ownership.FileLock, "acquire", unsupported)
+    assert fit(tmp_path).finished
+    assert "cannot be locked" in caplog.text

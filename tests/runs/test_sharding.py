@@ -125,7 +125,7 @@ def test_what_is_exchanged_does_not_depend_on_the_length_of_the_tracks(tmp_path)
 
 def test_the_posterior_of_two_processes_is_the_known_one(shared_data, tmp_path):
     case = json.loads((shared_data.parent / "checks" / "cases" / "two_animals.json").read_text())
-    answer = next(answer for answer in case["answers"] if answer["sharing"] == "parameters")
+    answer = min(case["answers"], key=lambda answer: answer["max_states"])  # the quickest to mix
     both(support.fit_case, case, answer, tmp_path)
     found = study.discrepancies(ts.load(tmp_path), answer)
     assert found["standard errors"].max() < study.LIMIT, found

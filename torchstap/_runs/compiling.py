@@ -11,9 +11,9 @@ from torchstap._runs.team import Team
 
 logger = logging.getLogger(__name__)
 
-# Emissions (steps x states x chains x sweeps) at which halving the sweeps saves the minute of compiling.
+# Emissions (steps x states x chains x sweeps) at which faster sweeps repay a minute of compiling.
 # A count and not a timing, so that one seed always gives the same draws.
-BREAK_EVEN = 2e9
+BREAK_EVEN = 6e8
 CompileError = TorchDynamoException
 
 

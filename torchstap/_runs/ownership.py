@@ -1,5 +1,6 @@
 """Who may write to a folder, and what in it is torchstap's to replace."""
 
+import logging
 import os
 import shutil
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from torchstap._runs.board import TENSORBOARD
 from torchstap._runs.checkpoints import CHECKPOINTS
 from torchstap._runs.description import DESCRIPTION, TRACKS
 from torchstap._runs.series import DRAWS
+
+logger = logging.getLogger(__name__)
 
 LOCK = ".torchstap-lock"
 _SETTING_UP = ".torchstap-setup"  # present while the run's own entries are incomplete
@@ -49,6 +52,8 @@ def locked(folder: Path) -> Iterator[None]:
                 f"Another torchstap process is writing to {folder}. "
                 "Wait for it, stop it, or use another folder."
             ) from None
+        except NotImplementedError:  # some clusters mount their file system without locks
+            logger.warning("%s cannot be locked. Take care that no other process writes to it.", folder)
     try:
         yield
     finally:
