@@ -2,8 +2,10 @@
 
 import inspect
 import logging
+import os
 import random
 import re
+from contextlib import ExitStack
 from dataclasses import fields, replace
 
 import numpy as np
@@ -109,6 +111,7 @@ def test_the_callers_torch_settings_do_not_reach_the_fit_and_come_back(unbroken,
     monkeypatch.setattr(Sampler, "advance", support.at_sweep(0, lambda: during.extend(settings())))
     torch.set_float32_matmul_precision("medium")
     torch.set_default_dtype(torch.float64)
+    torch.use_deterministic_algorithms(True)
     try:
         with torch.autocast("cpu"):
             before = settings()
@@ -117,8 +120,28 @@ def test_the_callers_torch_settings_do_not_reach_the_fit_and_come_back(unbroken,
     finally:
         torch.set_float32_matmul_precision("highest")
         torch.set_default_dtype(torch.float32)
-    assert during == ["highest", "ieee", True, torch.float32, False, False]
+        torch.use_deterministic_algorithms(False)
+    assert during == ["highest", "ieee", False, torch.float32, False, False]
     assert_same_draws(run, unbroken)
+
+
+def test_cuda_is_held_to_deterministic_algorithms(monkeypatch):
+    monkeypatch.delenv("CUBLAS_WORKSPACE_CONFIG", raising=False)
+    with ExitStack() as stack:
+        devices._hold_determinism(stack, torch.device("cuda"))
+        assert torch.are_deterministic_algorithms_enabled()
+        assert "CUBLAS_WORKSPACE_CONFIG" in os.environ
+    assert not torch.are_deterministic_algorithms_enabled()
+    assert "CUBLAS_WORKSPACE_CONFIG" not in os.environ
+
+
+def test_running_out_of_device_memory_names_the_remedy(monkeypatch):
+    def exhausted():
+        raise torch.OutOfMemoryError("another program took it")
+
+    monkeypatch.setattr(Sampler, "advance", support.at_sweep(1, exhausted))
+    with pytest.raises(SamplingError, match="memory_budget"):
+        fit()
 
 
 def test_kept_draws_are_every_thin_th_sweep_after_warm_up(unbroken):

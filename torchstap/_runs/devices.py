@@ -86,7 +86,7 @@ def _hold_precision(stack: ExitStack) -> None:
 
 
 def _hold_determinism(stack: ExitStack, device: torch.device) -> None:
-    """Scatter-adds in a fixed order: on CUDA, and across CPU threads, they otherwise race."""
+    """Scatter-adds in a fixed order on CUDA, where they otherwise race. The CPU's already have one."""
     from torch._inductor import config as inductor
     from torch.utils import deterministic
 
@@ -98,7 +98,7 @@ def _hold_determinism(stack: ExitStack, device: torch.device) -> None:
         torch.are_deterministic_algorithms_enabled(),
         warn_only=torch.is_deterministic_algorithms_warn_only_enabled(),
     )
-    torch.use_deterministic_algorithms(True, warn_only=True)
+    torch.use_deterministic_algorithms(device.type == "cuda", warn_only=True)
     deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
     if device.type == "cuda" and "CUBLAS_WORKSPACE_CONFIG" not in os.environ:
         os.environ["CUBLAS_WORKSPACE_CONFIG"] = ":4096:8"

@@ -35,6 +35,7 @@ class Loop:
         self.plan, self.team, self.device, self.store = plan, team, device, store
         self.owner = balance(plan.observations.animal_steps, team.size)
         self.saves = team.size > 1 or isinstance(store, FolderStore)
+        self._most_draws = max(BATCH_BYTES // draw_bytes(plan), 1)
         self._seed(0)
         self.sampler = Sampler(
             plan.observations.select(np.flatnonzero(self.owner == team.rank)),
@@ -53,7 +54,6 @@ class Loop:
         state = self._initial_state(packed)
         self.sampler.compiled = self.plan.compiled  # only now: `_advance` is what can fall back
         pending, saved_at = Pending(first), time.perf_counter()
-        most_draws = max(BATCH_BYTES // draw_bytes(self.plan), 1)
         for sweep in range(first, settings.sweeps):
             try:
                 state, info = self._advance(state, sweep, stop)
@@ -68,16 +68,9 @@ class Loop:
             kept = settings.draws_after(sweep + 1) > settings.draws_after(sweep)
             pending.add(info, self.sampler.record(state) if kept else None)
             report(sweep + 1)
-            now = time.perf_counter()
-            due = self.saves and now - saved_at >= settings.checkpoint_every
-            full = len(pending.traces) >= BATCH_SWEEPS or len(pending.draws) >= most_draws
-            stop_signal, save, keep = self.team.largest(
-                [
-                    stop.signal,
-                    int(due or sweep + 1 == settings.sweeps),
-                    int(full or now - pending.began >= BATCH_SECONDS),
-                ]
-            )
+            due = self.saves and time.perf_counter() - saved_at >= settings.checkpoint_every
+            last = sweep + 1 == settings.sweeps
+            stop_signal, save, keep = self.team.largest([stop.signal, due or last, self._is_full(pending)])
             if stop_signal or save or keep:
                 self._keep(pending)
                 pending = Pending(sweep + 1)
@@ -87,6 +80,10 @@ class Loop:
             if stop_signal:
                 stop.signal = stop_signal
                 return
+
+    def _is_full(self, pending: Pending) -> bool:
+        old = time.perf_counter() - pending.began >= BATCH_SECONDS
+        return old or len(pending.traces) >= BATCH_SWEEPS or len(pending.draws) >= self._most_draws
 
     def _seed(self, stream: int) -> None:
         assert self.plan.settings.seed is not None
@@ -103,13 +100,15 @@ class Loop:
         self._seed(sweep + 1)
         try:
             return self.sampler.advance(state, sweep)
+        except (torch.OutOfMemoryError, MemoryError) as error:
+            raise SamplingError(
+                f"Sweep {sweep:,} ran out of memory on {self.device}. Free some and resume the run, "
+                "or fit with fewer chains (--chains) or a smaller memory_budget (--memory-budget)."
+            ) from error
         except CompileError as error:
-            if (
-                stop.signal
-                or not self.sampler.compiled
-                or self.team.size > 1
-                or self.plan.settings.compile is True
-            ):
+            # One shard cannot repeat a sweep: the others have taken part in its exchanges.
+            may_repeat = self.team.size == 1 and self.plan.settings.compile == "auto" and not stop.signal
+            if not (may_repeat and self.sampler.compiled):
                 raise SamplingError(
                     f"The sampler could not be compiled ({first_line(error)}). "
                     "Fit with compile=False (--compile no)."
@@ -127,9 +126,8 @@ class Loop:
 
         def check_and_append() -> None:
             assert self.store is not None
-            arrays = merge(parts, self.owner, self.plan.observations, self.plan.model.pooled) | {
-                TRACES: traces
-            }
+            arrays = merge(parts, self.owner, self.plan.observations, self.plan.model.pooled)
+            arrays[TRACES] = traces
             check_numbers(self.plan, pending.first, pending.tags, arrays)
             self.store.append(pending.tags, arrays)
 
