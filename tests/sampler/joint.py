@@ -44,7 +44,7 @@ def _draw_hierarchy(batch, rng, count):
     priors, shape = batch.model.priors, (count, batch.pools)
     gamma = rng.gamma(priors.gamma[0], 1 / priors.gamma[1], (*shape, batch.model.factors))
     each = np.repeat(gamma[:, :, None] / batch.model.atoms, batch.model.atoms, 2)
-    log_weights = stats.loggamma.rvs(each, random_state=rng)
+    log_weights = stats.loggamma.rvs(each, size=each.shape, random_state=rng)
     log_weights -= np.logaddexp.reduce(log_weights, 2, keepdims=True)
     concentration = rng.gamma(priors.concentration[0], 1 / priors.concentration[1], shape)
     return {

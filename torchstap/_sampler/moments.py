@@ -20,6 +20,7 @@ from torch import Tensor
 from torchstap._sampler.layout import split_evenly
 
 NODES = 20
+_LANES = 8
 _PAIRS = [(a, b) for a in range(5) for b in range(a, 5)]
 # The frequencies that occur are these plus rho times those.
 _FREQUENCIES = np.array([[0, 1, 0, 1, 2], [0, 0, -2, -2, -2]])
@@ -42,6 +43,7 @@ class MomentPlan:
 
         width = min((1, 2, 4, 8, 16, 32, 64, 128), key=lambda width: most_strips(width) * (width + 12))
         chunks, size = split_evenly(most_strips(width), chunk_steps // (width + 4))
+        size += -size % _LANES
         angles = np.pi * (np.arange(NODES) + 0.5) / NODES
         coarse, fine = (
             np.cos(np.outer(np.arange(0, NODES, 5), angles)),
@@ -67,7 +69,7 @@ class MomentPlan:
             begins = start.gather(1, slot) + strip * self.width
             factors = kernel(_strip_factors)(steps, order, begins, end.gather(1, slot), self.width)
             products = kernel(_strip_moments)(*factors)
-            sums.index_add_(0, (slot + first_slot).flatten(), products.flatten(1))
+            sums.index_add_(0, (slot + first_slot).flatten(), products)
         return self.to_nodes @ sums.view(*counts.shape, NODES, len(_PAIRS))
 
     def gram(self, moments: Tensor, rho: Tensor) -> Tensor:
@@ -80,12 +82,16 @@ class MomentPlan:
 def _strip_factors(
     steps: Tensor, order: Tensor, begins: Tensor, ends: Tensor, width: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """[strip, 4, step] x, and two sets of Chebyshev polynomials of the bearing, [strip, 4, step] and
-    [strip, 5, step], whose products span all of degree under 20. They are 0 on padding."""
-    place = begins[..., None] + torch.arange(width, device=begins.device)
-    inside = (place < ends[..., None]).flatten(0, 1).to(steps.dtype)
+    """[bundle, 4, step, lane] x, and two sets of Chebyshev polynomials of the bearing, of 4 and of 5,
+    whose products span all of degree under 20. They are 0 on padding.
+
+    A bundle is one strip for the matrix product, and a vector register of strips for the fused loop.
+    """
+    bundled = (len(order), -1, 1, _LANES if torch.compiler.is_compiling() else 1)
+    place = begins.view(bundled) + torch.arange(width, device=begins.device)[:, None]
+    inside = (place < ends.view(bundled)).flatten(0, 1).to(steps.dtype)
     step = order.gather(1, place.flatten(1).clamp(max=order.shape[1] - 1))
-    gathered = steps[:5].gather(2, step.expand(5, -1, -1)).view(5, -1, width)
+    gathered = steps[:5].gather(2, step.expand(5, -1, -1)).view(5, *inside.shape)
     *fine, fifth = _chebyshev(gathered[4] * (1 / math.pi), inside, 6)
     return gathered[:4].transpose(0, 1), torch.stack(_chebyshev(fifth, inside, 4), 1), torch.stack(fine, 1)
 
@@ -98,17 +104,16 @@ def _chebyshev(at: Tensor, first: Tensor, count: int) -> list[Tensor]:
 
 
 def _strip_moments(x: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
-    """[strip, 4, 5, pair] the sums of each polynomial times each product of x."""
+    """[strip, polynomial * pair] the sums of each polynomial times each product of x."""
     basis = coarse[:, :, None] * fine[:, None]
     if torch.compiler.is_compiling():  # fused into one loop, these sums never store their terms
         weighted = [*(basis * x[:, a, None, None] for a in range(4)), basis]
-        return torch.stack(
-            [(weighted[a] * x[:, b, None, None] if b < 4 else weighted[a]).sum(-1) for a, b in _PAIRS], -1
-        )
+        sums = [(weighted[a] * x[:, b, None, None] if b < 4 else weighted[a]).sum(-2) for a, b in _PAIRS]
+        return torch.stack(sums, 3).flatten(1, 3).mT.flatten(0, 1)
     products = [
         x[:, a] * x[:, b] if b < 4 else x[:, a] if a < 4 else torch.ones_like(x[:, 0]) for a, b in _PAIRS
     ]
-    return (basis.flatten(1, 2) @ torch.stack(products, 1).mT).unflatten(1, (4, 5))
+    return (basis.flatten(1, 2)[..., 0] @ torch.stack(products, 1)[..., 0].mT).flatten(1)
 
 
 def _gram_map() -> np.ndarray:

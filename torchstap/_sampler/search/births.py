@@ -26,7 +26,8 @@ def give_birth(batch: Batch, state: State, kind: str) -> State:
     seed = _seed_steps(batch, state, values, poorly_fitted=kind != "place")
     parent, child = state.path.slot.gather(1, seed)[..., None], state.path.counts.argmin(-1, keepdim=True)
     inherited = _take(values, parent)
-    joins = _like_seed(batch, state, seed, inherited, kind)
+    # Half of them stay, so that a birth empties no state.
+    joins = _like_seed(batch, state, seed, inherited, kind) & (batch.uniform(batch.chains, batch.steps) < 0.5)
 
     wanted = ~state.path.occupied.all(-1)
     own = torch.zeros(batch.model.factors, dtype=torch.bool, device=batch.device)

@@ -14,6 +14,7 @@ from torchstap._sampler.emissions import emissions
 from torchstap._sampler.splits import log_path_prior
 from torchstap._sampler.state import Path, State, values_of
 
+_CAUTION = 0.4  # the cost ignores how many near-equal states could stand in, so only clear cases go
 _FLOOR = 1e-3  # pseudo-count on every transition, so that no score is infinite
 
 
@@ -33,7 +34,7 @@ def prune(batch: Batch, state: State, room_worth: float) -> State:
         - _occam(batch, state, path)
         + _cost_of_own_atoms(batch, state, is_victim)
     )
-    dropped = (path.occupied.sum(-1) > 1) & (loss < cost + room_worth * path.occupied.all(-1))
+    dropped = (path.occupied.sum(-1) > 1) & (loss < _CAUTION * cost + room_worth * path.occupied.all(-1))
     slot = torch.where(dropped[:, batch.step_animal], handed.slot, path.slot)
     return replace(state, path=Path.of(batch, slot))
 

@@ -1,0 +1,166 @@
+"""Every move, and the whole sweep, leaves the joint law of parameters and data as it is."""
+
+import pytest
+import torch
+
+from tests.sampler.joint import assert_invariant, departures, drift, tiny_batch
+from torchstap._model.spec import SHARING
+from torchstap._sampler import paths, splits
+from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
+from torchstap._sampler.concentrations import resample_concentration, resample_weights, sample_tables
+from torchstap._sampler.families import CONJUGATE, family
+from torchstap._sampler.labels import relabel_parameter, relabel_state
+from torchstap._sampler.likelihood import Likelihood
+from torchstap._sampler.missing import resample_missing
+from torchstap._sampler.paths import resample_path, sort_steps
+from torchstap._sampler.regroup import regrow, split_or_merge_atoms
+from torchstap._sampler.splits import split_or_merge
+from torchstap._sampler.sweep import CYCLE, sweep
+
+CHAINS = 1000
+PATH_CHAINS = 4000  # the path moves are cheap, and their faults subtle
+
+
+def likelihood_of(batch, state):
+    return Likelihood.of(batch, state, sort_steps(batch, state.path))
+
+
+def path(batch, state, _):
+    for _ in range(2):
+        state = resample_path(batch, state, sort_steps(batch, state.path))
+    return state
+
+
+def split_states(batch, state, _):
+    for _ in range(5):
+        state, _ = split_or_merge(batch, state)
+    return state
+
+
+def missing(batch, state, _):
+    for _ in range(6):
+        state, _ = resample_missing(batch, state)
+    return state
+
+
+def hierarchy(batch, state, _):
+    for _ in range(2):
+        tables = sample_tables(batch, state)
+        state, _ = resample_weights(batch, resample_concentration(batch, state, tables), tables)
+    return state
+
+
+def atoms(batch, state, _):
+    likelihood = likelihood_of(batch, state)
+    for parameter in CONJUGATE:
+        state = resample_atoms(
+            batch, state, parameter, family(parameter, batch.model.priors).statistics(likelihood)
+        )
+        likelihood = refreshed(batch, state, likelihood)
+    return state
+
+
+def rho(batch, state, _):
+    likelihood = likelihood_of(batch, state)
+    for _ in range(3):
+        state, likelihood, _ = resample_rho(batch, state, likelihood)
+    return state
+
+
+def slide(batch, state, _):
+    likelihood = likelihood_of(batch, state)
+    for partner in ("eta", "tau") * 2:
+        state, likelihood, _ = slide_rho(batch, state, likelihood, partner)
+    return state
+
+
+def relabel_one(batch, state, _):
+    likelihood, draws = likelihood_of(batch, state), sample_tables(batch, state).draws
+    for parameter in CONJUGATE:
+        statistics = family(parameter, batch.model.priors).statistics(likelihood)
+        state, _ = relabel_parameter(batch, state, draws, parameter, statistics)
+        likelihood = refreshed(batch, state, likelihood)
+    return state
+
+
+def relabel_whole(batch, state, _):
+    likelihood, draws = likelihood_of(batch, state), sample_tables(batch, state).draws
+    for _ in range(3):
+        state, likelihood, _ = relabel_state(batch, state, likelihood, draws)
+    return state
+
+
+def split_atoms(batch, state, _):
+    likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
+    for parameter in CONJUGATE:
+        state, likelihood, _ = split_or_merge_atoms(batch, state, likelihood, tables.draws, parameter)
+    return resample_weights(batch, state, tables)[0]
+
+
+def regrow_state(batch, state, _):
+    likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
+    for _ in range(3):
+        state, likelihood, _ = regrow(batch, state, likelihood, tables.draws)
+    return resample_weights(batch, state, tables)[0]
+
+
+def whole_sweep(batch, state, number):
+    return sweep(batch, state, sort_steps(batch, state.path), number)[0].state
+
+
+MOVES = [
+    (path, "parameters"),
+    (split_states, "parameters"),
+    (split_states, "behaviors"),
+    (missing, "parameters"),
+    (hierarchy, "parameters"),
+    (hierarchy, "none"),
+    (atoms, "parameters"),
+    (rho, "parameters"),
+    (slide, "parameters"),
+    (slide, "behaviors"),
+    (relabel_one, "parameters"),
+    (relabel_whole, "parameters"),
+    (relabel_whole, "behaviors"),
+    (split_atoms, "parameters"),
+    (regrow_state, "parameters"),
+]
+
+
+@pytest.mark.parametrize(("move", "sharing"), MOVES)
+def test_move(device, move, sharing):
+    batch = tiny_batch(sharing, PATH_CHAINS if move in (path, split_states) else CHAINS, device=device)
+    assert_invariant(batch, lambda state, number: move(batch, state, number), 5)
+
+
+@pytest.mark.parametrize("options", [{"slices": True}, {"memory_budget": 16_000_000}], ids=["beam", "chunks"])
+def test_other_path_updates(device, options):
+    batch = tiny_batch("behaviors", PATH_CHAINS, device=device, **options)
+    assert batch.slices or len(batch.blocks.animal) > 1
+    assert_invariant(batch, lambda state, number: path(batch, state, number), 5)
+
+
+@pytest.mark.parametrize("sharing", SHARING)
+def test_whole_sweep(device, sharing):
+    batch = tiny_batch(sharing, CHAINS, device=device)
+    assert_invariant(batch, lambda state, number: whole_sweep(batch, state, number), 2 * CYCLE)
+
+
+def test_a_planted_bug_in_the_sweep_is_caught(monkeypatch):
+    """Leave the rows' totals out of a path's prior, the slip that favours large states."""
+    rising = splits.log_rising
+    monkeypatch.setattr(splits, "log_rising", lambda base, count: rising(base, count) * (base.shape[-1] > 1))
+    batch = tiny_batch("behaviors", CHAINS)
+    assert departures(drift(batch, lambda state, number: whole_sweep(batch, state, number), CYCLE))
+
+
+def test_a_planted_bug_in_one_move_is_caught(monkeypatch):
+    """Hold the anchors, but charge no toll for them."""
+    draw = paths.draw_slots
+
+    def free_of_toll(batch, state, rows, beta, toll, anchored):
+        return draw(batch, state, rows, beta, torch.where(toll.isfinite(), 0, toll), anchored)
+
+    monkeypatch.setattr(paths, "draw_slots", free_of_toll)
+    batch = tiny_batch("behaviors", PATH_CHAINS)
+    assert departures(drift(batch, lambda state, number: path(batch, state, number), 5))
