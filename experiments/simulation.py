@@ -8,6 +8,7 @@ of animals, each also has step lengths and a pull of its own, so that sharing co
 """
 
 import argparse
+import logging
 import time
 from itertools import combinations
 
@@ -111,6 +112,7 @@ def one_data_set(world: str, animals: int, seed: int, options: argparse.Namespac
             | recovered_parameters(run, table)
             | recovered_sharing(run, table)
             | {"held-out gain": scores["log_likelihood"].sum() / scores["steps"].sum()}
+            | {"chains disagree": float(run.diagnostics().status == "disagree")}
         )
         print(
             f"{world}, {animals} animals, seed {seed}, {model}: {time.process_time() - began:.0f} s",
@@ -131,6 +133,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--out", help="a CSV file for the results of each fit")
     options = parser.parse_args()
+    logging.getLogger("torchstap").setLevel(logging.ERROR)  # the verdicts are counted in the table
 
     designs = [("alike", animals) for animals in options.animals]
     designs.append(("unlike", options.animals[len(options.animals) // 2]))
