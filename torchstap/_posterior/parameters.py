@@ -98,7 +98,7 @@ def attractors(grouping: Grouping, draws: EntryDraws) -> np.ndarray:
     """[entry, 4] x, y, the radius that holds 95% of its draws, and the share of the steps that it draws.
 
     They are NaN unless the attractor is identified: it surely pulls, it draws a good part of the behavior's
-    steps, and it is known more closely than the behavior's own fixes are scattered.
+    steps, and its radius is less than that part of the scatter of the behavior's own fixes.
     """
     mu = draws.values[..., :2]
     place = np.median(mu, axis=0)
@@ -108,7 +108,7 @@ def attractors(grouping: Grouping, draws: EntryDraws) -> np.ndarray:
     scatter = np.sqrt(fixes.groupby(grouping.step_entry).var(ddof=0).sum(axis=1).to_numpy())
     pulls = np.quantile(draws.pull, INTERVAL[0], axis=0) > _LEAST_PULL
     share = draws.shares[..., 2].mean(axis=0)
-    identified = pulls & (share > _LEAST_DRAWN) & (radius < scatter)
+    identified = pulls & (share > _LEAST_DRAWN) & (radius < share * scatter)
     return np.where(identified[:, None], np.column_stack([place, radius, share]), np.nan)
 
 
