@@ -17,7 +17,7 @@ from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.likelihood import Likelihood, with_parameter
 from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.paths import sort_steps
-from torchstap._sampler.search.start import first_state, steps_through
+from torchstap._sampler.search.start import first_state, first_steps, steps_through
 from torchstap._sampler.splits import log_path_prior
 from torchstap._sampler.state import values_of
 
@@ -161,7 +161,7 @@ def test_moved_fixes_carry_their_bearing_across_steps_of_length_zero():
     x = np.array([0, 0, 0, 1, np.nan, 2, 2, 2, np.nan, 3, 3, 1, 4, 4, np.nan, np.nan, 4, 4, 5])
     observations = Observations(np.stack([x, 0 * x], 1), np.array([12, 7]), np.array([0, 0]))
     batch = Batch(observations, Model("behaviors", PRIORS, 5, 3), 20, torch.device("cpu"))
-    state = start = first_state(batch)
+    state = start = first_state(batch, first_steps(batch))
     for _ in range(60):
         state, _ = resample_missing(batch, state)
     points = torch.tensor(observations.fixes).repeat(20, 1, 1)

@@ -33,7 +33,12 @@ class Batch:
         self.shards = self.all_shards if model.pooled else Shards()  # those that share this one's atoms
         self.animals, self.steps = observations.animals, observations.steps
         self.pools = 1 if model.pooled else self.animals
-        self.slots = model.max_states
+        # No animal has more states than steps. Shards must agree, so they keep the full table.
+        self.slots = (
+            model.max_states
+            if self.all_shards.distributed
+            else min(model.max_states, int(observations.animal_steps.max()))
+        )
 
         budget = chunk_steps(model, chains, memory_budget, device)
         self.blocks = Blocks.of(observations, block, budget, device)

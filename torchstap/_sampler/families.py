@@ -74,7 +74,8 @@ class _Vector:
 
     def sample(self, statistics: Tensor) -> Tensor:
         precision, mean, slope = self._factorise(statistics)
-        sheared, y = dist.Normal(mean, precision.rsqrt(), validate_args=False).sample().unbind(-1)
+        # rsample, because sample checks the scale's sign on the host.
+        sheared, y = dist.Normal(mean, precision.rsqrt(), validate_args=False).rsample().unbind(-1)
         return torch.stack([sheared.addcmul(slope, y, value=-1), y], -1)
 
     def log_evidence(self, statistics: Tensor) -> Tensor:

@@ -23,9 +23,10 @@ class Likelihood:
     gram: Tensor  # [chain, animal, slot, 3, 6, 6] `MomentPlan.gram` at these values' rho
 
     @classmethod
-    def of(cls, batch: Batch, state: State, order: Tensor) -> "Likelihood":
+    def of(cls, batch: Batch, state: State, order: Tensor, values: Tensor | None = None) -> "Likelihood":
+        """At the state's own values, unless others are given."""
         moments = batch.moments.gather(state.steps, order, state.path.counts, batch.kernel)
-        values = values_of(batch, state.atoms, state.labels)
+        values = values_of(batch, state.atoms, state.labels) if values is None else values
         return cls(state.path.counts, moments, values, batch.moments.gram(moments, values[..., 8]))
 
     def at(self, batch: Batch, values: Tensor) -> "Likelihood":

@@ -9,8 +9,7 @@ from torchstap._sampler import snapshots
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.paths import sort_steps
-from torchstap._sampler.search import first_state, search, searches
-from torchstap._sampler.search.schedule import settle
+from torchstap._sampler.search import first_state, first_steps, search, searches, settle
 from torchstap._sampler.shards import Shards
 from torchstap._sampler.sweep import OPTIONAL_MOVES, Swept, sweep
 from torchstap._sampler.traces import trace
@@ -46,8 +45,11 @@ class Sampler:
         self.batch.kernel.compiled = value
 
     @torch.no_grad()
-    def start(self) -> Swept:
-        state = settle(self.batch, first_state(self.batch))
+    def start(self, steps: Tensor | None = None) -> Swept:
+        """``steps`` gives each chain data of its own in the shape of the observations, for calibration."""
+        state = settle(
+            self.batch, first_state(self.batch, first_steps(self.batch) if steps is None else steps)
+        )
         order = sort_steps(self.batch, state.path)
         return Swept(state, order, Likelihood.of(self.batch, state, order).log_likelihood.sum(-1))
 

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.concentrations import atom_draws
@@ -18,12 +19,15 @@ def record(batch: Batch, swept: Swept) -> dict[str, Tensor]:
     state, gaps = swept.state, batch.gaps
     labels, atoms = _atoms_in_use(batch, state)
     log_beta = log_weights_of(batch, state.log_weights, state.labels).sum(-1)
+    spare = batch.model.max_states - batch.slots
     return {
         "path": state.path.slot.to(torch.uint8),
-        "labels": labels.to(torch.int16 if batch.model.atoms <= 2**15 else torch.int32),
+        "labels": pad(labels, (0, 0, 0, spare)).to(
+            torch.int16 if batch.model.atoms <= 2**15 else torch.int32
+        ),
         "atoms": atoms,
-        "counts": state.path.counts.to(torch.int32),
-        "log_beta": torch.where(state.path.occupied, log_beta, 0).float(),
+        "counts": pad(state.path.counts, (0, spare)).to(torch.int32),
+        "log_beta": pad(torch.where(state.path.occupied, log_beta, 0), (0, spare)).float(),
         "concentration": state.concentration,
         "stickiness": state.stickiness,
         "log_gamma": state.log_gamma,
@@ -35,7 +39,7 @@ def record(batch: Batch, swept: Swept) -> dict[str, Tensor]:
 
 def _atoms_in_use(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
     """Labels and atoms, numbered anew so that no more atoms are kept than a pool's slots can use."""
-    members = batch.slots * batch.animals // batch.pools
+    members = batch.model.max_states * batch.animals // batch.pools
     if batch.shards.distributed or members >= batch.model.atoms:
         return state.labels, state.atoms
     used = atom_draws(batch, state.labels, state.path.counts) > 0

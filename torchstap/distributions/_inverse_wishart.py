@@ -33,7 +33,7 @@ class InverseWishart(dist.TorchDistribution):
         rates = torch.stack([xx, determinant(self.scale) / xx]) / 2
         precisions = dist.Gamma(halves, rates, validate_args=False).sample(sample_shape)
         variance, rest = precisions.reciprocal().unbind(len(sample_shape))
-        slope = dist.Normal(xy / xx, (rest / xx).sqrt(), validate_args=False).sample()
+        slope = dist.Normal(xy / xx, (rest / xx).sqrt(), validate_args=False).rsample()
         covariance = slope * variance
         return torch.stack([variance, covariance, rest.addcmul(slope, covariance)], -1)
 

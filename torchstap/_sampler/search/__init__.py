@@ -1,6 +1,6 @@
 """The warm-up search for a good mode. Nothing here keeps the posterior, and nothing here runs after warm-up."""
 
-from torchstap._sampler.search.schedule import search, searches
-from torchstap._sampler.search.start import first_state
+from torchstap._sampler.search.schedule import search, searches, settle
+from torchstap._sampler.search.start import first_state, first_steps
 
-__all__ = ["first_state", "search", "searches"]
+__all__ = ["first_state", "first_steps", "search", "searches", "settle"]

@@ -9,6 +9,9 @@ from torchstap._model.density import coefficients, log_density
 from torchstap._model.spec import COLUMNS
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.concentrations import atom_draws
+from torchstap._sampler.families import family
+from torchstap._sampler.likelihood import Likelihood
+from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.state import Path, State, values_of
 
 # For each kind of birth, the parameters that get atoms of their own; the rest are the parent state's.
@@ -39,14 +42,25 @@ def give_birth(batch: Batch, state: State, kind: str) -> State:
 
     is_child = (born[..., None] & (batch.slot_numbers == child))[..., None]
     slot = torch.where(joins & born[:, batch.step_animal], child[:, batch.step_animal, 0], state.path.slot)
+    path = Path.of(batch, slot)
+    rough = torch.where(is_child, _first_values(state, seed, inherited, kind)[:, :, None], values)
+    fitted = _take(_fit(batch, replace(state, path=path), rough, kind), child)
+    atoms = _with_atoms(batch, state.atoms, labels, born[..., None] & own, fitted)
     return replace(
-        state,
-        path=Path.of(batch, slot),
-        labels=torch.where(is_child, labels[:, :, None], state.labels),
-        atoms=_with_atoms(
-            batch, state.atoms, labels, born[..., None] & own, _first_values(state, seed, inherited, kind)
-        ),
+        state, path=path, labels=torch.where(is_child, labels[:, :, None], state.labels), atoms=atoms
     )
+
+
+def _fit(batch: Batch, state: State, values: Tensor, kind: str) -> Tensor:
+    """Each slot's values fitted to its own steps alone. Inherited atoms stay as they are: other states
+    rely on them, and a seed has steps that do not belong."""
+    own = {batch.factor(parameter) for parameter in KINDS[kind]}
+    likelihood = Likelihood.of(batch, state, sort_steps(batch, state.path), values)
+    for parameter in ("tau", "mu", "eta", "sigma") * 2:
+        if batch.factor(parameter) in own:
+            conjugate = family(parameter, batch.model.priors)
+            likelihood = likelihood.having(parameter, conjugate.sample(conjugate.statistics(likelihood)))
+    return likelihood.values
 
 
 def _take(per_slot: Tensor, slot: Tensor) -> Tensor:
@@ -100,7 +114,7 @@ def _turned(steps: Tensor) -> Tensor:
 
 
 def _first_values(state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
-    """[chain, animal, 9] rough values, which the updates that follow fit to the seeded steps."""
+    """[chain, animal, 9] rough values, from which the fit starts."""
     values, seeds = parent.clone(), _at_steps(state, seed)
     if kind in ("place", "bout"):
         values[..., COLUMNS["mu"]] = (seeds[:2] + seeds[2:4]).movedim(0, -1)

@@ -11,7 +11,7 @@ from torchstap._sampler.paths import draw_slots, sort_steps
 from torchstap._sampler.search.births import give_birth
 from torchstap._sampler.search.pruning import prune
 from torchstap._sampler.state import Path, State
-from torchstap._sampler.sweep import OPTIONAL_MOVES, resample_parameters
+from torchstap._sampler.sweep import resample_parameters
 
 _BIRTHS_UNTIL, _PRUNING_UNTIL = 0.6, 0.8  # shares of warm-up; the rest is exact
 _PERIOD = 12
@@ -21,7 +21,7 @@ _ROOM_WORTH = 30.0
 
 def searches(number: int, warmup: int) -> bool:
     """Whether the search acts before this sweep."""
-    return number < _PRUNING_UNTIL * warmup and number % _PERIOD in (0, 1, 2, 4, 7, 9, 11)
+    return number < _PRUNING_UNTIL * warmup and number % _PERIOD in (0, 1, 3, 7, 9, 11)
 
 
 def search(batch: Batch, state: State, number: int, warmup: int) -> State:
@@ -29,20 +29,26 @@ def search(batch: Batch, state: State, number: int, warmup: int) -> State:
     period, phase = divmod(number, _PERIOD)
     births = number < _BIRTHS_UNTIL * warmup
     if phase == 0 and births:
-        return settle(batch, give_birth(batch, state, _KINDS[period % len(_KINDS)]))
+        state = give_birth(batch, state, _KINDS[period % len(_KINDS)])
+        return _loosen(batch, _with_even_weights(batch, state))
     if 0 < phase <= 4 and births:
         return _loosen(batch, state)
     return prune(batch, state, _ROOM_WORTH * births)
 
 
 def settle(batch: Batch, state: State) -> State:
-    """Fit the weights and atoms to a path that was set by hand, before any label may change."""
-    steps = atom_draws(batch, state.labels, state.path.occupied.double())
-    state = replace(state, log_weights=(steps + 1e-6).log().log_softmax(2))
+    """Fit the weights and atoms to the first path, before any label may change."""
+    state = _with_even_weights(batch, state)
     likelihood = Likelihood.of(batch, state, sort_steps(batch, state.path))
-    for moves in (frozenset(), frozenset(), OPTIONAL_MOVES & {"relabel"}):
-        state, likelihood = resample_parameters(batch, state, likelihood, 0, moves, {})
+    for _ in range(3):
+        state, likelihood = resample_parameters(batch, state, likelihood, 0, frozenset(), {})
     return state
+
+
+def _with_even_weights(batch: Batch, state: State) -> State:
+    """Weights by the number of slots that use each atom, so that a new atom has some."""
+    users = atom_draws(batch, state.labels, state.path.occupied.double())
+    return replace(state, log_weights=(users + 1e-6).log().log_softmax(2))
 
 
 def _loosen(batch: Batch, state: State) -> State:

@@ -12,12 +12,11 @@ from torchstap._sampler.state import Path, State, describe_steps
 _MOST_SCALES = 5
 
 
-def first_state(batch: Batch) -> State:
+def first_state(batch: Batch, steps: Tensor) -> State:
     """Sort the steps into three to five scales at random cuts, each walk persistent or not by chance.
 
     The atoms are only rough: the caller fits them to this path.
     """
-    steps = _first_steps(batch)
     shape = (batch.chains, batch.pools, batch.model.atoms)
     slot = _scales(batch, steps[0].hypot(steps[1]))
     labels = (batch.slot_numbers % batch.model.atoms)[:, None]
@@ -51,7 +50,7 @@ def _scales(batch: Batch, length: Tensor) -> Tensor:
     return torch.searchsorted(levels, length)
 
 
-def _first_steps(batch: Batch) -> Tensor:
+def first_steps(batch: Batch) -> Tensor:
     """Missing fixes near the line between their neighbours, and first bearings at random."""
     observations = batch.observations
     points = torch.as_tensor(_on_the_line(observations), device=batch.device).repeat(batch.chains, 1, 1)

@@ -1,0 +1,146 @@
+"""The sweep as device code: few operations, fixed shapes, no reads, one result however it is run."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from tests.sampler.counting import Counter
+from tests.sampler.joint import draw_joint, tiny_batch
+from torchstap._model.spec import SHARING
+from torchstap._sampler import Sampler
+from torchstap._sampler.emissions import emissions
+from torchstap._sampler.likelihood import Likelihood
+from torchstap._sampler.paths import sort_steps
+from torchstap._sampler.state import values_of
+from torchstap._sampler.sweep import CYCLE, sweep
+
+
+def sampler_of(sharing="parameters", animals=2, fixes=60, chains=2, warmup=0, device="cpu", **options):
+    patterns = [["o" * (fixes + 7 * (animal % 3)) + "xxoo", "ooo"] for animal in range(animals)]
+    batch = tiny_batch(sharing, 1, patterns, max_states=16, atoms=100)
+    return Sampler(
+        batch.observations, batch.model, chains=chains, warmup=warmup, device=torch.device(device), **options
+    )
+
+
+def counted(sampler, sweeps, seed=0):
+    torch.manual_seed(seed)
+    swept = sampler.start()
+    with Counter() as counter:
+        for number in range(sweeps):
+            swept, _ = sampler.advance(swept, number)
+            sampler.record(swept)
+    return counter
+
+
+@pytest.mark.parametrize("sharing", SHARING)
+def test_operations_are_few_and_do_not_grow(sharing):
+    small = counted(sampler_of(sharing, animals=7), CYCLE)
+    assert small.operations / CYCLE <= 3000
+    assert small.reads == []
+    for larger in ({"animals": 40}, {"animals": 7, "chains": 7}, {"animals": 7, "fixes": 2000}):
+        assert counted(sampler_of(sharing, **larger), CYCLE).operations <= small.operations
+
+
+def test_the_search_reads_nothing_back():
+    assert counted(sampler_of(warmup=1000), 48).reads == []
+
+
+def test_the_counter_sees_a_read():
+    with Counter() as counter:
+        bool(torch.ones(3)[torch.ones(3) > 0].sum())
+    assert len(counter.reads) == 2
+
+
+def test_the_same_operations_and_shapes_whatever_is_drawn():
+    """What a CUDA graph needs of a cycle of sweeps."""
+    assert counted(sampler_of(), CYCLE, seed=0).shapes == counted(sampler_of(), CYCLE, seed=1).shapes
+
+
+@pytest.mark.parametrize(("sharing", "slices"), [("parameters", False), ("none", True)])
+def test_sweeps_run_on_another_device_without_data(sharing, slices):
+    """Fake tensors raise on any mix of devices and on any look at a value."""
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        sampler = sampler_of(sharing, device="meta", warmup=100, slices=slices)
+        swept = sampler.start()
+        for number in (0, 1, 7) if sharing == "parameters" else (12,):
+            swept, traces = sampler.advance(swept, number)
+        results = traces | sampler.record(swept) | sampler.pack(swept)
+    assert {tensor.device.type for tensor in results.values()} == {"meta"}
+
+
+def test_compiled_sweeps_match_eager_ones(device):
+    """Kernels are compiled whole, so a graph break raises. They draw nothing, so the streams agree."""
+    batch = tiny_batch("parameters", 40, device=device)
+    state = draw_joint(batch, np.random.default_rng(0))
+
+    def swept(start, number):
+        torch.manual_seed(number)
+        return sweep(batch, start, sort_steps(batch, start.path), number)[0].state
+
+    eager = swept(state, 0)
+    batch.kernel.compiled = True
+    compiled = swept(state, 0)
+    assert torch.equal(compiled.path.slot, eager.path.slot)
+    assert torch.equal(compiled.labels, eager.labels)
+    torch.testing.assert_close(compiled.steps, eager.steps)
+    torch.testing.assert_close(compiled.atoms, eager.atoms, rtol=1e-6, atol=1e-6)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for number in range(1, CYCLE + 1):
+            compiled = swept(compiled, number)
+
+
+@pytest.mark.parametrize(
+    "options", [{"block": 32}, {"block": 5, "memory_budget": 20_000}, {"block": 2, "max_states": 3}], ids=str
+)
+def test_padding_changes_nothing(options):
+    """Whatever the blocks and chunks, each step keeps its place and its density, and each slot its likelihood."""
+    patterns = (["o" * 40], ["oo"], ["ooxo", "o" * 130])
+    plain, padded = tiny_batch("behaviors", 2, patterns), tiny_batch("behaviors", 2, patterns, **options)
+    state = draw_joint(plain, np.random.default_rng(0))
+
+    def per_step(batch, shift):
+        values, chunks = values_of(batch, state.atoms, state.labels), []
+        for chunk, animal in enumerate(batch.blocks.animal):
+            step = batch.blocks.steps_at(chunk, shift)[0][:, :-1]
+            _, log_density = emissions(batch, state, values[:, animal], 0 * values[:, animal, :, 0], state.path.slot.float(), step)  # fmt: skip
+            chunks.append(log_density.unflatten(0, (2, -1)))
+        return batch.blocks.flatten(chunks, shift)
+
+    per_slot = [
+        Likelihood.of(batch, state, sort_steps(batch, state.path)).log_likelihood for batch in (plain, padded)
+    ]
+    torch.testing.assert_close(*per_slot)
+    for shift in (0, padded.blocks.length - 1):
+        torch.testing.assert_close(per_step(padded, shift), per_step(plain, 0), rtol=1e-4, atol=1e-4)
+
+
+def test_a_checkpoint_goes_on_exactly(device):
+    sampler = sampler_of(device=device, warmup=20)
+    swept = sampler.start()
+    for number in range(5):
+        swept, _ = sampler.advance(swept, number)
+    ends = []
+    for start in (swept, sampler.unpack(sampler.pack(swept))):
+        torch.manual_seed(1)
+        ends.append(sampler.pack(sampler.advance(start, 7)[0]))
+    torch.testing.assert_close(*ends, rtol=0, atol=0 if device.type == "cpu" else 1e-9)
+
+
+@pytest.mark.parametrize(("max_states", "atoms"), [(1, 100), (2, 2), (16, 1), (4, 7000)])
+@pytest.mark.parametrize("sharing", ["parameters", "none"])
+def test_extreme_truncations_keep_an_animals_states_distinct(sharing, max_states, atoms):
+    torch.manual_seed(0)
+    base = sampler_of(sharing).batch
+    model = replace(base.model, max_states=max_states, atoms=atoms)
+    sampler = Sampler(base.observations, model, chains=2, warmup=25, device=torch.device("cpu"))
+    swept = sampler.start()
+    for number in range(16):
+        swept, traces = sampler.advance(swept, number)
+        assert all(value.isfinite().all() for value in traces.values())
+        labels, occupied = swept.state.labels, swept.state.path.occupied
+        same = (labels[:, :, :, None] == labels[:, :, None]).all(-1) & occupied[:, :, None]
+        assert (same.sum(-1)[occupied] == 1).all()
