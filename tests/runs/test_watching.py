@@ -10,7 +10,7 @@ import numpy as np
 from tests.runs import support
 from tests.runs.support import SWEEPS, fit
 from torchstap._runs import Settings, loop, progress
-from torchstap._runs.board import Board
+from torchstap._runs.board import FADING, Board
 from torchstap._sampler import Sampler
 
 
@@ -31,10 +31,13 @@ def test_each_chain_is_a_run_with_the_traces_and_no_tag_per_animal(unbroken):
         np.testing.assert_allclose(values, unbroken._record.traces["log_likelihood"][chain], rtol=1e-6)
 
 
-def test_a_move_has_a_rate_only_in_sweeps_that_proposed_it(tmp_path):
+def test_a_rate_pools_the_recent_sweeps_that_proposed_the_move(tmp_path):
     traces = np.array([[1, 4, 0], [0, 0, 0], [3, 6, 0]], float)[:, None]
-    Board(tmp_path, 1).add(10, ("accepted/split", "proposed/split", "clock"), traces)
-    assert support.board(tmp_path) == {"acceptance/split": [(10, 0.25), (12, 0.5)]}
+    board, tags = Board(tmp_path, 1), ("accepted/split", "proposed/split", "clock")
+    board.add(10, tags, traces[:2])
+    board.add(12, tags, traces[2:])
+    pooled = np.float32((FADING * 1 + 3) / (FADING * 4 + 6))
+    assert support.board(tmp_path) == {"acceptance/split": [(10, 0.25), (12, pooled)]}
 
 
 def test_the_log_is_live_and_ends_with_the_diagnostics(monkeypatch, tmp_path):

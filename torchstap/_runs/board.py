@@ -4,6 +4,7 @@ import math
 import shutil
 import textwrap
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 TENSORBOARD = "tensorboard"
 CLOCK = "clock"  # the trace of the time at which each sweep ended, in seconds since 1970
+FADING = 0.98  # a rate is over about the last fifty sweeps in which its move was proposed
 
 
 class Board:
@@ -25,12 +27,16 @@ class Board:
 
     def __init__(self, folder: Path, chains: int) -> None:
         self._paths = [_new_log(folder / TENSORBOARD / f"chain-{chain}") for chain in range(chains)]
+        self._counts: list[defaultdict[str, float]] = [defaultdict(float) for _ in range(chains)]
 
     def add(self, first: int, tags: tuple[str, ...], traces: np.ndarray) -> None:
         """Log [sweep, chain, tag] traces that begin at sweep ``first``."""
-        for chain, path in enumerate(self._paths):
+        for chain, (path, counts) in enumerate(zip(self._paths, self._counts, strict=True)):
             rows = (dict(zip(tags, row.tolist(), strict=True)) for row in traces[:, chain])
-            _write(path, (_event(sweep, row[CLOCK], _scalars(row)) for sweep, row in enumerate(rows, first)))
+            _write(
+                path,
+                (_event(sweep, row[CLOCK], _scalars(row, counts)) for sweep, row in enumerate(rows, first)),
+            )
 
 
 def show_diagnostics(folder: Path, sweep: int, scalars: Mapping[str, float], verdict: str) -> None:
@@ -44,11 +50,14 @@ def show_diagnostics(folder: Path, sweep: int, scalars: Mapping[str, float], ver
     _write(_new_log(folder / TENSORBOARD / "diagnostics"), [event])
 
 
-def _scalars(row: Mapping[str, float]) -> Iterator[tuple[str, float]]:
+def _scalars(row: Mapping[str, float], counts: defaultdict[str, float]) -> Iterator[tuple[str, float]]:
+    """A sweep's curves. One sweep has too few proposals for a rate, so ``counts`` keeps fading sums."""
     for tag, value in row.items():
         group, _, move = tag.partition("/")
-        if group == "accepted" and row[f"proposed/{move}"]:
-            yield f"acceptance/{move}", value / row[f"proposed/{move}"]
+        if group == "proposed" and value:
+            for name in (tag, f"accepted/{move}"):
+                counts[name] = FADING * counts[name] + row[name]
+            yield f"acceptance/{move}", counts[f"accepted/{move}"] / counts[tag]
         elif group not in ("accepted", "proposed", CLOCK):
             yield tag, value
 
