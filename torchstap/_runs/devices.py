@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchstap._errors import InputError
+from torchstap._sampler import reusing_memory
 
 
 def choose_device(name: str, local_rank: int | None = None) -> torch.device:
@@ -71,6 +72,8 @@ def held_settings(device: torch.device) -> Iterator[None]:
             stack.enter_context(torch.device("cpu"))
         if cuda:
             stack.enter_context(torch.cuda.device(device))
+        else:
+            stack.enter_context(reusing_memory())
         _hold_precision(stack)
         _hold_determinism(stack, device)
         yield
