@@ -6,14 +6,20 @@ import torch
 from tests.sampler.joint import assert_invariant, departures, drift, tiny_batch
 from torchstap._model.spec import SHARING
 from torchstap._sampler import paths, splits
+from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
-from torchstap._sampler.concentrations import resample_concentration, resample_weights, sample_tables
+from torchstap._sampler.concentrations import (
+    resample_concentration,
+    resample_nu,
+    resample_weights,
+    sample_tables,
+)
 from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.labels import relabel_parameter, relabel_state
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.paths import resample_path, sort_steps
-from torchstap._sampler.regroup import regrow, split_or_merge_atoms
+from torchstap._sampler.regrow import regrow
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.sweep import CYCLE, sweep
 
@@ -47,6 +53,12 @@ def hierarchy(batch, state, _):
     for _ in range(2):
         tables = sample_tables(batch, state)
         state, _ = resample_weights(batch, resample_concentration(batch, state, tables), tables)
+    return state
+
+
+def nu(batch, state, _):
+    for _ in range(3):
+        state = resample_nu(batch, state)
     return state
 
 
@@ -115,6 +127,8 @@ MOVES = [
     (missing, "parameters"),
     (hierarchy, "parameters"),
     (hierarchy, "none"),
+    (nu, "parameters"),
+    (nu, "none"),
     (atoms, "parameters"),
     (rho, "parameters"),
     (slide, "parameters"),

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.choices import accepts, log_rising
+from torchstap._sampler.choices import accepts, choose, log_rising
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.state import State, log_weights_of, row_priors
 from torchstap.distributions._log_dirichlet import SMALLEST_SHAPE, LogDirichlet, sample_log_gamma
+
+_NU_CANDIDATES = 8
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,32 @@ def resample_concentration(batch: Batch, state: State, tables: Tables) -> State:
     gammas = dist.Gamma(shapes, torch.ones_like(shapes), validate_args=False).sample()
     concentration, stickiness = batch.shards.agree(torch.stack([concentration, gammas[0] / gammas.sum(0)]))
     return replace(state, concentration=concentration, stickiness=stickiness)
+
+
+def resample_nu(batch: Batch, state: State) -> State:
+    """nu given alpha, with the rows and the tables integrated out; tables must be drawn afresh afterwards.
+
+    Given its many overrides, nu can hardly move. Here a centre is drawn around log nu and candidates
+    around the centre, which makes the present value one more candidate, to be chosen by its density.
+    """
+    moves = batch.by_pool(state.path.transitions[:, :, :-1])
+    rows, stays = moves.sum(-1), batch.by_pool(state.path.transitions.diagonal(dim1=2, dim2=3))
+    beta = batch.by_pool(log_weights_of(batch, state.log_weights, state.labels).sum(-1).exp())
+    present = (state.concentration * state.stickiness)[..., None]
+    alpha = state.concentration[..., None] - present
+
+    noise = torch.randn(*present.shape[:2], _NU_CANDIDATES, dtype=present.dtype, device=batch.device)
+    spread = 2 * (batch.shards.total((rows > 0).sum(-1, keepdim=True, dtype=rows.dtype)) + 1).rsqrt()
+    nu = batch.shards.agree(present * ((noise - noise[..., :1]) * spread).exp())
+    total = alpha + nu
+    each = log_rising(nu[..., None].addcmul(alpha[..., None], beta[:, :, None]), stays[:, :, None])
+    log_likelihood = batch.shards.total((each - log_rising(total[..., None], rows[:, :, None])).sum(-1))
+    shape, rate = batch.model.priors.concentration
+    chosen = batch.shards.agree(choose(log_likelihood + nu.log() + (shape - 2) * total.log() - rate * total))
+    concentration = total.gather(-1, chosen)[..., 0]
+    return replace(
+        state, concentration=concentration, stickiness=nu.gather(-1, chosen)[..., 0] / concentration
+    )
 
 
 def atom_draws(batch: Batch, labels: Tensor, draws: Tensor) -> Tensor:

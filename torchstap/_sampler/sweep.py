@@ -4,21 +4,27 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.concentrations import resample_concentration, resample_weights, sample_tables
+from torchstap._sampler.concentrations import (
+    resample_concentration,
+    resample_nu,
+    resample_weights,
+    sample_tables,
+)
 from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.labels import relabel_parameter, relabel_state
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.paths import resample_path, sort_steps
-from torchstap._sampler.regroup import regrow, split_or_merge_atoms
+from torchstap._sampler.regrow import regrow
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
 
 CYCLE = 8  # sweeps after which the schedule of moves repeats
-OPTIONAL_MOVES = frozenset({"split_states", "split_atoms", "regrow", "slide_rho", "relabel"})
+OPTIONAL_MOVES = frozenset({"split_states", "split_atoms", "regrow", "slide_rho", "relabel", "nu"})
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,8 @@ def resample_parameters(
 ) -> tuple[State, Likelihood]:
     """Everything but the paths and the missing fixes. Each move's outcome is added to ``outcomes``."""
     by_parameter = batch.model.factors > 1
+    if "nu" in moves:
+        state = resample_nu(batch, state)
     tables = sample_tables(batch, state)
     state = resample_concentration(batch, state, tables)
     if by_parameter and "regrow" in moves and number % 4 == 1:
