@@ -66,7 +66,7 @@ def test_thinning_takes_the_nearest_fix(timed):
     assert fixes(read_tracks(timed(300 * np.arange(100)), step="1h")) == list(range(0, 100, 12))
 
 
-@pytest.mark.parametrize("every", [2, 6, 12])
+@pytest.mark.parametrize("every", [3, 6, 12])
 def test_thinning_keeps_its_timetable_where_the_fix_that_was_due_failed(timed, every):
     frame = timed(300 * np.arange(10 * every)).drop(index=[3 * every, 4 * every, 7 * every])
     tracks = read_tracks(frame, step=f"{5 * every}min")

@@ -64,7 +64,13 @@ def test_inspect_prints_the_account_and_writes_the_grid(clean, saved, command, t
 def test_inspect_never_writes_over_its_input(clean, saved, command):
     path = saved(clean)
     before = path.read_bytes()
-    assert command("inspect", path, "--out", path).code == 2 and path.read_bytes() == before
+    assert command("inspect", path, "--out", path, "--overwrite").code == 2 and path.read_bytes() == before
+
+
+def test_inspect_replaces_only_an_earlier_grid_unasked(clean, saved, command, tmp_path):
+    path, notes = saved(clean), saved("my notes", "notes.csv")
+    codes = [command("inspect", path, "--out", out).code for out in [tmp_path / "grid.csv"] * 2 + [notes]]
+    assert (codes, notes.read_text()) == ([0, 0, 2], "my notes")
 
 
 def test_inspect_does_not_import_torch(clean, saved, tmp_path):

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from torchstap._cli.output import checked_output
+from torchstap._cli.output import OverwriteFile, checked_output
 from torchstap._cli.reading import Files, with_reading_flags
 
 
@@ -13,13 +13,14 @@ from torchstap._cli.reading import Files, with_reading_flags
 def inspect(
     files: Files,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the grid to this CSV file.")] = None,
+    overwrite: OverwriteFile = False,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Say how the input is read: its columns, times, projection and grid, and what became of each row."""
     from torchstap._tracks import Options, read
 
-    out = None if out is None else checked_output(out, files)
+    out = None if out is None else checked_output(out, files, overwrite or _is_a_grid(out))
     tracks = read(files, Options.of(**reading))
     typer.echo(tracks.account.text())
     if out is not None:
@@ -27,3 +28,11 @@ def inspect(
 
         write_csv(tracks.to_frame(), out)
         typer.echo(f"\nWrote {len(tracks.planar):,} grid points to {out}, with x and y in {tracks.unit}.")
+
+
+def _is_a_grid(path: Path) -> bool:
+    """Trying one flag after another may replace the grid of the try before, and nothing else."""
+    if not path.expanduser().is_file():
+        return False
+    with path.expanduser().open("rb") as file:
+        return file.readline(100).strip() == b"animal,segment,time,x,y,observed"

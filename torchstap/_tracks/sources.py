@@ -149,7 +149,7 @@ def _read_archive(data: bytes, name: str, options: Options, journal: Journal) ->
             tables.append(table)
             journal.extend(own)
     if not tables:
-        raise InputError(
+        raise NoSuchColumn(
             "No file in it has coordinates that were recognised; it holds "
             f"{listing(passed_over) or 'nothing'}. Name the columns with --x and --y."
         )
