@@ -169,10 +169,11 @@ def first_figure() -> Figure:
 
 def fitted(tracks: ts.Tracks, model: str, options: argparse.Namespace) -> ts.Run:
     out = options.out / f"{model}-seed-{options.seed}{'-paper-length' * options.paper_length}"
-    if out.exists():
-        return ts.resume(out)
-    length = PAPER_LENGTH if options.paper_length else {}
-    return ts.fit(tracks, sharing=MODELS[model], priors="paper", seed=options.seed, out=out, **length)
+    settings = {"sharing": MODELS[model], "priors": "paper"} | (PAPER_LENGTH if options.paper_length else {})
+    run = ts.resume(out) if out.exists() else ts.fit(tracks, seed=options.seed, out=out, **settings)
+    if not run.finished:
+        raise SystemExit("Stopped. The same command goes on from here.")
+    return run
 
 
 def main() -> None:

@@ -94,6 +94,8 @@ def main() -> None:
             run = ts.resume(out, progress=False)
         else:
             run = ts.fit(ts.read_tracks(options.folder / file), seed=options.seed, out=out, progress=False)
+        if not run.finished:
+            raise SystemExit("Stopped.")
         print(
             f"\n{name}: {run.diagnostics().status}, R-hat up to {run.diagnostics().table['r_hat'].max():.2f}"
         )

@@ -1,5 +1,7 @@
 """Per-step values to divide time by: the input's own columns, and some worked out from the clock."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -24,7 +26,7 @@ def source_column(fitted: Fitted, name: str) -> pd.Series:
     return extras[key].iloc[fitted.observations.step_point].reset_index(drop=True)
 
 
-def step_classes(fitted: Fitted, name: str) -> pd.Categorical:
+def step_classes(fitted: Fitted, name: str) -> "pd.Categorical[Any]":
     """[step] the class of each step. A column of the input comes before a value from the clock."""
     if name == "animal":
         return pd.Categorical.from_codes(fitted.observations.step_animal, pd.Index(fitted.tracks.animals))
@@ -53,7 +55,7 @@ def _across_missing_fixes(fitted: Fitted, values: pd.Series) -> pd.Series:
     return values.iloc[np.where(agree, before, steps)].reset_index(drop=True)
 
 
-def clock_classes(fitted: Fitted, name: str) -> pd.Categorical:
+def clock_classes(fitted: Fitted, name: str) -> "pd.Categorical[Any]":
     """[step] one of `FROM_THE_CLOCK`, in local solar time where the longitude is known and otherwise UTC."""
     tracks = fitted.tracks
     if tracks.interval is None:

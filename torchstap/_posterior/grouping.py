@@ -67,7 +67,7 @@ class Grouping:
     @cached_property
     def index(self) -> pd.MultiIndex:
         """[entry] animal and behavior, by name."""
-        columns = [
+        columns: list[pd.Index] = [
             pd.Index(self.fitted.tracks.animals)[self.entry_animal],
             pd.Index(self.names)[self.entry_label],
         ]

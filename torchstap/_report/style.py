@@ -1,5 +1,6 @@
 """One look for every figure: the palette, the type, and lengths in real units."""
 
+import io
 import math
 import warnings
 from collections.abc import Iterator
@@ -54,11 +55,19 @@ def styled() -> Iterator[None]:
         yield
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a figure by itself only once pyplot has been used."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def panels(count: int, *, columns: int = 3, height: float = 2.8, **shared: Any) -> tuple[Figure, list[Axes]]:
     """A figure as wide as the page, outside pyplot, with rows of panels ``height`` inches tall."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(WIDTH, rows * height + 0.5), layout="constrained")
+    figure = _Figure(figsize=(WIDTH, rows * height + 0.5), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for spare in axes[count:]:
         spare.remove()
