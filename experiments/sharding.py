@@ -28,6 +28,7 @@ from torchstap._runs.resources import draw_bytes
 from torchstap._runs.team import Team
 
 CPU = torch.device("cpu")
+LENGTH = {"chains": 128, "warmup": 300, "draws": 1000, "thin": 2}
 LIMIT = 5.0  # standard errors; among the 250 or so quantities of an answer, a false alarm in 5,000 runs
 
 
@@ -68,7 +69,7 @@ def discrepancies(run, answer):
     return pd.DataFrame(rows).T
 
 
-def exchanged(team, sharing, dogs, fixes, sweeps=40):
+def exchanged(team, sharing, dogs, fixes, sweeps=24):
     """What one process sends in a sweep of one chain after warm-up, and the size of a kept draw."""
     tracks = ts.read_tracks(pack_of_dogs(dogs, fixes))
     plan = make_plan(tracks, Settings(sharing=sharing, chains=1, warmup=0, seed=0), team.size)
@@ -85,15 +86,15 @@ def exchanged(team, sharing, dogs, fixes, sweeps=40):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("case", type=Path)
-    parser.add_argument("--chains", type=int, default=128)
-    parser.add_argument("--draws", type=int, default=1000)
+    for name, default in LENGTH.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
     arguments = parser.parse_args()
     team = Team.join(Launch.detect(), CPU)
     if team.size < 2:
         parser.error("start this with torchrun --nproc-per-node 2")
     say = print if team.leads else lambda *_, **__: None
 
-    sizes = [(6, 500), (6, 5000), (24, 500), (100, 500)]
+    sizes = [(6, 500), (6, 5000), (24, 500), (100, 500), (400, 50)]
     cases = [("parameters", *size) for size in sizes] + [("behaviors", 6, 500), ("none", 6, 500)]
     index = pd.MultiIndex.from_tuples(cases, names=["sharing", "animals", "fixes each"])
     say(pd.DataFrame([exchanged(team, *case) for case in cases], index).to_string(), "\n", flush=True)
@@ -102,7 +103,7 @@ def main():
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         folder = Path(team.exchange(scratch)[0])
         for number, answer in enumerate(case["answers"]):
-            length = {"chains": arguments.chains, "warmup": 300, "draws": arguments.draws}
+            length = {name: getattr(arguments, name) for name in LENGTH}
             worst = discrepancies(
                 fit_case(case, answer, folder / str(number), seed=1, **length), answer
             ).max()

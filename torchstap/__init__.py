@@ -1,5 +1,8 @@
 """Find the behaviors in animal tracks, and the traits that animals share."""
 
+import sys
+import warnings
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -25,6 +28,11 @@ _HOMES = {
     "resume": "_fitting",
 }
 _SUBMODULES = ("distributions", "figures", "predict")
+
+if "ipykernel" in sys.modules:
+    # Pyro imports this, and in a notebook without widgets it would warn about bars that we never draw.
+    with warnings.catch_warnings(action="ignore"), suppress(ImportError):
+        import_module("tqdm.auto")
 
 
 def __getattr__(name: str) -> object:

@@ -107,13 +107,7 @@ def load(out: str | os.PathLike[str]) -> Run:
     """Open the run in a folder, as of its latest checkpoint. It may be unfinished, or still going."""
     record = read_record(_folder(out))
     if not record.finished:
-        logger.warning(
-            "The run in %s is unfinished: %d of %d sweeps, with %d draws in each chain.",
-            out,
-            record.sweeps,
-            record.settings.sweeps,
-            record.fitted.draws.length,
-        )
+        logger.warning("The run in %s is unfinished: %s.", out, record.extent)
     return Run(record)
 
 

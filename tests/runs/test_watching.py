@@ -72,7 +72,7 @@ def test_a_log_file_gets_ever_fewer_plain_lines(monkeypatch, caplog):
     with caplog.at_level(logging.INFO), progress.show_progress(Settings(), 0, shown=True) as report:
         for sweeps in range(1, 2001):
             report(sweeps)
-    assert caplog.messages[0] == "Warming up: 11 of 2000 sweeps, about 0:33:09 left."
+    assert caplog.messages[0] == "Warming up: 11 of 2,000 sweeps, about 0:33:09 left."
     assert len(caplog.messages) == 10
 
 

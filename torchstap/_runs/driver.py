@@ -164,10 +164,8 @@ def _sample(
     record = store.record()
     if not record.finished:
         logger.warning(
-            "Stopped after %d of %d sweeps, with %d draws in each chain.%s",
-            record.sweeps,
-            plan.settings.sweeps,
-            record.fitted.draws.length,
+            "Stopped after %s.%s",
+            record.extent,
             f" To go on: {resume_command(job.folder, plan.processes)}" if job.folder else "",
         )
     return record

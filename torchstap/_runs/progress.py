@@ -55,6 +55,9 @@ class _Lines:
         if now - then >= self._pause and before < sweeps < total:
             left = timedelta(seconds=round((total - sweeps) * (now - then) / (sweeps - before)))
             logger.info(
-                "%s: %d of %d sweeps, about %s left.", _phase(self._settings, sweeps), sweeps, total, left
+                "%s: %s sweeps, about %s left.",
+                _phase(self._settings, sweeps),
+                f"{sweeps:,} of {total:,}",
+                left,
             )
             self._last, self._pause = (now, sweeps), min(2 * self._pause, LONGEST_SILENCE)

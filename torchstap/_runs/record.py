@@ -9,6 +9,7 @@ import numpy as np
 from torchstap._model.fitted import Fitted
 from torchstap._runs.settings import Settings
 from torchstap._tracks import Tracks
+from torchstap._tracks.wording import count
 from torchstap._version import __version__
 
 
@@ -28,3 +29,9 @@ class RunRecord:
     def sweeps(self) -> int:
         """How many sweeps each chain has made."""
         return next((int(trace.shape[1]) for trace in self.traces.values()), 0)
+
+    @property
+    def extent(self) -> str:
+        """How far it has come, in words."""
+        draws = count(self.fitted.draws.length, "draw")
+        return f"{self.sweeps:,} of {self.settings.sweeps:,} sweeps, with {draws} in each chain"
