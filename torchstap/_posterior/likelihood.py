@@ -46,9 +46,14 @@ def summed_log_likelihood(fitted: Fitted, picks: Picks) -> np.ndarray:
 
 def _chains(fitted: Fitted, picks: Picks, steps: torch.Tensor, scored: torch.Tensor) -> Chains:
     observations, each = fitted.observations, list(zip(*picks, strict=True))
+    # The pass costs the square of the slots, so the occupied ones go first and the rest are cut off.
+    empty = fitted.draws.counts[picks] == 0
+    kept = np.argsort(empty, axis=-1, kind="stable")[..., : (~empty).sum(axis=-1).max()]
     rows = np.stack([transition_counts(fitted, *pick) + prior_weights(fitted, *pick) for pick in each])
-    first = np.stack([base_weights(fitted, *pick) for pick in each])
-    terms = coefficients(torch.from_numpy(fitted.draws.slot_values(picks)))
+    rows = np.take_along_axis(np.take_along_axis(rows, kept[..., None], 2), kept[:, :, None], 3)
+    first = np.take_along_axis(np.stack([base_weights(fitted, *pick) for pick in each]), kept, 2)
+    values = np.take_along_axis(fitted.draws.slot_values(picks), kept[..., None], 2)
+    terms = coefficients(torch.from_numpy(values))
     animal = torch.from_numpy(observations.step_animal)
 
     def emission(batch: slice, part: slice) -> torch.Tensor:
