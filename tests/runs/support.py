@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import torchstap as ts
 from experiments import sharding
 from torchstap._cli import main
+from torchstap._model.spec import SHARING
 from torchstap._runs.launch import Launch
 from torchstap._runs.team import Team
 from torchstap._sampler import Sampler
@@ -183,6 +184,11 @@ def fit_until_files_are_capped(folder):
         fit(folder, checkpoint_every=0)
     except ts.TorchstapError as error:
         os._exit(2 if "is full" in str(error) else 1)
+
+
+def fit_each_model(folder):
+    for sharing in SHARING:
+        fit(folder / sharing, sharing=sharing, atoms=30, warmup=0, draws=1)
 
 
 def resume_quietly(folder):

@@ -15,6 +15,7 @@ from experiments import sharding as study
 from tests.runs import support
 from tests.runs.support import KILL, KILLED, assert_same_draws, finish, start
 from torchstap._errors import InputError
+from torchstap._model.spec import SHARING
 from torchstap._runs.sharding import balance, merge
 
 
@@ -109,6 +110,16 @@ def test_a_death_stops_the_other_a_signal_stops_both_and_the_run_resumes(sharded
     assert ts.load(folder)._record.sweeps == 5
     both(support.resume_quietly, folder)
     assert_same_draws(ts.load(folder), sharded)
+
+
+def test_every_model_can_be_sharded(tmp_path):
+    both(support.fit_each_model, tmp_path)
+    for sharing in SHARING:
+        run = ts.load(tmp_path / sharing)
+        state, sigma = (run.step_draws(name)[0, 0] for name in ("state", "sigma"))
+        _, first, inverse = np.unique(state, return_index=True, return_inverse=True)
+        np.testing.assert_array_equal(sigma, sigma[first][inverse])
+        assert (np.linalg.det(sigma) > 0).all()
 
 
 def test_the_leaders_refusal_stops_every_process(sharded, tiny_csv, tmp_path):

@@ -39,8 +39,9 @@ def draw_layout(plan: Plan) -> dict[str, Series]:
     observations, model, chains = plan.observations, plan.model, plan.settings.chains
     slots = (observations.animals, model.max_states)
     pools = 1 if model.pooled else observations.animals
-    # One process leaves out the atoms that its slots could not all be using. Shards must number them alike.
-    atoms = model.atoms if plan.processes > 1 else min(model.atoms, math.prod(slots) // pools)
+    # No more atoms are kept than a pool's slots can use, unless several shards must number them alike.
+    across_shards = model.pooled and plan.processes > 1
+    atoms = model.atoms if across_shards else min(model.atoms, math.prod(slots) // pools)
     fields = {
         "path": ("|u1", (observations.steps,)),
         "labels": ("<i2" if atoms <= np.iinfo(np.int16).max else "<i4", (*slots, model.factors)),
