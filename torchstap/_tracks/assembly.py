@@ -1,6 +1,6 @@
 """From interpreted rows to Tracks: screen, grid, project and account."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,31 +10,17 @@ from torchstap._tracks import coordinates, extras, schedule, screening, suspects
 from torchstap._tracks.account import Account
 from torchstap._tracks.batches import Fixes, each, in_batches, sample
 from torchstap._tracks.dates import SECOND
-from torchstap._tracks.grid import TOLERANCE, Grid, lay_out
+from torchstap._tracks.grid import TOLERANCE
+from torchstap._tracks.interval import Trial
 from torchstap._tracks.journal import Journal
 from torchstap._tracks.limits import check_grid
 from torchstap._tracks.options import Options
-from torchstap._tracks.projection import Projection
+from torchstap._tracks.placing import Part, place
 from torchstap._tracks.reasons import Reason
 from torchstap._tracks.record import Tracks
 from torchstap._tracks.rows import Rows
 from torchstap._tracks.tally import tally
 from torchstap._tracks.wording import count
-
-
-@dataclass(frozen=True)
-class _Part:
-    """One batch on the grid."""
-
-    row: np.ndarray  # [point] of the input, or -1
-    times: np.ndarray
-    planar: np.ndarray
-    coordinates: np.ndarray
-    segment_points: np.ndarray
-    segment_animal: np.ndarray
-    outermost: np.ndarray
-    drifting: int
-    suspects: suspects.Suspects
 
 
 def assemble(rows: Rows, options: Options, like: Tracks | None, journal: Journal) -> Tracks:
@@ -43,45 +29,45 @@ def assemble(rows: Rows, options: Options, like: Tracks | None, journal: Journal
     trial, intervals = schedule.settle(
         rows, batches, options, None if like is None else like.interval, journal
     )
-    check_grid(trial.fixes + trial.missing, trial.fixes)
-    gridded = each(
-        lambda fixes, chain: screening.on_grid(fixes, chain, trial.interval, rows), batches, trial.chains
-    )
-    if not (gridded := [(fixes, lags) for fixes, lags in gridded if len(fixes)]):
-        raise screening.nothing_left(rows)
-    batches, lags = map(list, zip(*gridded, strict=True))
-    projection = (
-        coordinates.choose_plane(sample(batches), crs)
-        if like is None
-        else replace(like._projection, source=crs)
-    )
-    parts = each(lambda *batch: _part(*batch, trial.interval, projection, rows), batches, lags)
-
-    def joined(field: str) -> np.ndarray:
-        return np.concatenate([getattr(part, field) for part in parts])
-
-    _describe_grid(rows, options, sum(part.drifting for part in parts), journal)
-    table = tally(rows, joined("segment_animal"), joined("segment_points"), journal)
-    coordinates.describe(projection, joined("outermost"), journal)
-    if options.max_speed is None:
-        suspects.point_out([part.suspects for part in parts], rows.clock, journal)
-    planar, places, times = each(joined, ("planar", "coordinates", "times"))
+    interval, gridded = trial.interval, _gridded(batches, trial, rows)
+    del batches, trial  # their memory serves again for the grid
+    if like is None:
+        projection = coordinates.choose_plane(sample([fixes for fixes, _ in gridded]), crs)
+    else:
+        projection = replace(like._projection, source=crs)
+    points, parts = place(gridded, interval, projection, rows)
+    del gridded
+    segment_points = np.concatenate([part.segment_points for part in parts])
+    owners = np.concatenate([part.segment_animal for part in parts])
+    table = tally(rows, owners, segment_points, journal)
+    _describe(rows, options, parts, journal)
+    coordinates.describe(projection, np.concatenate([part.outermost for part in parts]), journal)
     if rows.clock:
-        suspects.point_out_dates(times[joined("segment_points").cumsum() - 1], journal)
-    present, segment_animal = np.unique(joined("segment_animal"), return_inverse=True)
+        suspects.point_out_dates(points.times[segment_points.cumsum() - 1], journal)
+    present, segment_animal = np.unique(owners, return_inverse=True)
     return Tracks(
         animals=tuple(rows.names[index] for index in present),
-        planar=planar,
-        coordinates=places,
-        times=times.view("datetime64[us]") if rows.clock else _numbers(times),
-        interval=pd.Timedelta(trial.interval, "us") if rows.clock else None,
-        segment_points=joined("segment_points"),
+        planar=points.planar,
+        coordinates=points.coordinates,
+        times=points.times.view("datetime64[us]") if rows.clock else _numbers(points.times),
+        interval=pd.Timedelta(interval, "us") if rows.clock else None,
+        segment_points=segment_points,
         segment_animal=segment_animal,
-        extras=extras.on_grid(rows.extras, joined("row"), options.decimal),
+        extras=extras.on_grid(rows.extras, points.row, options.decimal),
         account=Account(table, tuple(journal.notes), tuple(journal.warnings), intervals),
         _projection=projection,
         _options=replace(options, date_order=options.date_order or rows.date_order),
     )
+
+
+def _gridded(batches: list[Fixes], trial: Trial, rows: Rows) -> list[tuple[Fixes, np.ndarray]]:
+    check_grid(trial.fixes + trial.missing, trial.fixes)
+    kept = each(
+        lambda fixes, chain: screening.on_grid(fixes, chain, trial.interval, rows), batches, trial.chains
+    )
+    if not any(len(fixes) for fixes, _ in kept):
+        raise screening.nothing_left(rows)
+    return [(fixes, lags) for fixes, lags in kept if len(fixes)]
 
 
 def _check_clock(rows: Rows, options: Options, like: Tracks | None) -> None:
@@ -113,7 +99,9 @@ def _usable_fixes(
     batches = _enough(each(screen, batches), rows)
     if (limit := options.max_speed) is not None:
         plane = coordinates.choose_plane(sample(batches), crs)
-        fast = [screening.too_fast(_projected(f.xy, plane), f.time, f.animal, limit) for f in batches]
+        fast = [
+            screening.too_fast(coordinates.projected(f.xy, plane), f.time, f.animal, limit) for f in batches
+        ]
         batches = [f.without(mask, Reason.TOO_FAST, rows) for f, mask in zip(batches, fast, strict=True)]
         journal.note(f"Top speed: {limit:g} {plane.unit}/s.")
     return _enough(batches, rows), crs
@@ -124,24 +112,6 @@ def _enough(batches: list[Fixes], rows: Rows) -> list[Fixes]:
     if not any((fixes.animal[later:] == fixes.animal[:-later]).any() for fixes in batches):
         raise screening.nothing_left(rows)
     return [fixes for fixes in batches if len(fixes)]
-
-
-def _part(fixes: Fixes, lags: np.ndarray, interval: int, projection: Projection, rows: Rows) -> _Part:
-    grid, planar = lay_out(fixes.time, lags, interval), _projected(fixes.xy, projection)
-    row = np.full(len(grid.times), -1, np.int32)
-    row[grid.points] = fixes.row
-    moves = suspects.Moves(planar, fixes.time, fixes.animal, rows.names, rows.clock, projection.unit)
-    return _Part(
-        row=row,
-        times=grid.times,
-        planar=_spread(planar, grid),
-        coordinates=_spread(fixes.xy, grid),
-        segment_points=grid.segment_points,
-        segment_animal=fixes.animal[lags == 0],
-        outermost=coordinates.outermost(planar),
-        drifting=grid.drifting,
-        suspects=suspects.find(moves),
-    )
 
 
 def _crs(
@@ -160,26 +130,11 @@ def _crs(
     return crs
 
 
-def _projected(xy: np.ndarray, projection: Projection) -> np.ndarray:
-    planar = projection.to_planar(xy)
-    if not -1e150 < planar.min() <= planar.max() < 1e150:  # NaN fails this too; beyond it, squares overflow
-        raise coordinates.outside(xy[~(np.abs(planar) < 1e150).all(axis=1)][0], projection.source)
-    return planar
-
-
-def _spread(places: np.ndarray, grid: Grid) -> np.ndarray:
-    if len(places) == len(grid.times):
-        return places
-    out = np.full(len(grid.times), complex(np.nan, np.nan))  # a pair moves far faster as one number
-    out[grid.points] = places.view(np.complex128)[:, 0]
-    return out.view(np.float64).reshape(-1, 2)
-
-
 def _numbers(ticks: np.ndarray) -> np.ndarray:
     return ticks / SECOND if (ticks % SECOND).any() else ticks // SECOND
 
 
-def _describe_grid(rows: Rows, options: Options, drifting: int, journal: Journal) -> None:
+def _describe(rows: Rows, options: Options, parts: list[Part], journal: Journal) -> None:
     jitter = (
         "" if rows.consecutive else f"a step may be {TOLERANCE:.0%} longer or shorter than the interval; "
     )
@@ -187,7 +142,9 @@ def _describe_grid(rows: Rows, options: Options, drifting: int, journal: Journal
         f"Grid: {jitter}up to {count(options.max_gap, 'missing fix', 'missing fixes')} in a row are "
         "sampled, and a longer gap starts a new segment."
     )
-    if drifting:
+    if options.max_speed is None:
+        suspects.point_out([part.suspects for part in parts], rows.clock, journal)
+    if drifting := sum(part.drifting for part in parts):
         journal.note(
             f"The clock drifts in {count(drifting, 'segment')}, where grid points keep their fixes' own "
             "times."

@@ -33,7 +33,11 @@ class Fixes:
     @classmethod
     def of(cls, rows: Rows, row: np.ndarray) -> "Fixes":
         """From rows that are grouped by animal."""
-        fixes = cls(row, rows.animal[row], rows.time[row], rows.xy.take(row, axis=0))
+        if row[-1] - row[0] == len(row) - 1 and (row[1:] > row[:-1]).all():  # an unbroken run needs no copy
+            own = slice(row[0], row[-1] + 1)
+            fixes = cls(row, rows.animal[own], rows.time[own], rows.xy[own])
+        else:
+            fixes = cls(row, rows.animal.take(row), rows.time.take(row), rows.xy.take(row, axis=0))
         if ((fixes.time[1:] < fixes.time[:-1]) & (fixes.animal[1:] == fixes.animal[:-1])).any():
             return fixes._take(np.lexsort((fixes.time, fixes.animal)))
         return fixes

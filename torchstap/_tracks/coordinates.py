@@ -114,7 +114,7 @@ def choose_plane(xy: np.ndarray, crs: str | None) -> Projection:
     lonlat = transform(xy, crs, LONLAT)
     lonlat = lonlat[~np.isnan(lonlat).any(axis=1)]
     if len(lonlat) == 0:
-        raise outside(xy[0], crs)
+        raise _outside(xy[0], crs)
     system = pyproj.CRS(crs)
     in_metres = system.is_projected and system.axis_info[0].unit_conversion_factor == 1
     if in_metres and scale_error(lonlat, crs) <= SCALE_ERROR:
@@ -122,7 +122,14 @@ def choose_plane(xy: np.ndarray, crs: str | None) -> Projection:
     return Projection(crs, centred_on(lonlat))
 
 
-def outside(place: np.ndarray, crs: str | None) -> InputError:
+def projected(xy: np.ndarray, projection: Projection) -> np.ndarray:
+    planar = projection.to_planar(xy)
+    if not -1e150 < planar.min() <= planar.max() < 1e150:  # NaN fails this too; beyond it, squares overflow
+        raise _outside(xy[~(np.abs(planar) < 1e150).all(axis=1)][0], projection.source)
+    return planar
+
+
+def _outside(place: np.ndarray, crs: str | None) -> InputError:
     return InputError(
         f"({place[0]:.10g}, {place[1]:.10g}) cannot be projected from {quoted(crs)}. Check --crs."
     )

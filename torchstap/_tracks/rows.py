@@ -219,13 +219,14 @@ def _instants(
     if options.zone is not UTC and (zone is UTC or not unstated):
         journal.note(f"--timezone was not applied to {quoted(when[-1])}, which states its own zone.")
     utc = to_utc(stamps, zone, animal)
-    if len(rows := leave_out(reasons, np.isnan(utc), Reason.CLOCK_CHANGE)):
+    unknown = np.isnan(utc)
+    if len(rows := leave_out(reasons, unknown, Reason.CLOCK_CHANGE)):
         journal.warn(
             f"Left out {count(len(rows), 'row')} (first: row {rows[0] + 1:,}) in an hour that {zone} "
             "skipped or repeated. If the clock ignores daylight saving, give --timezone as an offset, such "
             "as +01:00."
         )
-    ticks = np.where(np.isnan(utc), 0, utc).astype(np.int64)
+    ticks = (np.where(unknown, 0, utc) if unknown.any() else utc).astype(np.int64)
     return ticks if stamps.counted else rounded(ticks)
 
 

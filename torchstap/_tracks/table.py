@@ -56,13 +56,14 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> int | None:
 
 
 def _x_column(row: Sequence[str], options: Options) -> int | None:
-    if len(row) < 2 or not any(cell[:1] not in "+-0123456789" for cell in row):
+    if len(row) < 2:
         return None
     check_shape(1, len(row))
     if options.x is not None and options.y is not None:
         x = lookup(options.x, row) if lookup(options.y, row) else None
     else:
-        x = next((pair.x for pair in coordinate_pairs(row)), None)
+        words = [cell for cell in row if cell[:1] not in "+-0123456789"]
+        x = next((pair.x for pair in coordinate_pairs(words)), None) if len(words) > 1 else None
     return None if x is None else row.index(x)
 
 

@@ -17,7 +17,8 @@ def tally(
 ) -> pd.DataFrame:
     """The account's table. `segment_animal` are positions among all the input's animals."""
     size = len(rows.names) + 1  # the last is for rows without an animal
-    cell = (rows.animal + 1) * len(Reason) + rows.reasons
+    cell = np.multiply(rows.animal, len(Reason), dtype=np.intp)
+    cell += rows.reasons + len(Reason)
     counts = np.roll(np.bincount(cell, minlength=size * len(Reason)).reshape(size, -1), -1, axis=0)
     points = np.bincount(segment_animal, segment_points, size).astype(np.int64)
     segments = np.bincount(segment_animal, minlength=size)

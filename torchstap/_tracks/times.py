@@ -156,11 +156,12 @@ def _formatted(frame: pd.DataFrame, columns: tuple[str, ...], form: str) -> Stam
 
 
 def rounded(ticks: np.ndarray) -> np.ndarray:
-    """To the nearest second, as Movebank's .998 and .001 need; more finely only for fast schedules."""
-    if (ticks // SECOND * SECOND == ticks).all():
-        return ticks
+    """To the nearest second, as Movebank's .998 and .001 need; more finely for fast schedules. In place."""
     gaps = np.abs(np.diff(ticks[:100_000]))
     gaps = gaps[gaps > 5_000]
     usual = np.quantile(gaps, 0.25) if len(gaps) else 0
     unit = SECOND if usual >= 5 * SECOND else 10_000 if usual >= 190_000 else 1_000
-    return (ticks + unit // 2) // unit * unit
+    ticks += unit // 2
+    ticks //= unit
+    ticks *= unit
+    return ticks
