@@ -10,7 +10,8 @@ from tests.posterior import handmade
 from tests.posterior.handmade import STATES, blurred, fitted_by_hand, planar, run_of, simulated, truth_of
 from torchstap._model.density import coefficients, log_density
 from torchstap._posterior.alike import divergence, step_moments
-from torchstap._posterior.partition import least_variation, without_fences
+from torchstap._posterior.grouping import Grouping, without_fences
+from torchstap._posterior.partition import least_variation
 from torchstap._posterior.sample import StateSample
 
 
@@ -62,9 +63,18 @@ def test_no_draw_and_no_single_move_is_better():
 
 def test_steps_on_the_fence_are_no_behavior_but_a_rare_state_is():
     labels = np.repeat([0, 1, 2, 3], [40, 40, 6, 2])
-    states = np.tile(labels, (10, 1))
-    states[:, 80:86] = np.array([0, 1, 1] * 3 + [1])[:, None]
-    assert without_fences(sample_of(states), labels).tolist() == [0] * 40 + [1] * 46 + [2] * 2
+    paths = blurred(labels, draws=10)
+    paths[..., 80:86] = np.array([0, 1, 1] * 3 + [1])[:, None]
+    fitted = fitted_by_hand(planar(simulated({"a": (0, 3)}, steps=88)), paths)
+    assert without_fences(fitted, labels).tolist() == [0] * 40 + [1] * 46 + [2] * 2
+
+
+def test_a_small_behavior_keeps_its_state_though_doubtful_steps_outnumber_it_there():
+    labels = np.repeat([0, 1], [280, 20])
+    paths = np.where(np.random.default_rng(0).random((2, 10, 300)) < 0.15, 1, labels)
+    grouping = Grouping(fitted_by_hand(planar(simulated({"a": (0, 3)}, steps=300)), paths), labels, (1, 2))
+    assert (paths[..., :280].sum(axis=-1) > 20).all()
+    np.testing.assert_allclose(grouping.probability, (paths == labels).mean(axis=(0, 1)))
 
 
 @pytest.mark.parametrize("per_animal", [False, True])

@@ -50,9 +50,11 @@ def _heading(row: Mapping[Any, float], scatter: float) -> str:
     ahead, left = row["drift_ahead"], row["drift_left"]
     strength = math.hypot(ahead, left) / scatter
     if strength < 0.25:
-        return (
-            "to and fro along a line" if row["rho"] > 0.75 and row["sigma_xx"] > 2 * row["sigma_yy"] else ""
-        )
+        # A course can also come from a distant attractor, or from states that differ between draws.
+        if row["straightness"] > 0.4 and row["attracted"] < 0.75:
+            return "tending to keep its heading"
+        along = row["rho"] > 0.75 and row["sigma_xx"] > 2 * row["sigma_yy"]
+        return "to and fro along a line" if along else ""
     turn = math.degrees(math.atan2(left, ahead))
     if abs(turn) < 30:
         return "holding a straight course" if strength > 1 else "tending to keep its heading"

@@ -12,21 +12,25 @@ import pandas as pd
 from torchstap._errors import InputError
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.hierarchy import cell_movement, divide
-from torchstap._posterior.partition import least_variation, without_fences
-from torchstap._posterior.sample import StateSample, sample_states
+from torchstap._posterior.partition import least_variation
+from torchstap._posterior.sample import StateSample, sample_picks, sample_states
 from torchstap._posterior.values import Picks, spread_draws
 
 logger = logging.getLogger(__name__)
 
 _CELLS = 30_000_000  # draws times steps, within the bounds below
 _FEWEST_DRAWS, _MOST_DRAWS = 120, 1000
+_GOOD_PART = 0.2
+_LEAST_SUPPORT = 0.1  # the mean probability of a group's steps, below which it is no behavior
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
     """A label for every step. An *entry* is an animal with one of its behaviors: a row of the table.
 
-    In each draw a slot counts as the behavior that most of its steps are labelled with.
+    In each draw a slot counts as the behavior that most of its steps are labelled with. But steps in doubt
+    tend to get the label of the larger behavior, which can then outnumber a smaller one in its own state.
+    So a behavior that would have no slot takes the one that holds most of it, if it fills a good part of it.
     """
 
     fitted: Fitted
@@ -89,7 +93,15 @@ class Grouping:
         """[animal, slot] the entry that each slot counts as, or -1 if it is empty."""
         entries = len(overlap)
         best = np.maximum.reduceat(overlap * entries + np.arange(entries)[::-1, None], self.first_entry)
-        return np.where(best >= entries, entries - 1 - best % entries, -1)
+        owner = np.where(best >= entries, entries - 1 - best % entries, -1)
+
+        bereft = np.flatnonzero(np.bincount(owner[owner >= 0], minlength=entries) == 0)
+        animal, slot, held = self.entry_animal[bereft], overlap[bereft].argmax(1), overlap[bereft].max(1)
+        rival, sizes = owner[animal, slot], np.add.reduceat(overlap, self.first_entry)[animal, slot]
+        takes = (2 * held > self.entry_steps[bereft]) & (held >= _GOOD_PART * sizes)
+        takes &= 2 * overlap[rival, slot] < self.entry_steps[rival]
+        owner[animal[takes], slot[takes]] = bereft[takes]
+        return owner
 
     def slot_labels(self, picks: Picks) -> np.ndarray:
         """[draw, animal, slot] the label that each slot counts as, or -1 if it is empty."""
@@ -142,7 +154,7 @@ class Grouper:
         if per_animal not in self._defaults:
             sample = sample_states(self.fitted, per_animal=per_animal)
             groups = least_variation(sample, step_animal * per_animal)
-            self._defaults[per_animal] = sample, groups if per_animal else without_fences(sample, groups)
+            self._defaults[per_animal] = sample, groups if per_animal else without_fences(self.fitted, groups)
         sample, groups = self._defaults[per_animal]
         if n is not None:
             groups = self._divide(sample, groups, n, per_animal)
@@ -179,6 +191,29 @@ class Grouper:
                 f"not {n!r}."
             )
         return int(n)
+
+
+def without_fences(fitted: Fitted, groups: np.ndarray) -> np.ndarray:
+    """[step] with the groups dissolved that hardly ever have a state.
+
+    Steps on the fence between two behaviors can lower the variation of information by keeping to themselves,
+    but no state moves like them. Each goes to the group that its states most often count as.
+    """
+    picks, sizes = sample_picks(fitted), np.bincount(groups)
+    tables = Grouping(fitted, groups, tuple(range(len(sizes)))).slot_labels(picks)
+    draws = list(zip(tables, *picks, strict=True))
+
+    def counted_as(steps: np.ndarray | slice) -> Iterator[np.ndarray]:
+        animal = fitted.observations.step_animal[steps]
+        return (table[animal, fitted.draws.path[chain, draw][steps]] for table, chain, draw in draws)
+
+    support = sum(np.bincount(groups, labels == groups) for labels in counted_as(slice(None)))
+    fence = support < _LEAST_SUPPORT * len(draws) * sizes
+    moved, groups = np.flatnonzero(fence[groups]), groups.copy()
+    for step, votes in zip(moved, np.transpose(list(counted_as(moved))), strict=True):
+        if not fence[votes].all():
+            groups[step] = np.bincount(votes[~fence[votes]]).argmax()
+    return np.unique(groups, return_inverse=True)[1]
 
 
 def by_length(groups: np.ndarray, fitted: Fitted) -> np.ndarray:

@@ -16,7 +16,6 @@ from torchstap._posterior.sample import StateSample
 
 _STARTS = 4
 _NEGLIGIBLE = 1e-5  # nats per step
-_LEAST_SUPPORT = 0.1  # the mean probability of a group's steps, below which it is no behavior
 _MOST_PARTNERS = 32  # groups of about its size within a state, with which a group's overlap is counted
 
 
@@ -32,35 +31,6 @@ def least_variation(sample: StateSample, step_pool: np.ndarray) -> np.ndarray:
         best = np.where((loss < least)[step_pool], best.max() + 1 + tally.labels, best)
         least = np.minimum(loss, least)
     return np.unique(best, return_inverse=True)[1]
-
-
-def without_fences(sample: StateSample, labels: np.ndarray) -> np.ndarray:
-    """Dissolve the groups that hardly ever hold most of a state.
-
-    Steps on the fence between two behaviors can lower the variation by keeping to themselves, but no state
-    moves like them. Each goes to the group that its states most often belong to.
-    """
-    steps = np.arange(len(labels))
-    overlap = sample.membership.T @ sparse.csr_array((np.ones(len(labels), np.float32), (steps, labels)))
-    main = _row_argmax(overlap)
-    support = np.bincount(main, overlap.max(axis=1).toarray().ravel(), labels.max() + 1)
-    fence = support < _LEAST_SUPPORT * sample.draws * np.bincount(labels)
-    moved = np.flatnonzero(fence[labels])
-    ballots = sparse.csr_array((~fence[main] * 1.0, (np.arange(len(main)), main)), overlap.shape)
-    votes = sample.membership[moved] @ ballots
-    labels = labels.copy()
-    labels[moved] = np.where(votes.sum(axis=1) > 0, _row_argmax(votes), labels[moved])
-    return np.unique(labels, return_inverse=True)[1]
-
-
-def _row_argmax(table: sparse.sparray) -> np.ndarray:
-    """The column of each row's largest entry; SciPy's own loops over the rows."""
-    entries = table.tocoo()
-    order = np.lexsort((entries.data, entries.row))
-    last = order[np.diff(entries.row[order], append=-1) != 0]
-    columns = np.zeros(table.shape[0], dtype=int)
-    columns[entries.row[last]] = entries.col[last]
-    return columns
 
 
 def _f(count: np.ndarray) -> np.ndarray:

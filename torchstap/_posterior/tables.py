@@ -123,5 +123,5 @@ def _descriptions(table: pd.DataFrame, fitted: Fitted) -> list[str]:
     lengths = step_lengths(fitted)
     moving = lengths[lengths > 0]
     usual = float(moving.mean()) if len(moving) else fitted.scaling.scale
-    rows = table[["step_length", "east", "north", *_DESCRIBED]].to_dict("records")
+    rows = table[["step_length", "straightness", "east", "north", *_DESCRIBED]].to_dict("records")
     return [describe(row, usual, fitted.tracks.unit) for row in rows]

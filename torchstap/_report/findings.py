@@ -125,9 +125,9 @@ class Findings:
         )
         parts: list[Part] = [
             Picture(gallery.ethogram(self.behaviors, self.animals), ethogram, "ethogram"),
-            "The time budgets are posterior means, so they can differ a little from counts of the labels. "
-            "Their 95% intervals hold the doubt about what these animals did at these times, not the "
-            "variation among animals of a population.",
+            "The time budgets are posterior means. They share out the steps that are in doubt, so they can "
+            "differ from the counts of labels above. Their 95% intervals hold the doubt about what these "
+            "animals did at these times, not the variation among the animals of a population.",
         ]
         for index, name in enumerate(by):
             figure = gallery.time_budget(self.behaviors, name, self.animals if name == "animal" else None)
