@@ -11,14 +11,13 @@ from tests.sampler.joint import PRIORS, draw_joint, residuals, step_labels, step
 from torchstap._model.observations import Observations
 from torchstap._model.spec import COLUMNS, SHARING, Model
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.concentrations import sample_tables
+from torchstap._sampler.concentrations import log_path_prior, sample_tables
 from torchstap._sampler.emissions import emissions
 from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.likelihood import Likelihood, with_parameter
 from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.search.start import first_state, first_steps, steps_through
-from torchstap._sampler.splits import log_path_prior
 from torchstap._sampler.state import values_of
 
 LONG = (["o" * 70, "oox" * 9 + "o"], ["o" * 9], ["o" * 150])

@@ -8,6 +8,7 @@ from torchstap._model.spec import SHARING
 from torchstap._sampler import paths, splits
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
+from torchstap._sampler.choices import log_rising
 from torchstap._sampler.concentrations import (
     resample_concentration,
     resample_nu,
@@ -157,15 +158,20 @@ def test_other_path_updates(device, options):
 @pytest.mark.parametrize("sharing", SHARING)
 def test_whole_sweep(device, sharing):
     batch = tiny_batch(sharing, CHAINS, device=device)
-    assert_invariant(batch, lambda state, number: whole_sweep(batch, state, number), 2 * CYCLE)
+    assert_invariant(batch, lambda state, number: whole_sweep(batch, state, number), CYCLE)
 
 
 def test_a_planted_bug_in_the_sweep_is_caught(monkeypatch):
     """Leave the rows' totals out of a path's prior, the slip that favours large states."""
-    rising = splits.log_rising
-    monkeypatch.setattr(splits, "log_rising", lambda base, count: rising(base, count) * (base.shape[-1] > 1))
+    prior = splits.log_path_prior
+
+    def without_totals(batch, state, transitions):
+        totals = log_rising(state.concentration[..., None], transitions[..., :-1, :].sum(-1))
+        return prior(batch, state, transitions) + totals.sum(-1)
+
+    monkeypatch.setattr(splits, "log_path_prior", without_totals)
     batch = tiny_batch("behaviors", CHAINS)
-    assert departures(drift(batch, lambda state, number: whole_sweep(batch, state, number), CYCLE))
+    assert departures(drift(batch, lambda state, number: whole_sweep(batch, state, number), 5))
 
 
 def test_a_planted_bug_in_one_move_is_caught(monkeypatch):

@@ -63,7 +63,7 @@ def slide_rho(
     if batch.model.factors > 1:
         chosen = batch.shards.agree(choose(moving.to(rho.dtype).log()))
         moving = chosen == torch.arange(batch.model.atoms, device=batch.device)
-    proposal, log_ratio = _walk(batch, rho, batch.shards.agree((torch.rand_like(rho) * -6).exp()))
+    proposal, log_ratio = _walk(batch, rho, batch.shards.agree((torch.rand_like(rho) * -4).exp()))
     moved = _at_rho(batch, state, likelihood, torch.where(moving, proposal, rho))
 
     features = kind.features(likelihood.values[..., COLUMNS[partner]])

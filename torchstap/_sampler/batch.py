@@ -47,6 +47,7 @@ class Batch:
 
         self.step_animal = torch.as_tensor(observations.step_animal, device=device)  # [step]
         self.starts_segment = torch.as_tensor(observations.starts_segment, device=device)  # [step]
+        self.last_step = torch.as_tensor(observations.animal_steps.cumsum() - 1, device=device)  # [animal]
         self.slot_numbers = torch.arange(self.slots, device=device)
         self.same_slot = torch.eye(self.slots, dtype=torch.bool, device=device)
         pools = torch.arange(chains * self.pools, device=device).view(chains, self.pools, 1)

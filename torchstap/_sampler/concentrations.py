@@ -23,6 +23,14 @@ class Tables:
     overrides: Tensor  # [chain, animal] tables that stickiness gave to the row's own state
 
 
+def log_path_prior(batch: Batch, state: State, transitions: Tensor) -> Tensor:
+    """[..., chain, animal] the log-probability of a path with these transitions, rows integrated out."""
+    log_beta = log_weights_of(batch, state.log_weights, state.labels).sum(-1)
+    moves, firsts = transitions[..., :-1, :], transitions[..., -1, :]
+    cells = log_rising(row_priors(batch, state, log_beta)[1], moves).sum(-1)
+    return (cells - log_rising(state.concentration[..., None], moves.sum(-1)) + firsts * log_beta).sum(-1)
+
+
 def sample_tables(batch: Batch, state: State) -> Tables:
     """After i others, a transition l -> k opens a table with probability a / (a + i), where
     a = alpha beta_k + nu [l = k]. The table is an override with probability nu [l = k] / a."""

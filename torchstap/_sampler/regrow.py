@@ -25,7 +25,7 @@ _IDLE_AT = {"eta": 0, "tau": 1}  # the rho at which the parameter has no effect
 
 @dataclass(frozen=True)
 class _Group:
-    """The slots that match one slot in all but mu."""
+    """The slots that have one slot's eta, tau and rho."""
 
     members: Tensor  # [chain, animal, slot] bool
     labels: Tensor  # [chain, 1, 1, factor]
@@ -43,7 +43,7 @@ def regrow(
     """
     occupied = state.path.occupied
     labels = sum_slots(batch, state.labels, pick_slot(batch, occupied))
-    members = occupied & (state.labels == labels)[..., 1:].all(-1)
+    members = occupied & _alike(state.labels, labels)
     group = _Group(members, labels, sum_slots(batch, draws[..., None], members)[..., 0])
 
     proposal, rho, log_ratio = _new_rho(batch, state, group, draws)
@@ -57,7 +57,7 @@ def regrow(
 
     gain = sum_slots(batch, (moved.log_likelihood - likelihood.log_likelihood)[..., None], members)[..., 0]
     sums = sum_slots(batch, torch.cat([proposal.labels, members[..., None]], -1), members)
-    matches = (proposal.labels == sums[..., :-1] // sums[..., -1:])[..., 1:].all(-1, keepdim=True)
+    matches = _alike(proposal.labels, sums[..., :-1] // sums[..., -1:])[..., None]
     alone = sum_slots(batch, matches, occupied & ~members)[..., 0] == 0
     accepted = batch.shards.agree(alone & accepts(log_ratio + gain))
     state = replace(
@@ -66,6 +66,11 @@ def regrow(
         labels=torch.where(accepted[..., None], proposal.labels, state.labels),
     )
     return state, refreshed(batch, state, likelihood.where(accepted & members, moved)), Outcome.of(accepted)
+
+
+def _alike(labels: Tensor, other: Tensor) -> Tensor:
+    same = labels == other
+    return same[..., 1] & same[..., 3:].all(-1)
 
 
 def _new_rho(batch: Batch, state: State, group: _Group, draws: Tensor) -> tuple[State, Tensor, Tensor]:

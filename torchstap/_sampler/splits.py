@@ -1,7 +1,6 @@
 """Splitting and merging an animal's states: how states are born and die."""
 
-import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,69 +8,115 @@ from torch.nn.functional import softplus
 
 from torchstap._model.density import log_density
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.choices import accepts, choose, draw_labels, log_rising
-from torchstap._sampler.emissions import arrange, in_rounds
+from torchstap._sampler.choices import accepts, choose, draw_labels
+from torchstap._sampler.concentrations import log_path_prior
+from torchstap._sampler.emissions import arrange
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.state import Path, State, log_weights_of, row_priors, values_of
+from torchstap._sampler.state import Path, State, log_weights_of, values_of
 from torchstap.distributions._log_dirichlet import sample_log_gamma
 
-_SIZE_SPREAD = 1.0  # of the logistic law of log(steps expected to leave in a split)
+
+@dataclass(frozen=True)
+class _Proposal:
+    """What each animal tries. All are [chain, animal, 1]."""
+
+    splits: Tensor  # bool; otherwise it merges
+    parent: Tensor
+    child: Tensor
+    cut_chance: Tensor
+    log_pieces: Tensor  # about how many pieces the pair's steps are cut into
+    log_odds: Tensor  # log w
 
 
 def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
     """Each animal proposes, at even chances, to split one state or to merge two. Rows are integrated out.
 
     A split gives a *parent* state a *child*, which keeps some of its atoms and draws the others from
-    their weights. Each of the parent's steps joins the child with odds w times its likelihood ratio,
-    so the child is born where it fits. A merge hands all of a child's steps to a parent. The two are
-    each other's reverse, and w is an auxiliary variable of the Metropolis-Hastings ratio. A split
-    that would exceed `max_states` is refused, which is the prior's condition.
+    their weights. The parent's bouts are cut at random into pieces, and each piece joins the child
+    with odds w times its likelihood ratio, so the child is born in bouts and where it fits. A merge
+    hands all of a child's steps to a parent, and takes each of the child's bouts for one piece.
+
+    The two are each other's reverse, with w and the cuts as auxiliary variables of the
+    Metropolis-Hastings ratio. A split past `max_states` is refused, which is the prior's condition.
     """
-    path = state.path
-    splits = batch.uniform(batch.chains, batch.animals, 1) < 0.5
-    child = torch.where(splits, path.counts.argmin(-1, keepdim=True), choose(_child_logits(path)))
-    parent = choose(torch.where(splits, path.counts.log(), _parent_logits(batch, path, child)))
-    pair = torch.cat([parent, child], -1)
-    labels = _with_child(batch, state, pair, splits)
-    log_odds = _draw_log_odds(path.counts.gather(2, pair), splits)
+    path, proposal = state.path, _propose(batch, state.path)
+    splits, pair = proposal.splits, torch.cat([proposal.parent, proposal.child], -1)
+    labels = _with_child(batch, state, proposal)
+    ratios = _log_likelihood_ratios(batch, state, values_of(batch, state.atoms, _at(labels, pair)))
+    slot, evidence, pieces = _allocate(batch, path, proposal, ratios)
 
-    values = values_of(batch, state.atoms, _at(labels, pair))
-    slot, evidence = _allocate(batch, state, values, pair, log_odds, splits)
     proposed = Path.of(batch, slot)
-    apart = torch.where(splits[..., None], proposed.transitions, path.transitions)
+    apart = Path.tallied(slot, torch.where(splits[..., None], proposed.transitions, path.transitions))
     together = torch.where(splits[..., None], path.transitions, proposed.transitions)
-    log_ratio = evidence + _log_split_ratio(
-        batch, replace(state, labels=labels), Path.tallied(slot, apart), together, pair, log_odds
-    )
+    named = replace(state, labels=labels)
+    merged, split = log_path_prior(batch, named, torch.stack([together, apart.transitions]))[..., None]
+    log_ratio = split - merged + evidence + _log_hastings(batch, named, apart, proposal)
 
-    taken = ((labels == _at(labels, child)).all(-1) & path.occupied).any(-1, keepdim=True)
-    has_room = ~path.occupied.all(-1, keepdim=True)
-    possible = torch.where(splits, has_room & ~taken, path.occupied.sum(-1, keepdim=True) > 1)
-    both_used = (apart.sum(2).gather(2, pair) > 0).all(-1, keepdim=True)
-    accepted = possible & both_used & accepts(torch.where(splits, log_ratio, -log_ratio))
+    taken = ((labels == _at(labels, proposal.child)).all(-1) & path.occupied).any(-1, keepdim=True)
+    states = path.occupied.sum(-1, keepdim=True)
+    possible = torch.where(splits, (states < batch.slots) & ~taken, states > 1)
+    reversible = (apart.counts.gather(2, pair) > 0).all(-1, keepdim=True)
+    reversible &= pieces == _bouts(apart).gather(2, proposal.child)
+    accepted = possible & reversible & accepts(torch.where(splits, log_ratio, -log_ratio))
     path = Path.tallied(
-        torch.where(accepted[:, batch.step_animal, 0], slot, path.slot),
+        torch.where(accepted[..., 0].gather(1, batch.step_animal.expand_as(slot)), slot, path.slot),
         torch.where(accepted[..., None], proposed.transitions, path.transitions),
     )
     labels = torch.where(accepted[..., None], labels, state.labels)
     return replace(state, path=path, labels=labels), Outcome.of(accepted, possible)
 
 
-def log_path_prior(batch: Batch, state: State, transitions: Tensor) -> Tensor:
-    """[..., chain, animal] the log-probability of a path with these transitions, rows integrated out."""
-    log_beta = log_weights_of(batch, state.log_weights, state.labels).sum(-1)
-    moves, firsts = transitions[..., :-1, :], transitions[..., -1, :]
-    cells = log_rising(row_priors(batch, state, log_beta)[1], moves).sum(-1)
-    return (cells - log_rising(state.concentration[..., None], moves.sum(-1)) + firsts * log_beta).sum(-1)
+def _propose(batch: Batch, path: Path) -> _Proposal:
+    """In a split, w is such that about one piece leaves, with a logistic spread in logs. In a merge it
+    is drawn to suit the child's number of bouts."""
+    side, fineness, share = batch.uniform(3, batch.chains, batch.animals, 1)
+    splits, cut_chance = side < 0.5, 0.7 * 0.05**fineness
+    child = torch.where(splits, path.counts.argmin(-1, keepdim=True), choose(_child_logits(path)))
+    parent = choose(torch.where(splits, path.counts.log(), _parent_logits(batch, path, child)))
+    log_pieces = ((path.counts.gather(2, parent) + path.counts.gather(2, child)) * (cut_chance + 0.1)).log()
+    leaving = torch.where(splits, share.logit(), sample_log_gamma(_bouts(path).gather(2, child)))
+    return _Proposal(splits, parent, child, cut_chance, log_pieces, leaving - log_pieces)
 
 
-def _at(labels: Tensor, slots: Tensor) -> Tensor:
-    return labels.gather(2, slots[..., None].expand(-1, -1, -1, labels.shape[-1]))
+def _log_hastings(batch: Batch, state: State, apart: Path, proposal: _Proposal) -> Tensor:
+    """The log-probability of proposing the merge over that of proposing the split, but for the evidence."""
+    parent, child = proposal.parent, proposal.child
+    pair = torch.cat([parent, child], -1)
+    moves = _at(apart.transitions, pair).gather(3, pair[:, :, None].expand(-1, -1, 2, -1))
+    ends, inside = moves[..., 0, 1:] + moves[..., 1, :1], moves[..., 1, 1:]
+    bouts, leaving = _bouts(apart).gather(2, child), proposal.log_odds + proposal.log_pieces
+
+    labels, keep = _at(state.labels, pair), _keep_chance(batch)
+    weights = log_weights_of(batch, state.log_weights, labels).exp()[:, :, 1]
+    forward = (
+        (apart.counts.gather(2, pair).sum(-1, keepdim=True) / apart.counts.sum(-1, keepdim=True)).log()
+        + (weights * (1 - keep))
+        .add(labels[:, :, 0] == labels[:, :, 1], alpha=keep)
+        .log()
+        .sum(-1, keepdim=True)
+        + (leaving - 2 * softplus(leaving))
+        + (ends * proposal.cut_chance.log() + inside * (1 - proposal.cut_chance).log())
+        + bouts * proposal.log_odds
+    )
+    reverse = (
+        _child_logits(apart).log_softmax(-1).gather(2, child)
+        + _parent_logits(batch, apart, child).log_softmax(-1).gather(2, parent)
+        + (bouts * leaving - leaving.exp() - bouts.lgamma())
+    )
+    return reverse - forward
+
+
+def _at(per_slot: Tensor, slots: Tensor) -> Tensor:
+    return per_slot.gather(2, slots[..., None].expand(-1, -1, -1, per_slot.shape[-1]))
+
+
+def _bouts(path: Path) -> Tensor:
+    return path.counts - path.transitions.diagonal(dim1=2, dim2=3)
 
 
 def _child_logits(path: Path) -> Tensor:
-    """Small states are offered for merging most often."""
-    return torch.where(path.occupied, -path.counts.log(), -torch.inf)
+    """States of few bouts are offered for merging most often."""
+    return torch.where(path.occupied, -_bouts(path).log(), -torch.inf)
 
 
 def _parent_logits(batch: Batch, path: Path, child: Tensor) -> Tensor:
@@ -87,85 +132,71 @@ def _keep_chance(batch: Batch) -> float:
     return 0.5 if batch.model.factors > 1 else 0.0
 
 
-def _with_child(batch: Batch, state: State, pair: Tensor, splits: Tensor) -> Tensor:
+def _with_child(batch: Batch, state: State, proposal: _Proposal) -> Tensor:
     drawn = draw_labels(batch, state.log_weights, 1)
-    child = torch.where(
-        batch.uniform(*drawn.shape) < _keep_chance(batch), _at(state.labels, pair[..., :1]), drawn
+    kept = batch.uniform(*drawn.shape) < _keep_chance(batch)
+    born = proposal.splits & (batch.slot_numbers == proposal.child)
+    return torch.where(
+        born[..., None], torch.where(kept, _at(state.labels, proposal.parent), drawn), state.labels
     )
-    return torch.where((splits & (batch.slot_numbers == pair[..., 1:]))[..., None], child, state.labels)
 
 
-def _draw_log_odds(sizes: Tensor, splits: Tensor) -> Tensor:
-    """log w: for a split mostly small; for a merge, near the odds of the two states as they are."""
-    wide = _SIZE_SPREAD * torch.rand_like(sizes[..., :1]).logit() - sizes.sum(-1, keepdim=True).log()
-    return torch.where(splits, wide, sample_log_gamma(sizes.clamp(min=1)).diff())
+def _log_likelihood_ratios(batch: Batch, state: State, values: Tensor) -> Tensor:
+    """[chain, step] of the second of each animal's two ``values`` over the first."""
+    chunks = []
+    for chunk, animal in enumerate(batch.blocks.animal):
+        step = batch.blocks.steps_at(chunk, 0)[0][:, :-1]
+        chunks.append(batch.kernel(_difference)(*batch.kernel(arrange)(state.steps, values[:, animal], step)))
+    return batch.blocks.flatten(chunks, 0)
 
 
-def _log_split_ratio(
-    batch: Batch, state: State, apart: Path, together: Tensor, pair: Tensor, log_odds: Tensor
-) -> Tensor:
-    """[chain, animal, 1] all of a split's log-ratio but the evidence that `_allocate` returns."""
-    parent, child = pair.split(1, -1)
-    merged, split = log_path_prior(batch, state, torch.stack([together, apart.transitions]))[..., None]
-    sizes = apart.counts.gather(2, pair)
-    size, log_size = sizes.sum(-1, keepdim=True), sizes.sum(-1, keepdim=True).log()
-
-    labels, keep = _at(state.labels, pair), _keep_chance(batch)
-    weights = log_weights_of(batch, state.log_weights, labels[:, :, 1:]).exp()[:, :, 0]
-    same = labels[:, :, 0] == labels[:, :, 1]
-    logistic = (log_odds + log_size) / _SIZE_SPREAD
-    forward = (
-        (log_size - apart.counts.sum(-1, keepdim=True).log())
-        + (weights * (1 - keep)).add(same, alpha=keep).log().sum(-1, keepdim=True)
-        + (logistic - 2 * softplus(logistic, threshold=40) - math.log(_SIZE_SPREAD))
-        + sizes[..., 1:] * log_odds
-    )
-    log_beta_function = sizes.lgamma().sum(-1, keepdim=True) - size.lgamma()
-    reverse = (
-        _child_logits(apart).log_softmax(-1).gather(2, child)
-        + _parent_logits(batch, apart, child).log_softmax(-1).gather(2, parent)
-        + (sizes[..., 1:] * log_odds - size * softplus(log_odds, threshold=40) - log_beta_function)
-    )
-    return split - merged + reverse - forward
+def _difference(columns: Tensor, terms: Tensor) -> Tensor:
+    first, second = log_density(columns, terms).unbind(3)
+    return second - first
 
 
-def _allocate(
-    batch: Batch, state: State, values: Tensor, pair: Tensor, log_odds: Tensor, splits: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The proposed slots, and the sum of log(1 + w * likelihood ratio) over the pair's steps.
+def _allocate(batch: Batch, path: Path, proposal: _Proposal, ratios: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The proposed slots; the *evidence*; and how many pieces the child has when the two are apart.
 
-    That sum, less log w for each of the child's steps, is what is left of the likelihood ratio once
-    it is divided by the probability of the allocation.
+    The evidence is the sum over pieces of log(1 + w * likelihood ratio). Less log w for each of the
+    child's pieces, it is what is left of the likelihood ratio over the probability of the allocation.
     """
-    blocks, slots = batch.blocks, []
-    evidence = torch.zeros_like(log_odds[..., 0])
-    for chunk, animal in enumerate(blocks.animal):
-        step, padding = (tensor[:, :-1] for tensor in blocks.steps_at(chunk, 0))
-        shares = torch.rand(batch.chains, *step.shape, dtype=torch.float32, device=batch.device)
-        arranged = batch.kernel(arrange)(state.steps, values[:, animal], step)
-        present, per_tile = in_rounds(state.path.slot, step), (pair, log_odds.float(), splits)
-        slot, sums = batch.kernel(_allocate_tiles)(
-            *arranged, present, padding, shares, *(tensor[:, animal, None] for tensor in per_tile)
-        )
-        slots.append(slot)
-        evidence.index_add_(1, animal, sums)
-    return blocks.flatten(slots, 0), evidence[..., None]
+    fields = (proposal.parent, proposal.child, proposal.cut_chance, proposal.log_odds, proposal.splits)
+    per_animal = torch.stack([field[..., 0].float() for field in fields])
+    cutting, joining = torch.rand(2, *ratios.shape, dtype=ratios.dtype, device=batch.device)
+    shared = (path.slot, per_animal, batch.step_animal)
+    opens, ratios = batch.kernel(_cut)(*shared, batch.starts_segment, cutting, ratios)
+    piece = opens.cumsum(1).sub_(1).clamp_(min=0)
+    sums = torch.zeros_like(ratios).scatter_add_(1, piece, ratios)
+    slot, terms = batch.kernel(_join)(*shared, opens, piece, sums, joining)
+    running = terms.cumsum(2, dtype=torch.float64)[..., batch.last_step]
+    evidence, pieces = running.diff(prepend=torch.zeros_like(running[..., :1]))[..., None]
+    return slot, evidence, pieces
 
 
-def _allocate_tiles(
-    columns: Tensor,
-    terms: Tensor,
-    present: Tensor,
-    padding: Tensor,
-    shares: Tensor,
-    pair: Tensor,
-    log_odds: Tensor,
-    splits: Tensor,
+def _cut(
+    slot: Tensor, per_animal: Tensor, animal: Tensor, starts_segment: Tensor, shares: Tensor, ratios: Tensor
 ) -> tuple[Tensor, Tensor]:
-    parent, child = pair.split(1, -1)
-    under_parent, under_child = log_density(columns, terms).unbind(3)
-    logit = under_child - under_parent + log_odds
-    member = ((present == parent) | (present == child)) & ~padding
-    joins = splits & (shares < logit.sigmoid())
-    evidence = torch.where(member, softplus(logit), 0).sum((2, 3), dtype=torch.float64)
-    return torch.where(member, torch.where(joins, child, parent), present), evidence
+    """Which steps open a piece, and the ratios of the pair's steps alone."""
+    parent, child, cut_chance = per_animal[:3].gather(2, animal.expand(3, len(slot), -1))
+    in_parent = slot == parent
+    member = in_parent | (slot == child)
+    opens = member & (starts_segment | (slot != slot.roll(1, 1)) | (in_parent & (shares < cut_chance)))
+    return opens, torch.where(member, ratios, 0)
+
+
+def _join(
+    slot: Tensor,
+    per_animal: Tensor,
+    animal: Tensor,
+    opens: Tensor,
+    piece: Tensor,
+    sums: Tensor,
+    shares: Tensor,
+) -> tuple[Tensor, Tensor]:
+    parent, child, _, log_odds, splits = per_animal.gather(2, animal.expand(5, len(slot), -1))
+    logit = sums.gather(1, piece) + log_odds
+    joins = (splits > 0) & (shares.gather(1, piece) < logit.sigmoid())
+    in_child = slot == child
+    proposed = torch.where(in_child | (slot == parent), torch.where(joins, child, parent).long(), slot)
+    return proposed, torch.stack([softplus(logit), (joins | in_child).to(logit.dtype)]) * opens

@@ -23,8 +23,27 @@ from torchstap._sampler.regrow import regrow
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
 
-CYCLE = 8  # sweeps after which the schedule of moves repeats
-OPTIONAL_MOVES = frozenset({"split_states", "split_atoms", "regrow", "slide_rho", "relabel", "nu"})
+CYCLE = 16  # sweeps after which the schedule repeats
+# The moves that the posterior could do without, and when each has its turn: (every so many sweeps, from).
+_TURNS = {
+    "nu": (1, 0),
+    "split_states": (2, 0),
+    "slide_rho": (2, 0),
+    "relabel_state": (2, 0),
+    "regrow": (2, 1),
+    "split_atoms": (4, 1),
+    "relabel_mu": (2, 0),
+    "relabel_sigma": (2, 0),
+    "relabel_eta": (2, 1),
+    "relabel_tau": (2, 1),
+}
+OPTIONAL_MOVES = frozenset(_TURNS)
+_FOR_WHOLE_STATES = frozenset({"nu", "split_states", "slide_rho", "relabel_state"})
+
+
+def moves_of(batch: Batch) -> frozenset[str]:
+    """The optional moves that the model has."""
+    return OPTIONAL_MOVES if batch.model.factors > 1 else _FOR_WHOLE_STATES
 
 
 @dataclass(frozen=True)
@@ -39,15 +58,16 @@ class Swept:
 def sweep(
     batch: Batch, state: State, order: Tensor, number: int, moves: frozenset[str] = OPTIONAL_MOVES
 ) -> tuple[Swept, dict[str, Outcome]]:
-    """The dearer moves take turns by the sweep's ``number``, which the host knows without asking the device."""
+    """Moves take turns by the sweep's ``number``, which the host knows without asking the device."""
+    due = {move for move in moves & moves_of(batch) if number % _TURNS[move][0] == _TURNS[move][1]}
     outcomes: dict[str, Outcome] = {}
     state = resample_path(batch, state, order)
-    if "split_states" in moves and number % 2 == 0:
+    if "split_states" in due:
         state, outcomes["split_states"] = split_or_merge(batch, state)
     state, outcomes["missing"] = resample_missing(batch, state)
     order = sort_steps(batch, state.path)
     state, likelihood = resample_parameters(
-        batch, state, Likelihood.of(batch, state, order), number, moves, outcomes
+        batch, state, Likelihood.of(batch, state, order), number, due, outcomes
     )
     return Swept(state, order, likelihood.log_likelihood.sum(-1)), outcomes
 
@@ -57,36 +77,37 @@ def resample_parameters(
     state: State,
     likelihood: Likelihood,
     number: int,
-    moves: frozenset[str],
+    due: set[str],
     outcomes: dict[str, Outcome],
 ) -> tuple[State, Likelihood]:
-    """Everything but the paths and the missing fixes. Each move's outcome is added to ``outcomes``."""
-    by_parameter = batch.model.factors > 1
-    if "nu" in moves:
+    """Everything but the paths and the missing fixes. Each move's outcome is added to ``outcomes``.
+
+    Whatever a move integrates out is drawn afresh before anything reads it: the tables after nu,
+    and the weights and the free atoms after `regrow` and `split_or_merge_atoms`.
+    """
+    if "nu" in due:
         state = resample_nu(batch, state)
     tables = sample_tables(batch, state)
-    state = resample_concentration(batch, state, tables)
-    if by_parameter and "regrow" in moves and number % 4 == 1:
-        state, likelihood, outcomes["regrow"] = regrow(batch, state, likelihood, tables.draws)
-    if by_parameter and "split_atoms" in moves and number % 2 == 0:
-        parameter = CONJUGATE[number // 2 % 4]
+    state, draws = resample_concentration(batch, state, tables), tables.draws
+    if "regrow" in due:
+        state, likelihood, outcomes["regrow"] = regrow(batch, state, likelihood, draws)
+    if "split_atoms" in due:
+        parameter = CONJUGATE[number // 4 % 4]
         state, likelihood, outcomes["split_atoms"] = split_or_merge_atoms(
-            batch, state, likelihood, tables.draws, parameter
+            batch, state, likelihood, draws, parameter
         )
     state, outcomes["gamma"] = resample_weights(batch, state, tables)
 
     for parameter in CONJUGATE:
         statistics = family(parameter, batch.model.priors).statistics(likelihood)
         state = resample_atoms(batch, state, parameter, statistics)
-        if by_parameter and "relabel" in moves:
-            state, outcomes[f"relabel_{parameter}"] = relabel_parameter(
-                batch, state, tables.draws, parameter, statistics
-            )
+        if (move := f"relabel_{parameter}") in due:
+            state, outcomes[move] = relabel_parameter(batch, state, draws, parameter, statistics)
         likelihood = refreshed(batch, state, likelihood)
     state, likelihood, outcomes["rho"] = resample_rho(batch, state, likelihood)
-    if "slide_rho" in moves and number % 4 == 3:
-        partner = ("eta", "tau")[number // 4 % 2]
+    if "slide_rho" in due:
+        partner = ("eta", "tau")[number // 2 % 2]
         state, likelihood, outcomes["slide_rho"] = slide_rho(batch, state, likelihood, partner)
-    if "relabel" in moves:
-        state, likelihood, outcomes["relabel_state"] = relabel_state(batch, state, likelihood, tables.draws)
+    if "relabel_state" in due:
+        state, likelihood, outcomes["relabel_state"] = relabel_state(batch, state, likelihood, draws)
     return state, likelihood

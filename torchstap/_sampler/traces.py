@@ -6,20 +6,16 @@ from torch import Tensor
 from torchstap._model.spec import PARAMETERS
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.concentrations import atom_draws
-from torchstap._sampler.families import CONJUGATE
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.sweep import Swept
-
-_MOVES = ("missing", "split_states", "gamma", "rho", "slide_rho", "relabel_state")
-_MOVES_BY_PARAMETER = ("regrow", "split_atoms", *(f"relabel_{name}" for name in CONJUGATE))
+from torchstap._sampler.sweep import Swept, moves_of
 
 
 def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:
     """[chain] values by TensorBoard tag. Where each animal is a pool, the pools' values are averaged."""
-    state, by_parameter = swept.state, batch.model.factors > 1
+    state = swept.state
     states = state.path.occupied.sum(-1, dtype=torch.float64)
     atoms = (atom_draws(batch, state.labels, state.path.counts) > 0).double()
-    factors = PARAMETERS if by_parameter else ("states",)
+    factors = PARAMETERS if batch.model.factors > 1 else ("states",)
     per_animal = {
         "states/mean": states,
         "states/at_limit": (states == batch.model.max_states).double(),
@@ -36,7 +32,7 @@ def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str,
         torch.ones_like(states),
         *(v.expand_as(states) for v in per_animal.values()),
     ]
-    moves = _MOVES + _MOVES_BY_PARAMETER * by_parameter
+    moves = ["missing", "gamma", "rho", *sorted(moves_of(batch) - {"nu"})]
     idle = states.new_zeros(2, batch.chains)
     counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]
     sums = batch.all_shards.total(torch.cat([torch.stack(columns).sum(-1), *counts]))

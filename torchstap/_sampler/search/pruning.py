@@ -9,9 +9,8 @@ from torch import Tensor
 from torchstap._hmm.blocks import score_blocks
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import choose
-from torchstap._sampler.concentrations import atom_draws
+from torchstap._sampler.concentrations import atom_draws, log_path_prior
 from torchstap._sampler.emissions import emissions
-from torchstap._sampler.splits import log_path_prior
 from torchstap._sampler.state import Path, State, values_of
 
 _CAUTION = 0.4  # the cost ignores how many near-equal states could stand in, so only clear cases go

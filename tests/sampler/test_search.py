@@ -1,0 +1,96 @@
+"""Warm-up finds what the exact moves would take very long to find, and then leaves the chains alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from torchstap._model.observations import Observations
+from torchstap._model.priors import resolve_priors
+from torchstap._model.simulation import Departures, Repertoires, simulate, state_values
+from torchstap._model.spec import Model
+from torchstap._sampler import Sampler
+from torchstap._sampler.search import searches
+from torchstap._sampler.search.births import KINDS, give_birth
+from torchstap._sampler.search.pruning import prune
+from torchstap._sampler.state import Path, values_of
+
+ANIMALS, STEPS = 8, 300
+
+
+@pytest.fixture(scope="module")
+def denning():
+    """Animals with dens a hundred steps apart, their true paths, and the dens."""
+    rng = np.random.default_rng(0)
+    dens = rng.uniform(-2, 2, (ANIMALS, 2))
+    roaming = state_values(eta=(0.02, 0), spread=(0.006, 0.004))
+    values = [[roaming, state_values(mu=den, spread=(0.005, 0.005), tau=0.4, rho=0)] for den in dens]
+    switching = np.broadcast_to([[0.9, 0.1], [0.1, 0.9]], (1, ANIMALS, 2, 2))
+    animals = np.arange(ANIMALS)
+    departures = Departures(
+        animals, np.full(ANIMALS, STEPS), dens, np.zeros((1, ANIMALS)), np.ones((1, ANIMALS, 2))
+    )
+    simulated = simulate(Repertoires(np.array([values]), switching), departures, rng)
+    return Observations(simulated.fixes[0], np.full(ANIMALS, STEPS + 1), animals), simulated.path[0], dens
+
+
+def warmed_up(observations, sharing, sweeps):
+    torch.manual_seed(0)
+    model = Model(sharing, resolve_priors("auto", observations), 40, 6)
+    sampler = Sampler(observations, model, chains=2, warmup=sweeps, device=torch.device("cpu"))
+    swept = sampler.start()
+    for number in range(sweeps):
+        swept, _ = sampler.advance(swept, number)
+    return sampler.batch, swept.state
+
+
+@pytest.fixture(scope="module")
+def found(denning):
+    return warmed_up(denning[0], "parameters", 160)
+
+
+def test_each_animal_finds_its_own_den(denning, found):
+    batch, state = found
+    values = values_of(batch, state.atoms, state.labels).numpy()
+    near = np.linalg.norm(values[..., :2] - denning[2][:, None], axis=-1) < 0.01
+    assert (near & (values[..., 8] < 0.5) & (state.path.counts.numpy() > 50)).any(-1).all()
+
+
+def test_chains_start_apart(denning):
+    _, state = warmed_up(denning[0], "parameters", 0)
+    assert (state.path.slot[0] != state.path.slot[1]).double().mean() > 0.05
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_birth_harms_no_atom_in_use(found, kind):
+    batch, state = found
+    born = give_birth(batch, state, kind)
+    assert born.path.occupied.sum() > state.path.occupied.sum()
+    before, after = (values_of(batch, one.atoms, one.labels)[state.path.occupied] for one in (state, born))
+    assert torch.equal(before, after)
+    assert born.path.occupied[state.path.counts > 30].all()
+
+
+def test_pruning_drops_a_duplicate_and_keeps_the_true_states(found):
+    batch, state = found
+    torch.manual_seed(1)
+    largest, empty = state.path.counts.argmax(-1), state.path.counts.argmin(-1)
+    halved = (state.path.slot == largest[:, batch.step_animal]) & (torch.arange(batch.steps) // 20 % 2 == 0)
+    labels = state.labels.take_along_dim(largest[..., None, None], 2)
+    state = replace(
+        state,
+        path=Path.of(batch, torch.where(halved, empty[:, batch.step_animal], state.path.slot)),
+        labels=torch.where((batch.slot_numbers == empty[..., None])[..., None], labels, state.labels),
+    )
+    assert ((state.path.counts > 20).sum(-1) == 3).all()
+    for _ in range(12):
+        state = prune(batch, state, 0)
+    assert ((state.path.counts > 20).sum(-1) == 2).all()
+
+
+@pytest.mark.parametrize("warmup", [0, 1, 10, 1000])
+def test_the_search_ends_before_warm_up_does(warmup):
+    acted = [number for number in range(warmup + 100) if searches(number, warmup)]
+    assert bool(acted) == bool(warmup)
+    assert all(number < 0.8 * warmup for number in acted)
