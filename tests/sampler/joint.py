@@ -169,13 +169,14 @@ def residuals(values, steps):
 
 
 def statistics(batch, state):
-    """Per chain, by name: functions of the state and the data that ignore how slots and atoms are numbered."""
+    """Per chain, functions of the state and the data that ignore how slots and atoms are numbered."""
     values, labels, steps = step_values(batch, state), step_labels(batch, state), state.steps.cpu().numpy()
     white, log_density = residuals(values, steps)
     observations, rho = batch.observations, values[..., 8]
     pool = observations.step_animal % batch.pools
     same = (labels[:, :, None] == labels[:, None]) & (pool[:, None] == pool)[..., None]
-    weights = state.log_weights.cpu().numpy()[np.arange(batch.chains)[:, None, None], pool[:, None], labels, np.arange(labels.shape[-1])]  # fmt: skip
+    where = np.arange(batch.chains)[:, None, None], pool[:, None], labels, np.arange(labels.shape[-1])
+    weights = state.log_weights.cpu().numpy()[where]
     counts = state.path.counts.cpu().numpy()
     unknown, first = np.isnan(observations.displacements[:, 0]), observations.starts_segment
     found = {

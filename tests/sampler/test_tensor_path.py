@@ -97,7 +97,7 @@ def test_compiled_sweeps_match_eager_ones(device):
     "options", [{"block": 32}, {"block": 5, "memory_budget": 20_000}, {"block": 2, "max_states": 3}], ids=str
 )
 def test_padding_changes_nothing(options):
-    """Whatever the blocks and chunks, each step keeps its place and its density, and each slot its likelihood."""
+    """Whatever the blocks and chunks, steps keep their places and densities, and slots their likelihood."""
     patterns = (["o" * 40], ["oo"], ["ooxo", "o" * 130])
     plain, padded = tiny_batch("behaviors", 2, patterns), tiny_batch("behaviors", 2, patterns, **options)
     state = draw_joint(plain, np.random.default_rng(0))
@@ -106,7 +106,8 @@ def test_padding_changes_nothing(options):
         values, chunks = values_of(batch, state.atoms, state.labels), []
         for chunk, animal in enumerate(batch.blocks.animal):
             step = batch.blocks.steps_at(chunk, shift)[0][:, :-1]
-            _, log_density = emissions(batch, state, values[:, animal], 0 * values[:, animal, :, 0], state.path.slot.float(), step)  # fmt: skip
+            own, pins = values[:, animal], state.path.slot.float()
+            _, log_density = emissions(batch, state, own, 0 * own[..., 0], pins, step)
             chunks.append(log_density.unflatten(0, (2, -1)))
         return batch.blocks.flatten(chunks, shift)
 

@@ -29,13 +29,13 @@ def draw_labels(batch: Batch, log_weights: Tensor, count: int) -> Tensor:
 
 
 def pick_slot(batch: Batch, among: Tensor) -> Tensor:
-    """[chain, animal, slot] bool: one of ``among`` per chain, uniformly over all shards; none if it is empty."""
+    """[chain, animal, slot] bool: one of ``among`` per chain, if it has any, uniformly over all shards."""
     keys = torch.where(among, batch.uniform(*among.shape), -1)
     return among & (keys == batch.shards.largest(keys.amax((1, 2), keepdim=True)))
 
 
 def sum_slots(batch: Batch, per_slot: Tensor, among: Tensor) -> Tensor:
-    """[chain, animal, slot, column] summed over the slots ``among``, in all shards -> [chain, 1, 1, column]"""
+    """[chain, animal, slot, column] summed over ``among`` in all shards -> [chain, 1, 1, column]"""
     return batch.shards.total(torch.where(among[..., None], per_slot, 0).sum((1, 2), keepdim=True))
 
 

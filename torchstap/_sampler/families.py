@@ -22,7 +22,7 @@ CONJUGATE = ("mu", "eta", "tau", "sigma")
 
 class Family(Protocol):
     def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
-        """[chain, animal, slot, n], given the other four parameters. ``form`` stands in for the likelihood's."""
+        """[chain, animal, slot, n], given the other parameters. ``form`` replaces the likelihood's."""
 
     def features(self, value: Tensor) -> Tensor:
         """[..., n]"""
@@ -65,7 +65,7 @@ class _Vector:
         return torch.cat([value, halves[..., :1], -value[..., :1] * value[..., 1:], halves[..., 1:]], -1)
 
     def _factorise(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The precisions [..., 2] and means of (x + slope y) and of y, which are independent; and the slope."""
+        """The precisions [..., 2] and means of the independent x + slope y and y; and the slope."""
         hx, hy, xx, xy, yy = statistics.unbind(-1)
         xx = xx + 1 / self.variance
         slope = xy / xx

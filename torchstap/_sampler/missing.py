@@ -46,7 +46,7 @@ def resample_missing(batch: Batch, state: State) -> tuple[State, Outcome]:
 
 
 def _draw_windows(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-    """[chain, touched] whether the step's first fix moves, whether its latent bearing does, and its window."""
+    """[chain, touched] whether its first fix moves, whether its latent bearing does, and its window."""
     gaps = batch.gaps
     width = 2 ** torch.randint(_WIDEST_WINDOW + 1, (batch.chains, 1), device=batch.device)
     rank = gaps.rank + (batch.uniform(batch.chains, 1) * (width + 2)).long()

@@ -1,4 +1,4 @@
-"""The warm-up search for a good mode. Nothing here keeps the posterior, and nothing here runs after warm-up."""
+"""The warm-up search for a good mode. Nothing here keeps the posterior, or runs after warm-up."""
 
 from torchstap._sampler.search.schedule import search, searches, settle
 from torchstap._sampler.search.start import first_state, first_steps

@@ -127,7 +127,7 @@ def _first_values(state: State, seed: Tensor, parent: Tensor, kind: str) -> Tens
 
 
 def _free_atoms(batch: Batch, state: State, wanted: Tensor) -> tuple[Tensor, Tensor]:
-    """[chain, animal, factor] a different free atom for each animal that wants one, and whether it is there."""
+    """[chain, animal, factor] a free atom of its own for each that wants one, and whether there is one."""
     used = atom_draws(batch, state.labels, state.path.counts) > 0
     wants = wanted.long().view(batch.chains, batch.pools, -1)
     shuffled = batch.uniform(*wants.shape).argsort(-1)  # where atoms run short, no animal is always last
@@ -139,7 +139,7 @@ def _free_atoms(batch: Batch, state: State, wanted: Tensor) -> tuple[Tensor, Ten
 
 
 def _with_atoms(batch: Batch, atoms: Tensor, labels: Tensor, written: Tensor, values: Tensor) -> Tensor:
-    """The atoms with ``values`` [chain, animal, 9] at those ``labels`` [chain, animal, factor] that are ``written``."""
+    """The atoms with ``values`` [chain, animal, 9] at the ``written`` labels [chain, animal, factor]."""
     index, mask = (batch.by_pool(tensor[:, :, None, batch.column_factor]) for tensor in (labels, written))
     parts = torch.stack([batch.by_pool(values[:, :, None]) * mask, mask.double()])
     new, changed = batch.shards.total(

@@ -25,7 +25,7 @@ def searches(number: int, warmup: int) -> bool:
 
 
 def search(batch: Batch, state: State, number: int, warmup: int) -> State:
-    """In each period: a birth, a few loose sweeps in which it can spread or vanish, then trials of dropping."""
+    """In each period: a birth, loose sweeps in which it can spread or vanish, then trials of dropping."""
     period, phase = divmod(number, _PERIOD)
     births = number < _BIRTHS_UNTIL * warmup
     if phase == 0 and births:

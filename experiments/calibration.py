@@ -1,0 +1,91 @@
+"""Simulation-based calibration: is the truth ranked uniformly among the posterior's draws?
+
+    python experiments/calibration.py [--data-sets 300] [--device cuda]
+
+Each data set is simulated from the prior by the tests' own simulator, and fitted by one chain of the
+whole sampler from its usual start, warm-up search included. Exits with 1 if any quantity's ranks are
+not uniform.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import stats
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.sampler.joint import draw_joint, statistics, tiny_batch
+from torchstap._model.spec import SHARING
+from torchstap._runs.devices import held_settings
+from torchstap._sampler import Sampler
+from torchstap._sampler.search.start import steps_through
+
+TRACKS = (["ooooxooooooo", "oooooo"], ["ooooooxxxoooooooooooo"])  # o: observed, x: missing
+BINS = 10
+FALSE_ALARMS = 0.01  # for each model, over all its quantities
+
+
+def without_the_truth(batch, steps):
+    """The simulated steps with noise in place of the missing fixes and the first bearings."""
+    observations = batch.observations
+    points = steps.new_zeros(batch.chains, len(observations.fixes), 2)
+    points[:, observations.step_point + 1] = (steps[:2] + steps[2:4]).movedim(0, -1)
+    points[:, observations.step_point] = steps[2:4].movedim(0, -1)
+    points[:, observations.missing] = torch.randn_like(points[:, observations.missing])
+    return steps_through(
+        batch, points, (batch.uniform(batch.chains, len(observations.segment_points)) * 2 - 1) * np.pi
+    )
+
+
+def ranks(sharing, arguments):
+    """By quantity, each data set's rank of the truth among its draws, with ties broken at random."""
+    rng, device = np.random.default_rng(arguments.seed), torch.device(arguments.device)
+    batch = tiny_batch(sharing, arguments.data_sets, TRACKS, max_states=4, atoms=8, device=device)
+    truth = draw_joint(batch, rng)
+    sampler = Sampler(batch.observations, batch.model, chains=batch.chains, warmup=0, device=device)
+    swept, draws = sampler.start(without_the_truth(batch, truth.steps)), []
+    sampler.warmup = arguments.warmup // 2  # the search, then as many sweeps again to forget it
+    for number in range(arguments.warmup + (2 * BINS - 1) * arguments.thin):
+        swept, _ = sampler.advance(swept, number)
+        if number >= arguments.warmup and (number - arguments.warmup + 1) % arguments.thin == 0:
+            draws.append(statistics(batch, swept.state))
+    found = {}
+    for name, value in statistics(batch, truth).items():
+        gaps = np.array([draw[name] for draw in draws]) - value
+        found[name] = (gaps < -1e-9).sum(0) + rng.integers((abs(gaps) <= 1e-9).sum(0) + 1)
+    return found
+
+
+def calibrated(sharing, arguments):
+    with held_settings(torch.device(arguments.device)):
+        torch.manual_seed(arguments.seed)
+        histograms = {
+            name: np.bincount(rank // 2, minlength=BINS) for name, rank in ranks(sharing, arguments).items()
+        }
+    p_values = {name: stats.chisquare(histogram).pvalue for name, histogram in histograms.items()}
+    for name, histogram in histograms.items():
+        print(f"  {name:28}", *(f"{count:3}" for count in histogram), f"  p = {p_values[name]:.3f}")
+    smallest, limit = min(p_values.values()), FALSE_ALARMS / len(p_values)
+    print(
+        f"{sharing}: the smallest p of {len(p_values)} is {smallest:.4f}; below {limit:.4f} would fail",
+        flush=True,
+    )
+    return smallest > limit
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data-sets", type=int, default=300)
+    parser.add_argument("--warmup", type=int, default=300)
+    parser.add_argument("--thin", type=int, default=50)
+    parser.add_argument("--sharing", nargs="+", choices=SHARING, default=SHARING)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    return sum(not calibrated(sharing, arguments) for sharing in arguments.sharing) == 0
+
+
+if __name__ == "__main__":
+    sys.exit(not main())
