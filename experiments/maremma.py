@@ -169,7 +169,8 @@ def first_figure() -> Figure:
 
 def fitted(tracks: ts.Tracks, model: str, options: argparse.Namespace) -> ts.Run:
     out = options.out / f"{model}-seed-{options.seed}{'-paper-length' * options.paper_length}"
-    settings = {"sharing": MODELS[model], "priors": "paper"} | (PAPER_LENGTH if options.paper_length else {})
+    length = PAPER_LENGTH if options.paper_length else {"warmup": options.warmup, "draws": options.draws}
+    settings = {"sharing": MODELS[model], "priors": "paper", **length}
     run = ts.resume(out) if out.exists() else ts.fit(tracks, seed=options.seed, out=out, **settings)
     if not run.finished:
         raise SystemExit("Stopped. The same command goes on from here.")
@@ -185,6 +186,8 @@ def main() -> None:
     parser.add_argument("--paper-length", action="store_true", help="15,000 sweeps, as in the paper")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--warmup", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=500)
     options = parser.parse_args()
 
     tracks = ts.read_tracks(options.file, crs="planar", max_gap=48)

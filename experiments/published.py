@@ -3,7 +3,7 @@
     python experiments/published.py FOLDER [--only elk elephant boobies] [--seed 0] [--out DIR]
 
 FOLDER holds elk_movehmm.csv, elephant_momentuhmm.csv and booby_dives_labelled.csv; docs/replication.md says
-whose they are. Every fit uses the defaults. With --out the runs are kept, and used again if they are there.
+whose they are. The fits use the default model. With --out the runs are kept, and used again if there.
 """
 
 import argparse
@@ -85,6 +85,8 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--warmup", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--out", type=Path)
     options = parser.parse_args()
     for name in options.only:
@@ -93,7 +95,10 @@ def main() -> None:
         if out and out.exists():
             run = ts.resume(out, progress=False)
         else:
-            run = ts.fit(ts.read_tracks(options.folder / file), seed=options.seed, out=out, progress=False)
+            length = {"warmup": options.warmup, "draws": options.draws}
+            run = ts.fit(
+                ts.read_tracks(options.folder / file), seed=options.seed, out=out, progress=False, **length
+            )
         if not run.finished:
             raise SystemExit("Stopped.")
         print(
