@@ -27,7 +27,7 @@ CPU = torch.device("cpu")
 THIN = 2
 GROUPS = {
     name: {move for move in OPTIONAL_MOVES if move.startswith(name)}
-    for name in ("nu", "relabel", "split_states", "split_atoms", "regrow", "slide_rho")
+    for name in ("nu", "relabel", "stretch", "split_states", "split_atoms", "regrow", "slide_rho")
 }
 
 

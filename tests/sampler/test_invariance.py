@@ -22,6 +22,7 @@ from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.paths import resample_path, sort_steps
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.splits import split_or_merge
+from torchstap._sampler.stretches import resample_stretch
 from torchstap._sampler.sweep import CYCLE, sweep
 
 CHAINS = 1000
@@ -41,6 +42,12 @@ def path(batch, state, _):
 def split_states(batch, state, _):
     for _ in range(5):
         state, _ = split_or_merge(batch, state)
+    return state
+
+
+def stretch(batch, state, _):
+    for _ in range(5):
+        state, _ = resample_stretch(batch, state)
     return state
 
 
@@ -125,6 +132,8 @@ MOVES = [
     (path, "parameters"),
     (split_states, "parameters"),
     (split_states, "behaviors"),
+    (stretch, "parameters"),
+    (stretch, "none"),
     (missing, "parameters"),
     (hierarchy, "parameters"),
     (hierarchy, "none"),
@@ -144,7 +153,9 @@ MOVES = [
 
 @pytest.mark.parametrize(("move", "sharing"), MOVES)
 def test_move(device, move, sharing):
-    batch = tiny_batch(sharing, PATH_CHAINS if move in (path, split_states) else CHAINS, device=device)
+    batch = tiny_batch(
+        sharing, PATH_CHAINS if move in (path, split_states, stretch) else CHAINS, device=device
+    )
     assert_invariant(batch, lambda state, number: move(batch, state, number), 5)
 
 

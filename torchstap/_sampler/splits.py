@@ -70,10 +70,12 @@ def _propose(batch: Batch, path: Path) -> _Proposal:
     """In a split, w is such that about one piece leaves, with a logistic spread in logs. In a merge it
     is drawn to suit the child's number of bouts."""
     side, fineness, share = batch.uniform(3, batch.chains, batch.animals, 1)
-    splits, cut_chance = side < 0.5, 0.7 * 0.05**fineness
+    splits = side < 0.5
     child = torch.where(splits, path.counts.argmin(-1, keepdim=True), choose(_child_logits(path)))
     parent = choose(torch.where(splits, path.counts.log(), _parent_logits(batch, path, child)))
-    log_pieces = ((path.counts.gather(2, parent) + path.counts.gather(2, child)) * (cut_chance + 0.1)).log()
+    size = path.counts.gather(2, parent) + path.counts.gather(2, child)
+    cut_chance = (0.5 * 0.07**fineness + 2 / size).clamp(max=0.7)
+    log_pieces = (size * (cut_chance + 0.1)).log()
     leaving = torch.where(splits, share.logit(), sample_log_gamma(_bouts(path).gather(2, child)))
     return _Proposal(splits, parent, child, cut_chance, log_pieces, leaving - log_pieces)
 

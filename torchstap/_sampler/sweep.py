@@ -22,11 +22,13 @@ from torchstap._sampler.paths import resample_path, sort_steps
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
+from torchstap._sampler.stretches import SHORT_TRACK, resample_stretch
 
 CYCLE = 16  # sweeps after which the schedule repeats
 # The moves that the posterior could do without, and when each has its turn: (every so many sweeps, from).
 _TURNS = {
     "nu": (1, 0),
+    "stretch": (1, 0),
     "split_states": (2, 0),
     "slide_rho": (2, 0),
     "relabel_state": (2, 0),
@@ -38,7 +40,7 @@ _TURNS = {
     "relabel_tau": (2, 1),
 }
 OPTIONAL_MOVES = frozenset(_TURNS)
-_FOR_WHOLE_STATES = frozenset({"nu", "split_states", "slide_rho", "relabel_state"})
+_FOR_WHOLE_STATES = frozenset({"nu", "stretch", "split_states", "slide_rho", "relabel_state"})
 
 
 def moves_of(batch: Batch) -> frozenset[str]:
@@ -64,6 +66,8 @@ def sweep(
     state = resample_path(batch, state, order)
     if "split_states" in due:
         state, outcomes["split_states"] = split_or_merge(batch, state)
+    for _ in range(2 if "stretch" in due and batch.steps <= SHORT_TRACK * batch.animals else 0):
+        state, outcomes["stretch"] = resample_stretch(batch, state)
     state, outcomes["missing"] = resample_missing(batch, state)
     order = sort_steps(batch, state.path)
     state, likelihood = resample_parameters(
