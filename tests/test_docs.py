@@ -1,0 +1,143 @@
+"""The manual is true: its examples run, its commands and flags exist, and its links lead somewhere."""
+
+import re
+import shlex
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import typer
+
+from torchstap import _fitting
+from torchstap._cli.app import app
+from torchstap._model.simulation import pack_of_dogs
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+CLI = typer.main.get_command(app)
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def export():
+    """Three dogs, as Movebank would write them."""
+    dogs = pack_of_dogs(dogs=3, fixes=100).drop(columns="truth")
+    dogs["timestamp"] = dogs["timestamp"].dt.strftime("%Y-%m-%d %H:%M:%S.000")
+    names = {
+        "animal": "individual-local-identifier",
+        "longitude": "location-long",
+        "latitude": "location-lat",
+    }
+    return dogs.rename(columns=names).assign(visible="true", **{"sensor-type": "gps"}).to_csv(index=False)
+
+
+@pytest.fixture(scope="module")
+def shared_fits():
+    return {}
+
+
+@pytest.fixture
+def reader(tmp_path, monkeypatch, export, shared_fits):
+    """A reader's folder with collars.csv, where fits are short and equal ones in memory are made once."""
+    begin = _fitting.begin
+
+    def briefly(tracks, settings, folder, *flags):
+        lengths = {"chains": 2, "warmup": 20, "draws": 10, "thin": 1}
+        shorter = {name: min(getattr(settings, name), most) for name, most in lengths.items()}
+        settings = replace(settings, **shorter, seed=1, compile=False)
+        key = (repr(settings), tracks.planar.tobytes())
+        if folder is not None:
+            return begin(tracks, settings, folder, *flags)
+        if key not in shared_fits:
+            shared_fits[key] = begin(tracks, settings, None, *flags)
+        return shared_fits[key]
+
+    monkeypatch.setattr(_fitting, "begin", briefly)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "collars.csv").write_text(export)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in text(page)], ids=lambda p: p.name)
+def test_examples_run(page, reader, command):
+    """A page's Python blocks run in order. In the tutorial, so do the commands between them."""
+    scope = {"__name__": "__main__"}
+    for block in FENCE.finditer(text(page)):
+        language, code = block.groups()
+        if language == "python":
+            lines_before = "\n" * text(page).count("\n", 0, block.start(2))
+            exec(compile(lines_before + code, str(page), "exec"), scope)
+        elif page == TUTORIAL:
+            for arguments in commands(code):
+                outcome = command(*arguments)
+                assert outcome.code == 0, outcome.err
+    assert len(scope) > 2, "no block was run"
+
+
+def code_of(page):
+    """Shell blocks, indented lines and code spans."""
+    prose = FENCE.sub("", text(page))
+    blocks = [code for language, code in FENCE.findall(text(page)) if language != "python"]
+    spans = [" ".join(span.split()) for span in re.findall(r"`([^`]+)`", prose)]
+    return "\n".join([*blocks, *re.findall(r"^ {4}(\S.*)", prose, re.MULTILINE), *spans])
+
+
+def commands(code):
+    """The arguments of each call of torchstap."""
+    calls = re.findall(r"(?<!import )(?<!from )(?<!cd )\btorchstap +([a-z-][^;&|#\n]*)", code)
+    return [shlex.split(call) for call in calls]
+
+
+def flags_of(command):
+    return {"--help", *(flag for option in command.params for flag in (*option.opts, *option.secondary_opts))}
+
+
+def flags_in(code):
+    return set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", code))
+
+
+@each_page
+def test_commands_and_flags_exist(page):
+    code = code_of(page)
+    for name, *arguments in commands(code):
+        assert name in {*CLI.commands, *flags_of(CLI)}
+        assert flags_in(" ".join(arguments)) <= flags_of(CLI.commands.get(name, CLI)), name
+
+    # A flag that stands alone may also be that of an experiment which the page names.
+    scripts = [text(ROOT / script) for script in re.findall(r"\bexperiments/\w+\.py", text(page))]
+    known = set().union(*map(flags_of, [CLI, *CLI.commands.values()]), *map(flags_in, scripts))
+    assert flags_in("\n".join(re.findall(r"^--.*", code, re.MULTILINE))) <= known
+
+
+def test_every_command_is_in_the_manual():
+    assert {name for page in PAGES for name, *_ in commands(code_of(page))} >= set(CLI.commands)
+
+
+def links(page):
+    """(file, anchor) for each link and picture within the project."""
+    targets = re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", FENCE.sub("", text(page)))
+    return [((page.parent / file).resolve() if file else page, anchor) for file, anchor in targets]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", FENCE.sub("", text(page)), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@each_page
+def test_links_and_paths_resolve(page):
+    for file, anchor in links(page):
+        assert file.exists()
+        assert not anchor or anchor in anchors(file)
+    named = re.findall(r"(?<![\w/])(?:experiments|tests|torchstap)/[\w/]+\.py", text(page))
+    assert not [path for path in named if not (ROOT / path).exists()]
+
+
+def test_the_readme_leads_to_every_page():
+    assert {file for file, _ in links(PAGES[0])} >= set(PAGES[1:])

@@ -1,0 +1,101 @@
+"""The package is laid out as docs/architecture.md says, and offers exactly what docs/api.md lists."""
+
+import ast
+import dataclasses
+import inspect
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+import torchstap as ts
+from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.diagnostics import Diagnostics
+from torchstap._posterior.naming import Agreement
+from torchstap._tracks import Account
+
+PACKAGE = Path(ts.__file__).parent
+DOCS = Path(__file__).parents[1] / "docs"
+SURFACE = {
+    "torchstap": ts,
+    **{kind.__name__: kind for kind in (ts.Tracks, Account, ts.Run, Behaviors, Agreement, Diagnostics)},
+    **{module.__name__: module for module in (ts.predict, ts.figures, ts.distributions)},
+}
+
+
+def first_column(page, heading):
+    """The code spans in the first cell of each table row under a heading."""
+    section = (DOCS / page).read_text(encoding="utf-8").split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return [re.findall(r"`(.+?)`", cell) for cell in re.findall(r"^\| (`.+?) \|", section, re.MULTILINE)]
+
+
+def listed(page, heading):
+    return [span for row in first_column(page, heading) for span in row]
+
+
+def offered(owner):
+    if inspect.ismodule(owner):
+        return set(dir(owner) if owner is ts else owner.__all__)
+    fields = [field.name for field in dataclasses.fields(owner)] if dataclasses.is_dataclass(owner) else []
+    assigned = re.findall(r"self\.(\w+)(?::[^=\n]+)? = ", inspect.getsource(owner))
+    return {name for name in (*dir(owner), *fields, *assigned) if not name.startswith("_")}
+
+
+def bare_signature(function):
+    """As docs/api.md writes it: without self, types and defaults."""
+    empty = inspect.Parameter.empty
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature(
+        [p.replace(annotation=empty, default=empty) for p in parameters if p.name != "self"]
+    )
+
+
+@pytest.mark.parametrize("title", SURFACE)
+def test_the_api_page_lists_exactly_what_is_public(title):
+    owner = SURFACE[title]
+    spans = {span.partition("(")[0]: span for span in listed("api.md", f"`{title}`")}
+    assert set(spans) == offered(owner)
+    for name, span in spans.items():
+        member = getattr(owner, name, None)
+        if "..." not in span and ("(" in span or inspect.isfunction(member)):
+            assert span == f"{name}{bare_signature(member)}"
+
+
+def test_no_other_module_is_public():
+    def public(package):
+        return {module.name for module in pkgutil.iter_modules(package.__path__) if module.name[0] != "_"}
+
+    assert {f"torchstap.{name}" for name in public(ts)} == {title for title in SURFACE if "." in title}
+    assert not public(ts.distributions)
+
+
+@pytest.mark.parametrize(("function", "page"), [(ts.read_tracks, "input.md"), (ts.fit, "runs.md")])
+def test_the_tables_of_options_are_whole(function, page):
+    assert sorted(listed(page, "Options")) == sorted(list(inspect.signature(function).parameters)[1:])
+
+
+def imports(path):
+    """The package's modules that a file imports, at any depth of its code."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name for name in names if name.partition(".")[0] == "torchstap")
+
+
+def test_imports_run_one_way():
+    depth = {
+        name: row for row, names in enumerate(first_column("architecture.md", "Layers")) for name in names
+    }
+    assert set(depth) == {module.name for module in pkgutil.iter_modules(ts.__path__)} - {"__main__"}
+    wrong = []
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports(path) if layer in depth else ():
+            target = name.partition(".")[2].partition(".")[0]
+            if target != layer and depth.get(target, len(depth)) >= depth[layer]:
+                wrong.append(f"{path.relative_to(PACKAGE)} imports {name}")
+    assert not wrong
