@@ -66,9 +66,7 @@ def main():
     parser.add_argument(
         "--dogs", type=Path, help="the paper's tracks; by default, simulated ones of that size"
     )
-    parser.add_argument(
-        "--data", nargs="+", choices=("short", "pack", "dogs"), default=("short", "pack", "dogs")
-    )
+    parser.add_argument("--data", nargs="+", choices=("short", "pack", "dogs"), default=("short", "pack"))
     parser.add_argument("--warmup", type=int, default=500)
     parser.add_argument("--sweeps", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)

@@ -42,7 +42,7 @@ def sample_tables(batch: Batch, state: State) -> Tables:
     cell = torch.repeat_interleave(sizes, output_size=count)
     ends = sizes.cumsum(0)
     weights = shared.expand_as(prior).flatten(), prior.flatten()
-    opened = _open_tables(cell, ends - sizes, *weights, batch.uniform(count))
+    opened = _open_tables(cell, ends - sizes, *weights, torch.rand(count, device=batch.device))
     running = torch.nn.functional.pad(opened.cumsum(1), (1, 0))
     drawn, every = (running[:, ends] - running[:, ends - sizes]).view(2, *moves.shape).sum(3).double()
     return Tables(drawn + transitions[:, :, -1], (every - drawn).sum(2))

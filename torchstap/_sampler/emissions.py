@@ -18,7 +18,7 @@ def emissions(
     ``pins`` [chain, step] (float32) is not negative, only that slot has any weight.
     """
     columns, terms = batch.kernel(arrange)(state.steps, values, step)
-    pinned = in_rounds(pins, step)[..., None, :]
+    pinned = at_steps(pins, step)[..., None, :]
     weights, best = batch.kernel(_weights)(columns, terms, toll.float()[:, :, None, :, None], pinned)
     return weights.flatten(0, 1), best.flatten(0, 1)
 
@@ -42,11 +42,11 @@ def arrange(steps: Tensor, values: Tensor, step: Tensor) -> tuple[Tensor, Tensor
         [torch.zeros_like(origin), origin, torch.zeros_like(steps[4:, :, :1]).expand(-1, -1, len(step))]
     )
     terms = coefficients(values, origin.movedim(0, -1)[:, :, None])
-    columns = in_rounds(steps, step).sub_(offset[..., None, None])
+    columns = at_steps(steps, step).sub_(offset[..., None, None])
     return columns.float()[..., None, :], terms.float()[..., None, :, None]
 
 
-def in_rounds(per_step: Tensor, step: Tensor) -> Tensor:
-    """[..., step] at steps [tile, round, lane] -> [..., tile, round, lane]"""
+def at_steps(per_step: Tensor, step: Tensor) -> Tensor:
+    """[..., step] at the steps ``step`` -> [..., *step.shape]"""
     index = step.flatten().expand(*per_step.shape[:-1], -1)
     return per_step.gather(-1, index).unflatten(-1, step.shape)

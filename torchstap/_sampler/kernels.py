@@ -7,6 +7,14 @@ from typing import Any
 
 import torch
 
+# Indices and shapes are right by construction, and the eager path checks them. Fused multiply-adds are
+# off by default on a CPU.
+_OPTIONS: dict[str, Any] = {
+    "assert_indirect_indexing": False,
+    "size_asserts": False,
+    "cpp.enable_floating_point_contract_flag": "fast",
+}
+
 
 @dataclass
 class Kernels:
@@ -26,5 +34,5 @@ class Kernels:
             # one script fit any number of data sets.
             code, scope = function.__code__.replace(), function.__globals__
             copy = FunctionType(code, scope, function.__name__, function.__defaults__, function.__closure__)
-            self._cache[function] = torch.compile(copy, fullgraph=True, dynamic=False)
+            self._cache[function] = torch.compile(copy, fullgraph=True, dynamic=False, options=_OPTIONS)
         return self._cache[function]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchstap._model.density import coefficients, log_density
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import accepts
+from torchstap._sampler.emissions import at_steps
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.layout import Gaps
 from torchstap._sampler.state import State, describe_steps, values_of
@@ -33,7 +34,7 @@ def resample_missing(batch: Batch, state: State) -> tuple[State, Outcome]:
     variance = ((values[..., 4] + values[..., 6] + drift.square().sum(-1)) / 2).gather(1, slot)
     terms = coefficients(values).gather(2, slot.expand(10, -1, -1))
 
-    old = state.steps[:, :, gaps.step]
+    old = at_steps(state.steps, gaps.step)
     boldness = (batch.uniform(*window.shape) * 3.2 - 2.5).exp().clamp(max=1).gather(1, window)
     fresh = (batch.uniform(batch.chains, len(gaps.first_step)) * (2 * math.pi) - math.pi)[:, gaps.segment]
     new = _shifted(gaps, old, _bridge_step(old[:2], variance, moved, boldness), moved, turned, fresh)

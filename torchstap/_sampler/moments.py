@@ -32,9 +32,10 @@ class MomentPlan:
 
     width: int  # steps in a strip
     strips: Tensor  # [chunk, strip] their numbers
-    to_nodes: Tensor  # [node, node] from Chebyshev moments to moments at the nodes
-    phases: Tensor  # [2, wave, node] each wave's phase at each node: the first plus rho times the second
-    to_gram: Tensor  # [wave * pair, 3 * 6 * 6]
+    to_nodes: Tensor  # [node, polynomial] to moments at the nodes: sums of mirror nodes, then differences
+    phases: Tensor  # [2, cosine or sine, frequency, node / 2] the first plus rho times the second
+    needed: Tensor  # which sums of a wave times a pair the quadratic forms are made of
+    to_gram: Tensor  # [needed, 3 * 6 * 6]
 
     @classmethod
     def of(cls, steps: int, slots: int, chunk_steps: int, device: torch.device) -> "MomentPlan":
@@ -50,9 +51,14 @@ class MomentPlan:
             np.cos(np.outer(np.arange(5), angles)),
         )
         to_nodes = np.linalg.inv((coarse[:, None] * fine).reshape(NODES, NODES))
-        phases = np.tile(_FREQUENCIES[..., None] * np.pi * np.cos(angles), (1, 2, 1))
-        phases[0, 5:] -= np.pi / 2  # the second five waves are sines
-        arrays = (np.arange(chunks * size).reshape(chunks, size), to_nodes, phases, _gram_map())
+        # Cosines are even in the bearing and sines odd, so half the nodes serve for each.
+        half, mirror = to_nodes[: NODES // 2], to_nodes[::-1][: NODES // 2]
+        phases = np.stack([_FREQUENCIES[..., None] * np.pi * np.cos(angles[: NODES // 2])] * 2, 1)
+        phases[0, 1] -= np.pi / 2
+        to_gram = _gram_map()
+        needed = np.flatnonzero(to_gram.any(axis=1))
+        strips = np.arange(chunks * size).reshape(chunks, size)
+        arrays = (strips, np.concatenate([half + mirror, half - mirror]), phases, needed, to_gram[needed])
         return cls(width, *(torch.as_tensor(array, device=device) for array in arrays))
 
     def gather(self, steps: Tensor, order: Tensor, counts: Tensor, kernel: Callable[..., Any]) -> Tensor:
@@ -75,8 +81,9 @@ class MomentPlan:
     def gram(self, moments: Tensor, rho: Tensor) -> Tensor:
         """[..., 3, 6, 6] for rho [...]: the residuals' scatter (xx, xy, yy), in the frame turned by
         -rho * bearing, as three quadratic forms in (1, pull, pull * mu, drift)."""
-        waves = self.phases[0].addcmul(self.phases[1], rho[..., None, None]).cos()
-        return ((waves @ moments).flatten(-2) @ self.to_gram).unflatten(-1, (3, 6, 6))
+        waves = self.phases[0].addcmul(self.phases[1], rho[..., None, None, None]).cos_()
+        sums = (waves @ moments.unflatten(-2, (2, -1))).flatten(-3)
+        return (sums.gather(-1, self.needed.expand(*rho.shape, -1)) @ self.to_gram).unflatten(-1, (3, 6, 6))
 
 
 def _strip_factors(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap._hmm.blocks import sample_blocks, weights_from_logs
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.emissions import emissions, in_rounds
+from torchstap._sampler.emissions import emissions, at_steps
 from torchstap._sampler.state import Path, State, log_weights_of, row_priors, values_of
 from torchstap.distributions._log_dirichlet import LogDirichlet
 
@@ -74,7 +74,7 @@ def draw_slots(
         step, padding = blocks.steps_at(chunk, shift)
         emission, _ = emissions(batch, state, values[:, animal], toll[:, animal], pins, step[:, 1:-1])
         restart = (padding | batch.starts_segment[step]).repeat(batch.chains, 1, 1)
-        present = in_rounds(state.path.slot, step).flatten(0, 1)
+        present = at_steps(state.path.slot, step).flatten(0, 1)
         matrices = rows[:, animal].flatten(0, 1), initial[:, animal].flatten(0, 1)
         slot = sample_blocks(emission, *matrices, restart, present, slices=batch.slices, kernel=batch.kernel)
         drawn.append(slot.unflatten(0, (batch.chains, -1)))

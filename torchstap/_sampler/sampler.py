@@ -44,7 +44,7 @@ class Sampler:
     def compiled(self, value: bool) -> None:
         self.batch.kernel.compiled = value
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def start(self, steps: Tensor | None = None) -> Swept:
         """``steps`` gives each chain data of its own in the shape of the observations, for calibration."""
         state = settle(
@@ -53,7 +53,7 @@ class Sampler:
         order = sort_steps(self.batch, state.path)
         return Swept(state, order, Likelihood.of(self.batch, state, order).log_likelihood.sum(-1))
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
         """Make sweep ``number`` (from 0), and return its traces too."""
         state, order = swept.state, swept.order
@@ -69,6 +69,6 @@ class Sampler:
     def pack(self, swept: Swept) -> dict[str, Tensor]:
         return snapshots.pack(self.batch, swept)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def unpack(self, packed: dict[str, Tensor]) -> Swept:
         return snapshots.unpack(self.batch, packed)

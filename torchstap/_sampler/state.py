@@ -50,6 +50,10 @@ class State:
     concentration: Tensor  # [chain, pool] alpha + nu
     stickiness: Tensor  # [chain, pool] nu / (alpha + nu)
 
+    def at(self, step: Tensor) -> Tensor:
+        """[7, chain, ...] the steps numbered [chain, ...], which may differ between chains."""
+        return self.steps.gather(2, step.flatten(1).expand(7, -1, -1)).view(7, *step.shape)
+
 
 def values_of(batch: Batch, atoms: Tensor, labels: Tensor) -> Tensor:
     """[chain, animal, n, 9] the parameters of states given as labels [chain, animal, n, factor]."""

@@ -50,7 +50,7 @@ def resample_stretch(batch: Batch, state: State) -> tuple[State, Outcome]:
         taken, -torch.inf, -log_beta - (~kept).sum(-1, keepdim=True, dtype=log_beta.dtype).log()
     )
 
-    steps = state.steps.gather(2, stretch.steps.flatten(1).expand(7, -1, -1)).view(7, *stretch.steps.shape, 1)
+    steps = state.at(stretch.steps)[..., None]
     each = log_density(steps, coefficients(values_of(batch, state.atoms, labels))[:, :, :, None])
     counted = (torch.arange(_LONGEST, device=batch.device) < stretch.length)[..., None]
     logits = (

@@ -74,18 +74,14 @@ def _seed_steps(batch: Batch, state: State, values: Tensor, poorly_fitted: bool)
     steps = (sizes.cumsum(1) - sizes + sizes * batch.uniform(*sizes.shape[:2], tries)).long()
     slot = state.path.slot.gather(1, steps.flatten(1)).view_as(steps)
     terms = coefficients(values.take_along_dim(slot[..., None], 2))
-    misfit = terms[-1] - log_density(_at_steps(state, steps.flatten(1)).view(7, *steps.shape), terms)
+    misfit = terms[-1] - log_density(state.at(steps), terms)
     considered = torch.arange(tries, device=batch.device) < tries ** batch.uniform(*sizes.shape)
     return steps.gather(2, torch.where(considered, misfit, -1).argmax(-1, keepdim=True))[..., 0]
 
 
-def _at_steps(state: State, step: Tensor) -> Tensor:
-    return state.steps.gather(2, step.expand(7, -1, -1))
-
-
 def _like_seed(batch: Batch, state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
     """[chain, step] bool"""
-    animal, steps, seeds = batch.step_animal, state.steps, _at_steps(state, seed)
+    animal, steps, seeds = batch.step_animal, state.steps, state.at(seed)
     reach = batch.uniform(*seed.shape)
     if kind == "place":
         offset = steps[:2] + steps[2:4] - (seeds[:2] + seeds[2:4])[:, :, animal]
@@ -115,7 +111,7 @@ def _turned(steps: Tensor) -> Tensor:
 
 def _first_values(state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
     """[chain, animal, 9] rough values, from which the fit starts."""
-    values, seeds = parent.clone(), _at_steps(state, seed)
+    values, seeds = parent.clone(), state.at(seed)
     if kind in ("place", "bout"):
         values[..., COLUMNS["mu"]] = (seeds[:2] + seeds[2:4]).movedim(0, -1)
         values[..., COLUMNS["tau"]].fill_(0.5)
