@@ -13,35 +13,10 @@ from torchstap._tracks.wording import composed, quoted
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "NaT", "\\N"]
 # These could be a name or a label, so they stand for nothing only among numbers and times.
 _NO_VALUE = [
-    "na",
-    "n.a.",
-    "n.a",
-    "nd",
-    "n.d.",
-    "none",
-    "nil",
-    "missing",
-    "unknown",
-    "no data",
-    "nodata",
-    "no fix",
+    *("na", "n.a.", "n.a", "nd", "n.d.", "none", "nil", "missing", "unknown", "no data", "nodata", "no fix"),
+    *("-", "--", "---", "\u2013", "\u2014", ".", "?", "*", "#value!", "#div/0!", "#num!", "#null!", "#nv"),
+    *map(str.lower, MISSING),
 ]
-_NO_VALUE += [
-    "-",
-    "--",
-    "---",
-    "\u2013",
-    "\u2014",
-    ".",
-    "?",
-    "*",
-    "#value!",
-    "#div/0!",
-    "#num!",
-    "#null!",
-    "#nv",
-]
-_NO_VALUE += [word.lower() for word in MISSING]
 
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _ANGLE = re.compile(

@@ -17,7 +17,7 @@ from torchstap._tracks.record import Tracks
 from torchstap._tracks.rows import read_rows
 from torchstap._tracks.sources import read_tables
 
-_log = logging.getLogger("torchstap")
+logger = logging.getLogger(__name__)
 
 
 def read_tracks(
@@ -69,13 +69,13 @@ def read_tracks(
         sheet: The sheet of a workbook.
 
     Raises:
-        InputError: The input is ambiguous or unusable. The message names the cause and the option, spelled as
-            on the command line (--max-gap for `max_gap`), that settles it.
+        TorchstapError: The input is ambiguous or unusable. The message names the cause and the option that
+            settles it, spelled as on the command line (--max-gap for `max_gap`).
     """
     given = dict(locals())
     tracks = read(given.pop("source"), Options.of(**given))
     for warning in tracks.account.warnings:
-        _log.warning("%s", warning)
+        logger.warning("%s", warning)
     return tracks
 
 
