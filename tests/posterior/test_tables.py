@@ -108,6 +108,12 @@ def test_transitions_are_the_dirichlet_posterior_of_the_counts():
         assert exact.cdf(row[end]) == pytest.approx(level, abs=4 * np.sqrt(0.025 * 0.975 / 600))
 
 
+def test_a_behavior_without_a_state_of_its_own_still_has_transitions():
+    moves = known_run(error=0).behaviors(7).transitions
+    assert moves.notna().all(axis=None)
+    np.testing.assert_allclose(moves.groupby(["animal", "from"])["probability"].sum(), 1)
+
+
 def test_sharing_follows_the_papers_rule_for_rho():
     # Resting and travelling have rho = 1 in different atoms, and the east den's mu; the dens have one eta.
     atoms = [[1, 0, 0, 0, 0], [1, 1, 1, 1, 1], [2, 1, 1, 1, 1], [1, 3, 3, 1, 3]]

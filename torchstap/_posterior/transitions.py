@@ -1,7 +1,5 @@
 """How animals pass from state to state, and so from behavior to behavior."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
@@ -32,11 +30,12 @@ def transition_table(grouping: Grouping) -> pd.DataFrame:
     sizes = np.bincount(animal)
     rng = np.random.default_rng(0)
     source, place = np.nonzero(np.arange(sizes.max()) < sizes[animal, None])
+    stateless = np.ones(len(animal), dtype=bool)
+    for path in grouping.entry_paths():
+        stateless[path] = False
     picks = zip(*grouping.picks, strict=True)
-    draws = np.stack([_one_draw(grouping, *pick, sizes.max(), rng)[source, place] for pick in picks])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a behavior that no draw has a state for gets NaN
-        mean = np.nanmean(draws, axis=0)
+    draws = np.stack([_one_draw(grouping, *pick, stateless, rng)[source, place] for pick in picks])
+    mean = np.nanmean(draws, axis=0)
     low, high = _quantiles(draws)
     names = grouping.index.get_level_values("behavior")
     return pd.DataFrame(
@@ -51,10 +50,15 @@ def transition_table(grouping: Grouping) -> pd.DataFrame:
     )
 
 
-def _one_draw(grouping: Grouping, chain: int, draw: int, width: int, rng: np.random.Generator) -> np.ndarray:
-    """[entry, entry of the same animal]: each state's row is drawn, then rows are averaged over steps."""
-    fitted = grouping.fitted
-    entry = grouping.slot_entries(grouping.overlap(chain, draw))
+def _one_draw(
+    grouping: Grouping, chain: int, draw: int, stateless: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """[entry, entry of the same animal]: each state's row is drawn, then rows are averaged over steps.
+
+    An entry without a state in this draw gets NaN; if it is ``stateless`` in all, the row of its main slot.
+    """
+    fitted, overlap = grouping.fitted, grouping.overlap(chain, draw)
+    entry, width = grouping.slot_entries(overlap), np.bincount(grouping.entry_animal).max()
     member = (entry - grouping.first_entry[:, None])[..., None] == np.arange(width)
     occupied = entry >= 0
     weights = transition_counts(fitted, chain, draw) + prior_weights(fitted, chain, draw)
@@ -66,6 +70,8 @@ def _one_draw(grouping: Grouping, chain: int, draw: int, width: int, rng: np.ran
     rows *= fitted.draws.counts[chain, draw][occupied, None] / rows.sum(axis=1, keepdims=True)
     lumped = np.zeros((len(grouping.entry_animal), width))
     np.add.at(lumped, entry[occupied], rows)
+    cell = occupied.cumsum().reshape(occupied.shape) - 1
+    lumped[stateless] = rows[cell[grouping.entry_animal[stateless], overlap[stateless].argmax(axis=1)]]
     with np.errstate(invalid="ignore"):
         return lumped / lumped.sum(axis=1, keepdims=True)
 
