@@ -26,6 +26,7 @@ from torchstap._runs.loop import Loop
 from torchstap._runs.plan import make_plan
 from torchstap._runs.resources import draw_bytes
 from torchstap._runs.team import Team
+from torchstap._sampler.sweep import CYCLE
 
 CPU = torch.device("cpu")
 LENGTH = {"chains": 128, "warmup": 300, "draws": 1000, "thin": 2}
@@ -69,7 +70,7 @@ def discrepancies(run, answer):
     return pd.DataFrame(rows).T
 
 
-def exchanged(team, sharing, dogs, fixes, sweeps=24):
+def exchanged(team, sharing, dogs, fixes, sweeps=2 * CYCLE):
     """What one process sends in a sweep of one chain after warm-up, and the size of a kept draw."""
     tracks = ts.read_tracks(pack_of_dogs(dogs, fixes))
     plan = make_plan(tracks, Settings(sharing=sharing, chains=1, warmup=0, seed=0), team.size)
