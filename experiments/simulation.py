@@ -10,7 +10,7 @@ of animals, each also has step lengths and a pull of its own, so that sharing co
 import argparse
 import logging
 import time
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -137,14 +137,12 @@ def main() -> None:
 
     designs = [("alike", animals) for animals in options.animals]
     designs.append(("unlike", options.animals[len(options.animals) // 2]))
-    fits = pd.DataFrame(
-        row
-        for design in designs
-        for seed in range(options.repeats)
-        for row in one_data_set(*design, seed, options)
-    )
-    if options.out:
-        fits.to_csv(options.out, index=False)
+    rows = []
+    for seed, design in product(range(options.repeats), designs):
+        rows += one_data_set(*design, seed, options)
+        fits = pd.DataFrame(rows)
+        if options.out:
+            fits.to_csv(options.out, index=False)
     groups = fits.drop(columns="seed").groupby(["world", "animals", "model"])
     print("\nMeans over data sets. The held-out gain is in log-likelihood per step over M3.")
     print(groups.mean().round(3).to_string())
