@@ -5,7 +5,6 @@ the default is the behaviors of the run's own files, with any names that were gi
 """
 
 import logging
-from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -21,6 +20,7 @@ from torchstap._prediction.new_tracks import new_tracks
 from torchstap._prediction.residuals import residual_frame
 from torchstap._run import Run
 from torchstap._runs.devices import choose_device
+from torchstap._runs.settings import whole_number
 
 __all__ = ["check", "decode", "filled_fixes", "forecast", "held_out", "residuals", "simulate"]
 
@@ -49,7 +49,7 @@ def decode(
         The columns of `Behaviors.steps`, with ``viterbi`` (the most probable path) and
         ``probability_NAME`` for each of the 16 commonest behaviors.
     """
-    draws, chosen = _whole(draws, "draws"), choose_device(device)
+    draws, chosen = whole_number("draws", draws), choose_device(device)
     tracks = new_tracks(_checked(run).tracks, source, reading)
     return decoding.decode(_grouping(run, behaviors), tracks, draws=draws, device=chosen)
 
@@ -67,7 +67,7 @@ def held_out(
     Returns:
         A row per animal: the ``steps`` that were scored and their ``log_likelihood``, in planar units.
     """
-    draws, chosen = _whole(draws, "draws"), choose_device(device)
+    draws, chosen = whole_number("draws", draws), choose_device(device)
     fitted = _checked(run)._fitted
     tracks = run._record.held_out if source is None else new_tracks(run.tracks, source, reading)
     if tracks is None:
@@ -95,8 +95,8 @@ def simulate(
     Returns:
         A row per fix, as `read_tracks` reads it, with the ``behavior`` of the step that starts there.
     """
-    steps = None if steps is None else _whole(steps, "steps")
-    replicates, rng = _whole(replicates, "replicates"), _generator(seed)
+    steps = None if steps is None else whole_number("steps", steps)
+    replicates, rng = whole_number("replicates", replicates), _generator(seed)
     if isinstance(source, pd.DataFrame | str | PathLike):
         if behaviors is not None:
             raise InputError("behaviors belongs to a run. A table of parameters names its own: leave it out.")
@@ -114,7 +114,7 @@ def forecast(
         ``radius_50`` and ``radius_95`` of the circles around it that hold the animal with those chances; and
         the likeliest ``behavior`` of the step that arrives there, with its ``probability``.
     """
-    steps, rng = _whole(steps, "steps"), _generator(seed)
+    steps, rng = whole_number("steps", steps), _generator(seed)
     return places.forecast(_grouping(run, behaviors), steps, rng)
 
 
@@ -162,11 +162,5 @@ def _grouping(run: Run, behaviors: Behaviors | None) -> Grouping:
     return behaviors._grouping
 
 
-def _whole(value: object, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def _generator(seed: int | None) -> np.random.Generator:
-    return np.random.default_rng(None if seed is None else _whole(seed, "seed", least=0))
+    return np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))

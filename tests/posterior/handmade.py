@@ -51,7 +51,7 @@ def planar(frame, **options):
 
 def truth_of(tracks):
     """[step]; a step from a missing fix goes on in the state before."""
-    return np.delete(tracks.extras["truth"].ffill().to_numpy(dtype=int), tracks.segment_points.cumsum() - 1)
+    return tracks.extras["truth"].ffill().to_numpy(dtype=int)[tracks._step_points]
 
 
 def blurred(truth, chains=2, draws=12, error=0.0, seed=0):
@@ -97,7 +97,7 @@ def fitted_by_hand(
         stickiness=rng.beta(50, 50, (*shape, pools)),
         log_gamma=rng.normal(size=(*shape, pools, labels.shape[-1])),
         missing=filled + 1e-4 * rng.standard_normal((*shape, *filled.shape)),
-        first_bearing=rng.uniform(-3, 3, (*shape, len(tracks.segment_points))).astype(np.float32),
+        first_bearing=rng.uniform(-3, 3, (*shape, len(tracks._segment_points))).astype(np.float32),
         log_likelihood=rng.normal(100, 1, (*shape, animals)),
     )
     sharing = sharing if atoms is None else "parameters"

@@ -8,10 +8,9 @@ from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted, observe
 from torchstap._model.observations import Scaling
 from torchstap._model.priors import resolve_priors
-from torchstap._model.spec import Model
+from torchstap._model.spec import COLUMN_NAMES, Model
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.grouping import Grouping
-from torchstap._prediction.given import NAMES
 from torchstap._run import Run
 from torchstap._runs import RunRecord
 
@@ -23,7 +22,7 @@ STATES = pd.DataFrame(
         (-1500, 900, 100, 0, 90**2, -1500, 40**2, 0.6, 0.4),
     ],
     index=pd.Index(["rest", "travel", "east", "west"], name="behavior"),
-    columns=NAMES,
+    columns=COLUMN_NAMES,
     dtype=float,
 )
 REPERTOIRES = {"a": ["rest", "travel", "east"], "b": ["west", "rest", "travel"], "c": ["east", "rest"]}

@@ -124,7 +124,8 @@ def test_what_is_not_a_run_is_left_as_it_is(opener, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"), [(series, "append"), (board, "_write"), (np, "savez"), (os, "fsync"), (os, "replace")]
+    ("owner", "name"),
+    [(series, "append"), (board, "write_events"), (np, "savez"), (os, "fsync"), (os, "replace")],
 )
 def test_a_full_disk_is_explained_and_the_run_goes_on_afterwards(
     owner, name, unbroken, monkeypatch, tmp_path

@@ -26,7 +26,7 @@ def test_an_animal_that_cannot_be_fitted_is_left_out_with_a_warning(timed, caplo
     minutes = 60 * np.arange(9)
     still = timed(minutes, "still").assign(easting=1.0, northing=2.0)
     tracks = read_tracks(pd.concat([timed(minutes[:2], "short"), still, timed(minutes)]))
-    assert (tracks.animals, tracks.segment_animal.tolist()) == (("a",), [0])
+    assert (tracks.animals, tracks._segment_animal.tolist()) == (("a",), [0])
     assert tracks.account.left_out == {"animal has too few fixes": 2, "animal never moves": 9}
     assert re.search(r"too few fixes.*'short'(.|\n)*never moved: 'still'", caplog.text)
 

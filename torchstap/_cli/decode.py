@@ -5,22 +5,21 @@ from typing import Annotated, Any
 
 import typer
 
+from torchstap._cli.flags import DEVICES, OtherBehaviors, RunFolder, flag
 from torchstap._cli.output import OverwriteFile, checked_output
 from torchstap._cli.reading import Files, with_reading_flags
 
 
 @with_reading_flags
 def decode(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.", show_default=False)],
+    folder: RunFolder,
     files: Files,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file of labelled steps to write.")],
-    behaviors: Annotated[
-        int | None, typer.Option(metavar="N", help="Use exactly N behaviors, not those of the run's report.")
-    ] = None,
+    behaviors: OtherBehaviors = None,
     draws: Annotated[
         int, typer.Option(metavar="N", min=1, help="About how many draws to average over.")
     ] = 32,
-    device: Annotated[str, typer.Option(metavar="NAME", help="auto, cpu, cuda or cuda:N.")] = "auto",
+    device: Annotated[str, flag(DEVICES, "NAME")] = "auto",
     overwrite: OverwriteFile = False,
     *,
     reading: dict[str, Any],

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from torchstap._cli.flags import DEVICES, RunFolder, flag
 from torchstap._cli.reading import Files, with_reading_flags
 
 if TYPE_CHECKING:
@@ -22,15 +23,10 @@ class Compile(StrEnum):
     NO = "no"
 
 
-def _flag(panel: str, text: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=text, metavar=metavar, rich_help_panel=panel)
-
-
-Progress = Annotated[bool, _flag("Running", "Show how far the chains have come.")]
+Progress = Annotated[bool, flag("Show how far the chains have come.", panel="Running")]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace a run in DIR, or put this one beside other files there.")
 ]
-_DEVICES = "auto, cpu, cuda or cuda:N."
 
 
 @with_reading_flags
@@ -40,29 +36,31 @@ def fit(
     behaviors: Annotated[int | None, typer.Option(metavar="N", help="Report exactly N behaviors.")] = None,
     overwrite: Overwrite = False,
     sharing: Annotated[
-        str, _flag("Model", "What animals share: parameters, behaviors or none.", "WHAT")
+        str, flag("What animals share: parameters, behaviors or none.", "WHAT", panel="Model")
     ] = "parameters",
-    priors: Annotated[str, _flag("Model", "auto (scaled to the steps) or paper.", "NAME")] = "auto",
-    max_states: Annotated[int, _flag("Model", "The most states that one animal may use.", "N")] = 16,
-    atoms: Annotated[int | None, _flag("Model", "Values per parameter. Grows with the animals.", "N")] = None,
-    standardize: Annotated[bool, _flag("Model", "Centre and scale the coordinates.")] = True,
+    priors: Annotated[str, flag("auto (scaled to the steps) or paper.", "NAME", panel="Model")] = "auto",
+    max_states: Annotated[int, flag("The most states that one animal may use.", "N", panel="Model")] = 16,
+    atoms: Annotated[
+        int | None, flag("Values per parameter. Grows with the animals.", "N", panel="Model")
+    ] = None,
+    standardize: Annotated[bool, flag("Centre and scale the coordinates.", panel="Model")] = True,
     holdout: Annotated[
-        float, _flag("Model", "Keep this share of each track's end for compare.", "SHARE")
+        float, flag("Keep this share of each track's end for compare.", "SHARE", panel="Model")
     ] = 0.0,
-    chains: Annotated[int, _flag("Sampling", "Chains that run side by side.", "N")] = 4,
-    warmup: Annotated[int, _flag("Sampling", "Sweeps before the first that is kept.", "N")] = 1000,
-    draws: Annotated[int, _flag("Sampling", "Draws kept from each chain.", "N")] = 500,
-    thin: Annotated[int, _flag("Sampling", "Sweeps from one kept draw to the next.", "N")] = 2,
-    slices: Annotated[bool, _flag("Sampling", "Update paths by the beam step.")] = False,
-    seed: Annotated[int | None, _flag("Sampling", "Repeats a run. Drawn if not given.", "N")] = None,
-    device: Annotated[str, _flag("Running", _DEVICES, "NAME")] = "auto",
+    chains: Annotated[int, flag("Chains that run side by side.", "N", panel="Sampling")] = 4,
+    warmup: Annotated[int, flag("Sweeps before the first that is kept.", "N", panel="Sampling")] = 1000,
+    draws: Annotated[int, flag("Draws kept from each chain.", "N", panel="Sampling")] = 500,
+    thin: Annotated[int, flag("Sweeps from one kept draw to the next.", "N", panel="Sampling")] = 2,
+    slices: Annotated[bool, flag("Update paths by the beam step.", panel="Sampling")] = False,
+    seed: Annotated[int | None, flag("Repeats a run. Drawn if not given.", "N", panel="Sampling")] = None,
+    device: Annotated[str, flag(DEVICES, "NAME", panel="Running")] = "auto",
     compile: Annotated[
-        Compile, _flag("Running", "Use torch.compile; auto does on long fits.")
+        Compile, flag("Use torch.compile; auto does on long fits.", panel="Running")
     ] = Compile.AUTO,
     memory_budget: Annotated[
-        str | None, _flag("Running", "Chunk a sweep's work to this, such as 512MiB.", "SIZE")
+        str | None, flag("Chunk a sweep's work to this, such as 512MiB.", "SIZE", panel="Running")
     ] = None,
-    checkpoint_every: Annotated[float, _flag("Running", "Time between checkpoints.", "SECONDS")] = 60.0,
+    checkpoint_every: Annotated[float, flag("Time between checkpoints.", "SECONDS", panel="Running")] = 60.0,
     progress: Progress = True,
     *,
     reading: dict[str, Any],
@@ -95,9 +93,9 @@ def fit(
 
 
 def resume(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.", show_default=False)],
-    draws: Annotated[int | None, _flag("Running", "Draws wanted from each chain in all.", "N")] = None,
-    device: Annotated[str | None, _flag("Running", _DEVICES + " As before if not given.", "NAME")] = None,
+    folder: RunFolder,
+    draws: Annotated[int | None, flag("Draws wanted from each chain in all.", "N", panel="Running")] = None,
+    device: Annotated[str | None, flag(DEVICES + " As before if not given.", "NAME", panel="Running")] = None,
     progress: Progress = True,
 ) -> None:
     """Continue a run that was stopped or killed, or give a finished one more draws."""
@@ -111,10 +109,10 @@ def demo(
         Path | None, typer.Option(metavar="DIR", help="A new folder; runs/demo if not given.")
     ] = None,
     overwrite: Overwrite = False,
-    warmup: Annotated[int, _flag("Sampling", "Sweeps before the first that is kept.", "N")] = 400,
-    draws: Annotated[int, _flag("Sampling", "Draws kept from each chain.", "N")] = 400,
-    seed: Annotated[int, _flag("Sampling", "Of both the simulation and the fit.", "N")] = 0,
-    device: Annotated[str, _flag("Running", _DEVICES, "NAME")] = "auto",
+    warmup: Annotated[int, flag("Sweeps before the first that is kept.", "N", panel="Sampling")] = 400,
+    draws: Annotated[int, flag("Draws kept from each chain.", "N", panel="Sampling")] = 400,
+    seed: Annotated[int, flag("Of both the simulation and the fit.", "N", panel="Sampling")] = 0,
+    device: Annotated[str, flag(DEVICES, "NAME", panel="Running")] = "auto",
     progress: Progress = True,
 ) -> None:
     """Simulate a pack of dogs, fit it, and say where the results are."""
@@ -145,7 +143,6 @@ def _fit_and_write(
 
 
 def _write_results(run: "Run") -> None:
-    from torchstap._cli.report import overview
     from torchstap._runs.launch import Launch
 
     record = run._record
@@ -153,4 +150,4 @@ def _write_results(run: "Run") -> None:
         raise typer.Exit(128 + signal.SIGINT)
     if Launch.detect().rank == 0:
         report = run.write_results(behaviors=record.settings.behaviors)
-        typer.echo(f"\n{overview(run)}\n\nThe results are in {record.folder}. Begin with {report}")
+        typer.echo(f"\n{run._chosen()}\n\nThe results are in {record.folder}. Begin with {report}")

@@ -1,40 +1,34 @@
 """The commands `report` and `compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
+from torchstap._cli.flags import RunFolder, flag
 from torchstap._cli.output import OverwriteFile, checked_output
 from torchstap._errors import InputError
 
-if TYPE_CHECKING:
-    from torchstap._run import Run
-
-
-def _flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
-
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.", show_default=False)],
+    folder: RunFolder,
     behaviors: Annotated[
         str | None,
-        _flag("N", "Exactly N behaviors, or auto to let the fit choose. As last time if not given."),
+        flag("Exactly N behaviors, or auto to let the fit choose. As last time if not given.", "N"),
     ] = None,
     name: Annotated[
-        list[str] | None, _flag("1=resting", "Name a behavior. Repeat for more; equal names merge behaviors.")
+        list[str] | None, flag("Name a behavior. Repeat for more; equal names merge behaviors.", "1=resting")
     ] = None,
-    name_from: Annotated[str | None, _flag("COLUMN", "Name the behaviors after field observations.")] = None,
+    name_from: Annotated[str | None, flag("Name the behaviors after field observations.", "COLUMN")] = None,
     forget_names: Annotated[bool, typer.Option("--forget-names", help="Go back to numbers.")] = False,
     by: Annotated[
         list[str] | None,
-        _flag("COLUMN", "Add a time budget by a column, or by date, month or year. Repeatable."),
+        flag("Add a time budget by a column, or by date, month or year. Repeatable.", "COLUMN"),
     ] = None,
-    animal: Annotated[list[str] | None, _flag("NAME", "Draw this animal. Repeat for more.")] = None,
-    chains: Annotated[str | None, _flag("0,1,3", "Use only these chains.")] = None,
-    figures: Annotated[str | None, _flag("FORMAT", "Also save each figure as pdf, svg or png.")] = None,
-    out: Annotated[Path | None, _flag("DIR", "Write here, not into the run's folder.")] = None,
+    animal: Annotated[list[str] | None, flag("Draw this animal. Repeat for more.", "NAME")] = None,
+    chains: Annotated[str | None, flag("Use only these chains.", "0,1,3")] = None,
+    figures: Annotated[str | None, flag("Also save each figure as pdf, svg or png.", "FORMAT")] = None,
+    out: Annotated[Path | None, flag("Write here, not into the run's folder.", "DIR")] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace results that are in --out.")
     ] = False,
@@ -59,7 +53,7 @@ def compare(
     folders: Annotated[
         list[Path], typer.Argument(metavar="DIR...", help="Runs on the same data.", show_default=False)
     ],
-    out: Annotated[Path | None, _flag("FILE", "Also write the table to this CSV file.")] = None,
+    out: Annotated[Path | None, flag("Also write the table to this CSV file.", "FILE")] = None,
     overwrite: OverwriteFile = False,
 ) -> None:
     """Set runs of the same data side by side: ICL, DIC5, DIC7, and held-out prediction if they have it."""
@@ -67,21 +61,16 @@ def compare(
         raise InputError("Give two or more different runs to compare.")
     out = None if out is None else checked_output(out, [], overwrite)
     from torchstap._fitting import load
-    from torchstap._report.comparison import Entry, as_text, side_by_side
+    from torchstap._report.comparison import Candidate, as_text, side_by_side
     from torchstap._report.exports import write_csv
 
     runs = {str(folder): load(folder) for folder in folders}
     table = side_by_side(
-        {name: Entry(run._fitted, run._record.held_out, run.diagnostics) for name, run in runs.items()}
+        {name: Candidate(run._fitted, run._record.held_out, run.diagnostics) for name, run in runs.items()}
     )
     typer.echo(as_text(table))
     if out is not None:
         write_csv(table.reset_index(), out)
-
-
-def overview(run: "Run") -> str:
-    """What was found, in a few lines."""
-    return repr(run._chosen())
 
 
 def _refuse_to_replace(out: Path, run_folder: Path) -> None:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from torchstap._cli.flags import OtherBehaviors
 from torchstap._cli.output import OverwriteFile, checked_output
 from torchstap._errors import InputError
 
@@ -33,9 +34,7 @@ def simulate(
             metavar="N", min=1, help="Instead of tracks, forecast the N fixes after each animal's last."
         ),
     ] = None,
-    behaviors: Annotated[
-        int | None, typer.Option(metavar="N", help="Use exactly N behaviors, not those of the run's report.")
-    ] = None,
+    behaviors: OtherBehaviors = None,
     seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Repeats a simulation.")] = None,
     overwrite: OverwriteFile = False,
 ) -> None:

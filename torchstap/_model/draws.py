@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchstap._model.spec import COLUMN_PARAMETER
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -53,7 +55,7 @@ class Draws:
 
     def slot_values(self, index: object) -> np.ndarray:
         """[..., animal, slot, 9] for ``index`` into [chain, draw]."""
-        numbers = self.slot_atoms(index)[..., [0, 0, 1, 1, 2, 2, 2, 3, 4]]
+        numbers = self.slot_atoms(index)[..., list(COLUMN_PARAMETER)]
         lead = numbers.shape[:-3]
         atoms = np.asarray(self.atoms[index])  # type: ignore[call-overload]
         atoms = atoms.reshape(*lead, atoms.shape[-3] * atoms.shape[-2], 9)

@@ -21,4 +21,4 @@ class Fitted:
 
 def observe(tracks: Tracks, scaling: Scaling) -> Observations:
     """The tracks in standardised units."""
-    return Observations(scaling.standardise(tracks.planar), tracks.segment_points, tracks.segment_animal)
+    return Observations(scaling.standardise(tracks.planar), tracks._segment_points, tracks._segment_animal)

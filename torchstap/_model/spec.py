@@ -15,6 +15,8 @@ COLUMNS = {
     "tau": slice(7, 8),
     "rho": slice(8, 9),
 }
+COLUMN_NAMES = ("mu_x", "mu_y", "eta_x", "eta_y", "sigma_xx", "sigma_xy", "sigma_yy", "tau", "rho")
+COLUMN_PARAMETER = (0, 0, 1, 1, 2, 2, 2, 3, 4)  # into PARAMETERS
 MOST_STATES = 128
 
 

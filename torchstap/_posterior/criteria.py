@@ -1,4 +1,4 @@
-"""Information criteria, and runs set side by side. The formulas are in docs/results.md."""
+"""Information criteria, and which runs they can compare. The formulas are in docs/results.md."""
 
 from collections.abc import Mapping
 
@@ -71,14 +71,15 @@ def require_same_data(tracks: Mapping[str, Tracks]) -> None:
     """Criteria compare models of one data set, so refuse anything else."""
     (first, one), *others = tracks.items()
     for name, other in others:
-        if difference := _difference(one, other):
+        if how := difference(one, other):
             raise InputError(
-                f"{quoted(first)} and {quoted(name)} were fitted to different data ({difference}), so their "
+                f"{quoted(first)} and {quoted(name)} were fitted to different data ({how}), so their "
                 "criteria cannot be compared. Fit both to the same file, read with the same options."
             )
 
 
-def _difference(one: Tracks, other: Tracks) -> str | None:
+def difference(one: Tracks, other: Tracks) -> str | None:
+    """How the tracks differ, in words; None if they have the same fixes."""
     if len(one.animals) != len(other.animals):
         return f"{len(one.animals):,} animals against {len(other.animals):,}"
     if one.interval != other.interval:
@@ -86,7 +87,7 @@ def _difference(one: Tracks, other: Tracks) -> str | None:
     if len(one.planar) != len(other.planar):
         return f"{len(one.planar):,} grid points against {len(other.planar):,}"
     if not all(
-        np.array_equal(getattr(one, n), getattr(other, n)) for n in ("segment_points", "segment_animal")
+        np.array_equal(getattr(one, n), getattr(other, n)) for n in ("_segment_points", "_segment_animal")
     ):
         return "the segments differ"
     # The last digits of a projection may differ from one machine to another.

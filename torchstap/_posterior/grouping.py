@@ -68,6 +68,11 @@ class Grouping:
         """[animal]"""
         return np.searchsorted(self.entry_animal, np.arange(self.fitted.observations.animals))
 
+    @property
+    def starts_bout(self) -> np.ndarray:
+        """[step] bool. A gap ends a bout."""
+        return self.fitted.observations.starts_segment | (np.diff(self.labels, prepend=-1) != 0)
+
     @cached_property
     def index(self) -> pd.MultiIndex:
         """[entry] animal and behavior, by name."""

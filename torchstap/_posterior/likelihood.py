@@ -9,15 +9,14 @@ from torchstap._model.density import coefficients, log_density
 from torchstap._model.fitted import Fitted
 from torchstap._model.observations import Observations
 from torchstap._posterior.transitions import base_weights, prior_weights
-from torchstap._posterior.values import Picks, transition_counts
+from torchstap._posterior.values import Picks, observed_bearings, transition_counts
 
 _BATCH_CELLS = 2_000_000  # entries of the transition matrices that are held at once
 
 
 def scored_steps(observations: Observations) -> np.ndarray:
     """[step] bool: both of its ends are observed, and so is the bearing before it."""
-    whole, lender = ~np.isnan(observations.displacements[:, 0]), observations.bearing_step
-    return whole & (lender >= 0) & whole[lender]
+    return ~np.isnan(observations.displacements[:, 0] + observed_bearings(observations))
 
 
 def summed_log_likelihood(fitted: Fitted, picks: Picks) -> np.ndarray:
@@ -27,7 +26,7 @@ def summed_log_likelihood(fitted: Fitted, picks: Picks) -> np.ndarray:
     """
     observations = fitted.observations
     scored, moves = scored_steps(observations), observations.displacements
-    bearing = np.arctan2(moves[:, 1], moves[:, 0])[observations.bearing_step]
+    bearing = observed_bearings(observations)
     entries = [
         *moves.T,
         *observations.fixes[observations.step_point].T,

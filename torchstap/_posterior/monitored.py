@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from torchstap._model.fitted import Fitted
-from torchstap._model.spec import PARAMETERS
+from torchstap._model.spec import COLUMN_PARAMETER, PARAMETERS
 
 _BATCH_SLOTS = 500_000
 
@@ -55,9 +55,8 @@ def _animal_means(fitted: Fitted) -> np.ndarray:
             draw, animal, slot = np.nonzero(counts)
             labels = np.broadcast_to(draws.labels[index][draw, animal, slot], (len(draw), 5))
             pool = np.zeros_like(animal) if fitted.model.pooled else animal
-            columns = zip((1, 1, 2, 2, 2, 3, 4), range(2, 9), strict=True)
             ahead, left, xx, xy, yy, tau, rho = (
-                draws.atoms[index][draw, pool, labels[:, f], c] for f, c in columns
+                draws.atoms[index][draw, pool, labels[:, COLUMN_PARAMETER[c]], c] for c in range(2, 9)
             )
             weight = counts[draw, animal, slot] / fitted.observations.animal_steps[animal]
             values = (np.log(xx * yy - xy**2), (1 - rho) * tau, rho * np.hypot(ahead, left))

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from torchstap._errors import InputError
-from torchstap._model.spec import COLUMNS, PARAMETERS
+from torchstap._model.spec import COLUMN_NAMES, COLUMNS, PARAMETERS
 from torchstap._posterior.grouping import Grouping
 from torchstap._posterior.values import to_planar
 
-_NAMES = ("mu_x", "mu_y", "eta_x", "eta_y", "sigma_xx", "sigma_xy", "sigma_yy", "tau", "rho")
 INTERVAL = (0.025, 0.975)
 _LEAST_DRAWN = 0.25
 _LEAST_PULL = 0.01  # the paper draws an attractor where rho < 0.9 and tau > 0.1
@@ -87,7 +86,7 @@ def with_intervals(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def parameter_table(draws: EntryDraws) -> pd.DataFrame:
     """A row per entry."""
     drift = draws.drift
-    series = dict(zip(_NAMES, np.moveaxis(draws.values, -1, 0), strict=True))
+    series = dict(zip(COLUMN_NAMES, np.moveaxis(draws.values, -1, 0), strict=True))
     series |= {"pull": draws.pull, "drift": np.hypot(drift[..., 0], drift[..., 1])}
     series |= {"drift_ahead": drift[..., 0], "drift_left": drift[..., 1]}
     biased, correlated, _ = draws.shares.mean(axis=0).T

@@ -17,7 +17,7 @@ _DESCRIBED = ("sigma_xx", "sigma_yy", "rho", "pull", "drift_ahead", "drift_left"
 
 def step_frame(tracks: Tracks, behavior: Any, probability: np.ndarray) -> pd.DataFrame:
     """A row per step: where it starts, its behavior, and the source's other columns."""
-    points = np.delete(np.arange(len(tracks.planar)), tracks.segment_points.cumsum() - 1)
+    points = tracks._step_points
     frame = tracks.to_frame().iloc[points].reset_index(drop=True)
     frame = frame.assign(behavior=behavior, probability=probability)
     extras = tracks.extras.iloc[points].reset_index(drop=True)
@@ -100,13 +100,12 @@ def states_table(fitted: Fitted) -> pd.DataFrame:
 def _movement(grouping: Grouping, groups: np.ndarray) -> pd.DataFrame:
     """What the steps labelled with each group show."""
     fitted = grouping.fitted
-    begins = fitted.observations.starts_segment | (np.diff(grouping.labels, prepend=-1) != 0)
     steps = pd.DataFrame(
         {"length": step_lengths(fitted), "turn": np.cos(step_turns(fitted)), "sure": grouping.probability}
     )
     means, sizes = steps.groupby(groups).mean(), np.bincount(groups)
     hours = None if fitted.tracks.interval is None else fitted.tracks.interval / pd.Timedelta(hours=1)
-    table = pd.DataFrame({"steps": sizes, "bout_steps": sizes / np.bincount(groups, begins)})
+    table = pd.DataFrame({"steps": sizes, "bout_steps": sizes / np.bincount(groups, grouping.starts_bout)})
     if hours is not None:
         table["bout_hours"] = table["bout_steps"] * hours
     table["step_length"] = means["length"]

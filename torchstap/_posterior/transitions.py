@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping import Grouping
@@ -22,6 +23,13 @@ def prior_weights(fitted: Fitted, chain: int, draw: int) -> np.ndarray:
     beta = base_weights(fitted, chain, draw)[:, None, :]
     weights = total * ((1 - sticky) * beta + sticky * np.eye(beta.shape[-1]))
     return np.where(beta > 0, np.maximum(weights, 1e-200), 0)
+
+
+def sample_rows(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Dirichlet draws along the last axis, in logarithms because a Gamma of tiny shape underflows."""
+    with np.errstate(divide="ignore", over="ignore"):
+        logs = np.log(rng.standard_gamma(weights + 1)) + np.log(rng.random(weights.shape)) / weights
+    return softmax(logs, axis=-1)
 
 
 def transition_table(grouping: Grouping) -> pd.DataFrame:
@@ -63,11 +71,7 @@ def _one_draw(
     occupied = entry >= 0
     weights = transition_counts(fitted, chain, draw) + prior_weights(fitted, chain, draw)
     weights = (weights @ member.astype(float))[occupied]
-    # In logarithms, because a gamma variable of a tiny shape underflows.
-    with np.errstate(divide="ignore"):
-        logs = np.log(rng.standard_gamma(weights + 1)) - rng.standard_exponential(weights.shape) / weights
-    rows = np.exp(logs - logs.max(axis=1, keepdims=True))
-    rows *= fitted.draws.counts[chain, draw][occupied, None] / rows.sum(axis=1, keepdims=True)
+    rows = sample_rows(weights, rng) * fitted.draws.counts[chain, draw][occupied, None]
     lumped = np.zeros((len(grouping.entry_animal), width))
     np.add.at(lumped, entry[occupied], rows)
     cell = occupied.cumsum().reshape(occupied.shape) - 1

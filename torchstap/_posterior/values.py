@@ -7,7 +7,7 @@ import numpy as np
 from torchstap._errors import InputError
 from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted
-from torchstap._model.observations import Scaling
+from torchstap._model.observations import Observations, Scaling
 from torchstap._model.spec import COLUMNS, PARAMETERS
 
 Picks = tuple[np.ndarray, np.ndarray]  # chain and draw numbers, an index into [chain, draw]
@@ -67,6 +67,12 @@ def location_draws(fitted: Fitted, draws: Any) -> np.ndarray:
     locations = np.tile(fitted.tracks.planar, (fitted.draws.chains, len(chosen), 1, 1))
     locations[:, :, fitted.observations.missing] = fitted.scaling.restore(fitted.draws.missing[:, chosen])
     return locations
+
+
+def observed_bearings(observations: Observations) -> np.ndarray:
+    """[step] the bearing before each; NaN where it rests on a missing fix or is a segment's first."""
+    (dx, dy), lender = observations.displacements.T, observations.bearing_step
+    return np.where(lender >= 0, np.arctan2(dy, dx)[lender], np.nan)
 
 
 def filled_steps(fitted: Fitted, chain: int, draw: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

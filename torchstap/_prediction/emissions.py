@@ -11,6 +11,7 @@ from torch import Tensor
 from torchstap._hmm.chains import Chains, Layout
 from torchstap._model.density import coefficients, log_density
 from torchstap._model.observations import Observations
+from torchstap._posterior.values import observed_bearings
 
 _BEARINGS = 64  # over which an unknown bearing is averaged
 _COMPONENT_CELLS = 2**20
@@ -29,13 +30,11 @@ class Steps:
 
     @classmethod
     def of(cls, observations: Observations) -> "Steps":
-        dx, dy = observations.displacements.T
-        lender = observations.bearing_step
         return cls(
             Layout(observations.segment_points - 1, observations.segment_animal),
             observations.fixes[observations.step_point],
             observations.displacements,
-            np.where(lender >= 0, np.arctan2(dy, dx)[lender], np.nan),
+            observed_bearings(observations),
         )
 
     @property

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torchstap._errors import InputError
+from torchstap._model.spec import COLUMN_NAMES
 from torchstap._tracks.wording import listing, quoted
 
-NAMES = ("mu_x", "mu_y", "eta_x", "eta_y", "sigma_xx", "sigma_xy", "sigma_yy", "tau", "rho")
 _TO = "to_"
 _ROUNDING = 0.02  # by which a row of transition probabilities, as someone typed it, may miss 1
 
@@ -28,10 +28,11 @@ def read_parameters(source: pd.DataFrame | str | PathLike[str]) -> Given:
     """A row for each behavior of each animal: its nine parameters, and its bouts or its transitions."""
     table = (source if isinstance(source, pd.DataFrame) else _read_csv(source)).reset_index(drop=True)
     table = table.rename(columns=str)
-    if lacking := [name for name in ("behavior", *NAMES) if name not in table.columns]:
+    if lacking := [name for name in ("behavior", *COLUMN_NAMES) if name not in table.columns]:
         raise InputError(
             f"The table of parameters has no column {listing(lacking, 10)}. "
-            f"It needs behavior, {', '.join(NAMES)}, and bout_steps or a column to_NAME for each behavior."
+            f"It needs behavior, {', '.join(COLUMN_NAMES)}, and bout_steps or a column to_NAME for each "
+            "behavior."
         )
     if table.empty or table.columns.has_duplicates:
         raise InputError("The table of parameters needs at least one row, and no column twice.")
@@ -72,12 +73,12 @@ def _numbers(table: pd.DataFrame, name: str) -> pd.Series:
 
 def _values(table: pd.DataFrame) -> np.ndarray:
     """[row, 9]. A parameter that has no effect at the row's rho may be left empty."""
-    values = pd.DataFrame({name: _numbers(table, name) for name in NAMES})
+    values = pd.DataFrame({name: _numbers(table, name) for name in COLUMN_NAMES})
     for rho, idle in ((1, ["mu_x", "mu_y", "tau"]), (0, ["eta_x", "eta_y"])):
         values.loc[values["rho"] == rho, idle] = values[idle].fillna(0)
     for name in ("rho", "tau"):
         _require(table, values[name].between(0, 1), f"{name} must be from 0 to 1")
-    for name in NAMES:
+    for name in COLUMN_NAMES:
         _require(table, values[name].notna(), f"{name} is empty")
     if "attractor_longitude" in table.columns:  # a run's behaviors.csv, whose mu is in degrees
         degrees = (values["mu_x"] - _numbers(table, "attractor_longitude")).abs() < 0.1

@@ -11,6 +11,7 @@ import torch
 from torchstap._errors import InputError
 from torchstap._hmm.inference import forward
 from torchstap._model.fitted import Fitted, observe
+from torchstap._posterior.criteria import difference
 from torchstap._posterior.values import spread_draws
 from torchstap._prediction.emissions import Steps
 from torchstap._prediction.slots import NEW, Slots, in_batches, match_animals
@@ -56,7 +57,7 @@ def by_animal(fitted: Fitted, tracks: Tracks, *, draws: int, device: torch.devic
     """A row per animal of ``tracks``: its scored steps and their log-likelihood."""
     scores = pd.Series(log_predictive(fitted, tracks, draws=draws, device=device))
     _require_some(scores.dropna())
-    totals = scores.groupby(np.repeat(tracks.segment_animal, tracks.segment_points - 1)).agg(["count", "sum"])
+    totals = scores.groupby(tracks._point_animal[tracks._step_points]).agg(["count", "sum"])
     return pd.DataFrame({"animal": tracks.animals, "steps": totals["count"], "log_likelihood": totals["sum"]})
 
 
@@ -68,7 +69,7 @@ def rank(runs: Mapping[str, tuple[Fitted, Tracks]]) -> pd.DataFrame:
     """
     (first, (_, reference)), *_ = runs.items()
     for name, (_, tracks) in runs.items():
-        if not _same_steps(tracks, reference):
+        if tracks.animals != reference.animals or difference(tracks, reference):
             raise InputError(
                 f"The runs {first} and {name} hold out different steps, so they cannot be ranked. "
                 "Fit the same tracks with the same reading options and the same --holdout."
@@ -92,10 +93,9 @@ def _already_fitted(fitted: Fitted, tracks: Tracks, step_animal: np.ndarray) -> 
     """[step] whether it starts between its animal's first and last fitted fixes. Only a clock can tell."""
     if tracks.interval is None:
         return np.zeros(len(step_animal), dtype=bool)
-    own = fitted.tracks
-    span = pd.Series(own.times).groupby(np.repeat(own.segment_animal, own.segment_points)).agg(["min", "max"])
+    span = pd.Series(fitted.tracks.times).groupby(fitted.tracks._point_animal).agg(["min", "max"])
     first, last = span.to_numpy()[step_animal].T
-    starts = np.delete(tracks.times, tracks.segment_points.cumsum() - 1)
+    starts = tracks.times[tracks._step_points]
     inside = (starts >= first) & (starts < last)
     if inside.any():
         logger.warning(
@@ -110,11 +110,3 @@ def _require_some(scores: pd.Series | pd.DataFrame) -> None:
             "There is no step to score: one needs three observed fixes in a row, outside the fitted times. "
             "Hold out a larger share, or give later tracks."
         )
-
-
-def _same_steps(one: Tracks, other: Tracks) -> bool:
-    return (
-        one.animals == other.animals
-        and np.array_equal(one.segment_points, other.segment_points)
-        and np.allclose(one.planar, other.planar, rtol=1e-12, atol=0, equal_nan=True)
-    )

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.special import softmax
 
 from torchstap._model.fitted import Fitted
 from torchstap._model.simulation import Repertoires
+from torchstap._posterior.transitions import sample_rows
 from torchstap._posterior.values import Picks, transition_counts
 
 NEW = -1  # in place of an animal's number: one that the fit has not seen
@@ -84,10 +84,7 @@ class Slots:
 
     def sample_repertoires(self, rng: np.random.Generator) -> Repertoires:
         """Rows from their Dirichlet posterior, given that each animal keeps to the states it has shown."""
-        rows = self._weights(self.beta[..., :0])[1]
-        with np.errstate(divide="ignore", over="ignore"):  # in logs, as a Gamma of tiny shape underflows
-            gammas = np.log(rng.standard_gamma(rows + 1)) + np.log(rng.random(rows.shape)) / rows
-        return Repertoires(self.values, softmax(gammas, axis=-1))
+        return Repertoires(self.values, sample_rows(self._weights(self.beta[..., :0])[1], rng))
 
     def _weights(self, extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         beta = np.concatenate([self.beta, extra], -1)

@@ -11,12 +11,12 @@ from scipy.special import digamma
 
 from torchstap._model.fitted import Fitted
 from torchstap._model.priors import Priors
+from torchstap._model.spec import COLUMN_PARAMETER
 from torchstap._posterior.values import Picks
 from torchstap._prediction.slots import Slots
 
 _PER_STRATUM = 8
 _TRIES = 8  # candidates for each borrowed state, since many are the animal's own
-_FACTOR_OF_COLUMN = np.array([0, 0, 1, 1, 2, 2, 2, 3, 4])
 
 
 def sample_unused(
@@ -28,7 +28,7 @@ def sample_unused(
     tables = _expected_tables(slots).reshape(draws, pools, -1)
     donors = slots.values.reshape(draws, pools, -1, 9)
     factors = fitted.model.factors
-    factor = np.minimum(_FACTOR_OF_COLUMN, factors - 1)
+    factor = np.minimum(COLUMN_PARAMETER, factors - 1)
 
     def borrow(states: int) -> np.ndarray:
         chosen = _choose(tables, (animals // pools * states, factors), rng)[..., factor]

@@ -30,13 +30,13 @@ _ROWS = {
 
 
 @dataclass(frozen=True)
-class Entry:
+class Candidate:
     fitted: Fitted
     held_out: Tracks | None
     diagnostics: Callable[[], Diagnostics]  # called only once the data are known to be the same
 
 
-def side_by_side(runs: Mapping[str, Entry]) -> pd.DataFrame:
+def side_by_side(runs: Mapping[str, Candidate]) -> pd.DataFrame:
     """A row per run. Raises if they were fitted to different data."""
     require_same_data({name: run.fitted.tracks for name, run in runs.items()})
     table = pd.DataFrame({name: criteria(run.fitted) for name, run in runs.items()}).T

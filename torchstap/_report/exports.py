@@ -50,7 +50,7 @@ def _iso(times: pd.Series) -> np.ndarray:
 
 def in_input_coordinates(steps: pd.DataFrame, tracks: Tracks) -> pd.DataFrame:
     """A table of steps with ``x`` and ``y`` exactly as the input gave them."""
-    x, y = np.delete(tracks.coordinates, tracks.segment_points.cumsum() - 1, axis=0).T
+    x, y = tracks.coordinates[tracks._step_points].T
     return steps.assign(x=x, y=y)
 
 
@@ -78,7 +78,7 @@ def bout_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
     grouping = behaviors._grouping
     tracks, observations = grouping.fitted.tracks, grouping.fitted.observations
     places = _places(tracks, pd.DataFrame(tracks.planar).interpolate().to_numpy())
-    first = np.flatnonzero(observations.starts_segment | (np.diff(grouping.labels, prepend=-1) != 0))
+    first = np.flatnonzero(grouping.starts_bout)
     sizes, start = np.diff(first, append=observations.steps), observations.step_point[first]
     times = (
         tracks.times if tracks.interval is None else _iso(pd.Series(pd.DatetimeIndex(tracks.times, tz="UTC")))

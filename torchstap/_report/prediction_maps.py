@@ -72,8 +72,10 @@ def _panels(tracks: Tracks, table: pd.DataFrame) -> tuple[Figure, Iterator[Panel
     centres = tracks.to_planar(table[list(tracks.coordinate_names)].to_numpy())
     radii = table[["radius_50", "radius_95"]].to_numpy()
     # A row of NaN before each segment breaks the line there.
-    points = np.insert(tracks.planar, tracks.segment_points.cumsum() - tracks.segment_points, np.nan, axis=0)
-    owner = np.repeat(tracks.segment_animal, tracks.segment_points + 1)
+    points = np.insert(
+        tracks.planar, tracks._segment_points.cumsum() - tracks._segment_points, np.nan, axis=0
+    )
+    owner = np.repeat(tracks._segment_animal, tracks._segment_points + 1)
     for axes, number in zip(grid, shown, strict=True):
         axes.set_title(plain(tracks.animals[number]))
     return figure, (

@@ -46,7 +46,7 @@ def _checks_section(checks: Checks, tracks: Tracks) -> Section:
             "If the model is right, about 95% of the points and autocorrelations lie in the grey bands."
         )
         parts.append(Picture(residual_figure(checks), caption, "residuals"))
-    steps = len(tracks.planar) - len(tracks.segment_points)
+    steps = len(tracks._step_points)
     some = f" They cover {checks.curves.steps:,} of the {steps:,} steps." * (checks.curves.steps < steps)
     caption = (
         f"The tracks beside {REPLICATES} replicates from the posterior, with the same starts and gaps.{some}"

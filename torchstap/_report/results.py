@@ -1,6 +1,5 @@
 """Writing a run's results into a folder."""
 
-import shutil
 import struct
 import time
 from collections.abc import Mapping, Sequence
@@ -11,9 +10,9 @@ from typing import Any
 import pandas as pd
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchstap._errors import InputError
+from torchstap._events import TENSORBOARD, new_log, write_events
 from torchstap._files import replacing, writing
 from torchstap._posterior.behaviors import Behaviors, animal_numbers
 from torchstap._posterior.columns import step_classes
@@ -121,11 +120,11 @@ def _write_page(
     images = {picture.figure: page.image(picture.figure) for picture in pictures}
     with replacing(folder / "report.html") as file:
         file.write(page.render(title, facts, sections, images).encode())
-    if (folder / "tensorboard").is_dir():
+    if (folder / TENSORBOARD).is_dir():
         main = {
             picture.name: images[picture.figure] for picture in pictures if picture.name in _ON_TENSORBOARD
         }
-        _show_on_tensorboard(folder / "tensorboard" / "figures", main)
+        _show_on_tensorboard(folder, main)
     if kind is not None:
         (folder / "figures").mkdir(exist_ok=True)
         for number, picture in enumerate(pictures, start=1):
@@ -134,17 +133,9 @@ def _write_page(
 
 
 def _show_on_tensorboard(folder: Path, images: Mapping[str, bytes]) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
     values = []
     for name, png in images.items():
         width, height = struct.unpack(">II", png[16:24])
         picture = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
         values.append(Summary.Value(tag=f"figures/{name}", image=picture))
-    now = time.time()
-    with (folder / f"events.out.tfevents.{now:.6f}.torchstap").open("wb") as file:
-        for event in (
-            Event(wall_time=now, file_version="brain.Event:2"),
-            Event(wall_time=now, summary=Summary(value=values)),
-        ):
-            RecordWriter(file).write(event.SerializeToString())
+    write_events(new_log(folder, "figures"), [Event(wall_time=time.time(), summary=Summary(value=values))])

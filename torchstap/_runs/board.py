@@ -1,7 +1,6 @@
 """The TensorBoard log: a run per chain, with tags that do not multiply with the animals."""
 
 import math
-import shutil
 import textwrap
 import time
 from collections import defaultdict
@@ -12,28 +11,25 @@ import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.text.summary_v2 import text_pb
-from tensorboard.summary.writer.record_writer import RecordWriter
 
-TENSORBOARD = "tensorboard"
+from torchstap._events import new_log, write_events
+
 CLOCK = "clock"  # the trace of the time at which each sweep ended, in seconds since 1970
 FADING = 0.98  # a rate is over about the last fifty sweeps in which its move was proposed
 
 
 class Board:
-    """Begins the chains' logs anew, so that sweeps made again after a kill are shown once.
-
-    Events are written as they come, without TensorBoard's background thread, which would hide a full disk.
-    """
+    """Begins the chains' logs anew, so that sweeps made again after a kill are shown once."""
 
     def __init__(self, folder: Path, chains: int) -> None:
-        self._paths = [_new_log(folder / TENSORBOARD / f"chain-{chain}") for chain in range(chains)]
+        self._paths = [new_log(folder, f"chain-{chain}") for chain in range(chains)]
         self._counts: list[defaultdict[str, float]] = [defaultdict(float) for _ in range(chains)]
 
     def add(self, first: int, tags: tuple[str, ...], traces: np.ndarray) -> None:
         """Log [sweep, chain, tag] traces that begin at sweep ``first``."""
         for chain, (path, counts) in enumerate(zip(self._paths, self._counts, strict=True)):
             rows = (dict(zip(tags, row.tolist(), strict=True)) for row in traces[:, chain])
-            _write(
+            write_events(
                 path,
                 (_event(sweep, row[CLOCK], _scalars(row, counts)) for sweep, row in enumerate(rows, first)),
             )
@@ -47,7 +43,7 @@ def show_diagnostics(folder: Path, sweep: int, scalars: Mapping[str, float], ver
     # TensorBoard reads Markdown. As an indented block, animals' names in the verdict stay text.
     wrapped = "\n".join(textwrap.fill(paragraph, 80) for paragraph in verdict.splitlines())
     event.summary.MergeFrom(text_pb("verdict", textwrap.indent(wrapped, "    ")))
-    _write(_new_log(folder / TENSORBOARD / "diagnostics"), [event])
+    write_events(new_log(folder, "diagnostics"), [event])
 
 
 def _scalars(row: Mapping[str, float], counts: defaultdict[str, float]) -> Iterator[tuple[str, float]]:
@@ -65,20 +61,3 @@ def _scalars(row: Mapping[str, float], counts: defaultdict[str, float]) -> Itera
 def _event(sweep: int, clock: float, scalars: Iterable[tuple[str, float]]) -> Event:
     values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars]
     return Event(wall_time=clock, step=sweep, summary=Summary(value=values))
-
-
-def _new_log(folder: Path) -> Path:
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    # A TensorBoard that is watching only notices a file with a new name.
-    path = folder / f"events.out.tfevents.{time.time():.6f}.torchstap"
-    _write(path, [Event(wall_time=time.time(), file_version="brain.Event:2")])
-    return path
-
-
-def _write(path: Path, events: Iterable[Event]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)  # clearing out old logs must not stop a fit
-    with path.open("ab") as file:
-        writer = RecordWriter(file)
-        for event in events:
-            writer.write(event.SerializeToString())

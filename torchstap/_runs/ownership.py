@@ -10,8 +10,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from torchstap._errors import RunFolderError
+from torchstap._events import TENSORBOARD
 from torchstap._files import PARTIAL, writing
-from torchstap._runs.board import TENSORBOARD
 from torchstap._runs.checkpoints import CHECKPOINTS
 from torchstap._runs.description import DESCRIPTION, TRACKS
 from torchstap._runs.series import DRAWS

@@ -49,7 +49,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {
-            name: whole_number(name, getattr(self, name), *limits)
+            name: whole_number(option(name), getattr(self, name), *limits)
             for name, limits in _RANGES.items()
             if getattr(self, name) is not None or name not in ("atoms", "seed", "behaviors")
         }
@@ -84,10 +84,10 @@ def option(name: str) -> str:
     return f"{name} (--{name.replace('_', '-')})"
 
 
-def whole_number(name: str, value: object, least: float, most: float = math.inf) -> int:
+def whole_number(name: str, value: object, least: float = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"{option(name)} must be a whole number {span}, not {value!r}.")
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
     return int(value)
 
 

@@ -24,8 +24,6 @@ class Tracks:
         coordinates: [point, 2] the same fixes exactly as the input gave them.
         times: [point] datetime64[us] in UTC. Without a clock (`interval` is None), the fixes' numbers.
         interval: The time from one grid point to the next, or None without a clock.
-        segment_points: [segment] how many grid points each has.
-        segment_animal: [segment] the position of its animal in `animals`.
         extras: The input's other columns, a row per grid point; empty cells where the fix is missing.
         account: What became of every input row.
     """
@@ -35,10 +33,10 @@ class Tracks:
     coordinates: np.ndarray
     times: np.ndarray
     interval: pd.Timedelta | None
-    segment_points: np.ndarray
-    segment_animal: np.ndarray
     extras: pd.DataFrame
     account: Account
+    _segment_points: np.ndarray  # [segment] how many grid points each has
+    _segment_animal: np.ndarray  # [segment] the position of its animal in `animals`
     _projection: Projection
     _options: Options  # as given, with the date order filled in where the file settled it
 
@@ -62,14 +60,23 @@ class Tracks:
         """[point] bool"""
         return ~np.isnan(self.planar[:, 0])
 
+    @property
+    def _point_animal(self) -> np.ndarray:
+        """[point]"""
+        return np.repeat(self._segment_animal, self._segment_points)
+
+    @property
+    def _step_points(self) -> np.ndarray:
+        """[step] the grid point at which each step starts."""
+        return np.delete(np.arange(len(self.planar)), self._segment_points.cumsum() - 1)
+
     def to_frame(self) -> pd.DataFrame:
         """A row per grid point: animal, segment (from 0 within each animal), time, x, y, observed."""
-        first = np.searchsorted(self.segment_animal, self.segment_animal)
-        animal = np.repeat(self.segment_animal, self.segment_points)
+        first = np.searchsorted(self._segment_animal, self._segment_animal)
         return pd.DataFrame(
             {
-                "animal": pd.array(list(self.animals), dtype="str").take(animal),
-                "segment": np.repeat(np.arange(len(first)) - first, self.segment_points),
+                "animal": pd.array(list(self.animals), dtype="str").take(self._point_animal),
+                "segment": np.repeat(np.arange(len(first)) - first, self._segment_points),
                 "time": self.times if self.interval is None else pd.DatetimeIndex(self.times, tz="UTC"),
                 "x": self.planar[:, 0],
                 "y": self.planar[:, 1],

@@ -22,8 +22,8 @@ def save_tracks(tracks: Tracks, folder: Path) -> list[Path]:
     description = {
         "animals": tracks.animals,
         "interval": None if tracks.interval is None else tracks.interval.isoformat(),
-        "segment_points": tracks.segment_points.tolist(),
-        "segment_animal": tracks.segment_animal.tolist(),
+        "segment_points": tracks._segment_points.tolist(),
+        "segment_animal": tracks._segment_animal.tolist(),
         "projection": asdict(tracks._projection),
         "options": asdict(tracks._options),
         "account": {
@@ -64,8 +64,8 @@ def _load(folder: Path) -> Tracks:
         coordinates=grid[["input_x", "input_y"]].to_numpy().copy(),
         times=grid["time"].to_numpy(),
         interval=None if saved["interval"] is None else pd.Timedelta(saved["interval"]).as_unit("us"),
-        segment_points=np.array(saved["segment_points"], dtype=np.int64),
-        segment_animal=np.array(saved["segment_animal"], dtype=np.int64),
+        _segment_points=np.array(saved["segment_points"], dtype=np.int64),
+        _segment_animal=np.array(saved["segment_animal"], dtype=np.int64),
         extras=extras if extras.shape[1] else pd.DataFrame(index=grid.index),
         account=Account(
             pd.DataFrame(**account["table"]).rename_axis("animal"),
