@@ -134,3 +134,18 @@ def test_going_on_elsewhere_is_pointed_out(folder, monkeypatch, caplog):
     monkeypatch.setattr(driver, "machine", lambda device: {"torch": "99.0"})
     ts.resume(folder, draws=3)
     assert "may not be those of an unbroken run: torch was" in caplog.text
+
+
+def test_a_run_goes_on_after_the_samplers_moves_have_changed(folder, monkeypatch):
+    advance = Sampler.advance
+
+    def changed(self, state, sweep):
+        state, traces = advance(self, state, sweep)
+        return state, {tag.replace("/gamma", "/added"): value for tag, value in traces.items()}
+
+    before = ts.load(folder)._record.traces
+    monkeypatch.setattr(Sampler, "advance", changed)
+    after = ts.resume(folder, draws=3, progress=False)._record.traces
+    assert list(after) == list(before)
+    assert before["proposed/gamma"].all() and not after["proposed/gamma"][:, -2:].any()
+    assert (after["states/min"] >= 1).all() and (after["clock"] > 1e9).all()

@@ -77,6 +77,11 @@ class FolderStore:
         return cls(folder, plan, checkpoint)
 
     def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> None:
+        if (kept := self._written.tags) and kept != tags:
+            # The sampler's moves may have changed since the run began. Its traces keep their columns.
+            columns = [tags.index(tag) if tag in tags else -1 for tag in kept]
+            traces = np.pad(arrays[TRACES], ((0, 0), (0, 0), (0, 1)))[..., columns]
+            tags, arrays = kept, {**arrays, TRACES: traces}
         layout = {TRACES: Series("<f8", arrays[TRACES].shape[1:])} | self._written.series
         with writing(self._folder):
             for name, rows in arrays.items():
