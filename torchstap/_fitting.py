@@ -144,6 +144,7 @@ def _conclude(record: RunRecord) -> Run:
         logger.warning("%s", shortage)
     diagnostics = run.diagnostics()
     logger.log(logging.INFO if diagnostics.converged else logging.WARNING, "%s", diagnostics.verdict)
+    run._warned = True  # the verdict has just said whether the results pool chains that disagree
     if record.folder is not None:
         with writing(record.folder):
             show_diagnostics(record.folder, record.sweeps - 1, diagnostics._scalars(), diagnostics.verdict)

@@ -193,6 +193,7 @@ def test_descriptions_tell_the_kinds_of_movement_apart(found):
         ({"drift_left": 200}, "circling to the left"),
         ({"drift_left": -60}, "tending to turn right"),
         ({"straightness": 0.8}, "tending to keep its heading"),
+        ({"straightness": 0.35}, "tending to keep its heading"),
         ({"sigma_xx": 30_000}, "to and fro along a line"),
         ({"attracted": 0.4, "pull": 0.4}, "40% of them towards a place 1.5 km N of the centre"),
         ({"attracted": 1, "pull": 0.95}, "held within about 200 m of a place 1.5 km N of the centre"),
@@ -202,3 +203,5 @@ def test_descriptions_follow_the_parameters(change, words):
     row = dict.fromkeys(("pull", "drift_ahead", "drift_left", "attracted", "east", "straightness"), 0)
     row |= {"step_length": 90, "sigma_xx": 5000, "sigma_yy": 5000, "rho": 1, "north": 1500}
     assert describe(row | change, 100, "m") == f"Medium steps (90 m), {words}"
+    unseen = describe(row | change | {"step_length": np.nan}, 100, "m")
+    assert unseen == f"Only steps to or from missing fixes, {words}"

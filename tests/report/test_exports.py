@@ -15,6 +15,7 @@ from torchstap._errors import InputError, RunFolderError
 from torchstap._posterior.monitored import arviz
 from torchstap._report import exports
 from torchstap._report.results import FILES
+from torchstap._runs.ownership import setting_up
 
 TO_LONLAT = Transformer.from_crs(32633, 4326, always_xy=True).transform
 WEST_DEN = TO_LONLAT(498_000, 5_001_000)
@@ -106,6 +107,13 @@ def test_the_netcdf_file_is_read_by_arviz_and_as_a_data_tree(written, awkward_na
     with xr.open_datatree(path, engine="h5netcdf") as tree:  # which is what ArviZ 1 does
         assert tree["posterior"]["animal"].values.tolist() == awkward_names
         assert tree["posterior"]["states"].dims == ("chain", "draw", "animal")
+
+
+def test_overwriting_a_run_leaves_none_of_its_results(written, tmp_path):
+    folder = shutil.copytree(written.folder, tmp_path / "run")
+    with setting_up(folder):
+        pass
+    assert not list(folder.iterdir())
 
 
 def test_the_main_figures_go_to_tensorboard(written):

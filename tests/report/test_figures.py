@@ -43,6 +43,21 @@ def test_the_ethogram_shows_each_step_at_its_time(run):
     assert matplotlib.dates.num2date(image.get_extent()[0]) == own["time"].iloc[0]
 
 
+def test_the_day_is_not_drawn_across_hours_without_fixes():
+    frame = simulated(steps=150)
+    found = known_run(frame[~frame["time"].dt.hour.between(6, 17)], draws=2).behaviors()
+    hours = figures.time_budget(found, "hour").axes[0].lines[0].get_xdata()
+    np.testing.assert_array_equal(hours, np.r_[0:5, np.nan, 18:24] + 0.5)
+
+
+def test_an_axis_of_similar_steps_has_a_scale():
+    states = np.array([state_values(eta=(30, 0), spread=(9, 9))])
+    tracks = planar(simulated({"a": (0,)}, states, steps=60))
+    found = run_of(fitted_by_hand(tracks, blurred(truth_of(tracks), draws=2), states)).behaviors()
+    ax = figures.steps_and_turns(found).axes[0]
+    assert np.sum((ax.get_xticks() > ax.get_xlim()[0]) & (ax.get_xticks() < ax.get_xlim()[1])) >= 2
+
+
 @pytest.mark.parametrize("rho", [0, 1])
 def test_a_diagram_puts_each_ellipse_where_the_model_does(rho):
     state = {"eta": (6, 0), "sigma": [[4, 0], [0, 1]], "tau": 0.25, "rho": rho}

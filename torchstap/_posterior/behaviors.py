@@ -12,7 +12,7 @@ from torchstap._posterior.columns import step_classes
 from torchstap._posterior.grouping import Grouping
 from torchstap._posterior.transitions import transition_table
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import count, listing, printable
+from torchstap._tracks.wording import count, listing, percent, printable
 
 
 class Behaviors:
@@ -117,7 +117,7 @@ class Behaviors:
         shown = summary.nlargest(12, "steps").sort_index()
         keys = shown.loc[:, :"behavior"].astype(str).agg(" ".join, axis=1).map(printable)
         for key, share, text in zip(keys, shown["share"], shown["description"], strict=True):
-            lines.append(f"  {key:>{keys.str.len().max()}}  {share:6.1%}  {text}")
+            lines.append(f"  {key:>{keys.str.len().max()}}  {percent(share):>6}  {text}")
         if len(shown) < len(summary):
             lines.append(f"  ... and {len(summary) - len(shown):,} smaller ones")
         return "\n".join(lines)

@@ -18,8 +18,10 @@ def describe(row: Mapping[Any, float], usual_step: float, unit: str) -> str:
     """One line from posterior means; ``usual_step`` is the mean step of the whole data set."""
     held = row["attracted"] >= 0.75
     scatter = math.sqrt(row["sigma_xx"] + row["sigma_yy"])
-    step = row["step_length"] if math.isfinite(row["step_length"]) else scatter
-    clauses = [f"{_pace(step / usual_step)} steps ({length_text(step, unit)})"]
+    if math.isfinite(step := row["step_length"]):
+        clauses = [f"{_pace(step / usual_step)} steps ({length_text(step, unit)})"]
+    else:
+        clauses = ["Only steps to or from missing fixes"]
     if heading := _heading(row, scatter):
         clauses.append(heading)
     if held and row["pull"] >= 0.75:
@@ -51,7 +53,8 @@ def _heading(row: Mapping[Any, float], scatter: float) -> str:
     strength = math.hypot(ahead, left) / scatter
     if strength < 0.25:
         # A course can also come from a distant attractor, or from states that differ between draws.
-        if row["straightness"] > 0.4 and row["attracted"] < 0.75:
+        # The limit is about the straightness that a drift of this strength gives.
+        if row["straightness"] > 0.25 and row["attracted"] < 0.75:
             return "tending to keep its heading"
         along = row["rho"] > 0.75 and row["sigma_xx"] > 2 * row["sigma_yy"]
         return "to and fro along a line" if along else ""

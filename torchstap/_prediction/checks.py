@@ -107,7 +107,8 @@ def _test_independent(correlation: np.ndarray, pairs: np.ndarray) -> Finding:
         return None
     p_values = stats.chi2.sf(np.nansum(pairs * correlation**2, axis=1), (pairs >= FEWEST_VALUES).sum())
     series, lag = np.unravel_index(np.nanargmax(np.abs(correlation)), correlation.shape)
-    words = f"the largest is {correlation[series, lag]:.2f} ({SERIES[series]}, lag {lag + 1})"
+    largest = f"{correlation[series, lag]:.2f} ({SERIES[series]}, lag {lag + 1})"
+    words = f"up to lag {_TESTED_LAGS}, the largest is {largest}"
     return min(1.0, len(SERIES) * float(p_values.min())), words
 
 

@@ -12,7 +12,7 @@ from torchstap._report import cells, charts
 from torchstap._report.facts import Facts
 from torchstap._report.section import Caution, Part, Picture, Points, Section, Table
 from torchstap._tracks import Tracks, duration
-from torchstap._tracks.wording import count
+from torchstap._tracks.wording import count, percent
 
 _MOST_QUANTITIES = 200
 _SHARING = {
@@ -43,7 +43,7 @@ def chains(grouping: Grouping, facts: Facts) -> Section:
             "Log-likelihood, from the best": (each["log_likelihood"] - each["log_likelihood"].max()).map(
                 cells.number
             ),
-            "Agrees with the behaviors": list(map(cells.percent, grouping.chain_agreement)),
+            "Agrees with the behaviors": list(map(percent, grouping.chain_agreement)),
             "States like its own": each["agreement_within"].map(cells.two_places),
             "States like the others'": each["agreement_between"].map(cells.two_places),
             "Stays apart": np.where(each["apart"], "yes", "no"),
@@ -90,7 +90,7 @@ def _states(grouping: Grouping) -> Table:
             "Animal": shares.index,
             "Likeliest number of states": shares.idxmax(axis=1),
             "95% interval": [f"{a} to {b}" for a, b in zip(low, high, strict=True)],
-            "At the limit": shares.iloc[:, -1].map(cells.percent),
+            "At the limit": shares.iloc[:, -1].map(percent),
             "Behaviors": np.bincount(grouping.entry_animal),
         }
     )

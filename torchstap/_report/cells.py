@@ -10,6 +10,7 @@ from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.description import length_text
 from torchstap._report.legend import Legend
 from torchstap._tracks import Tracks
+from torchstap._tracks.wording import percent
 
 NOTHING = "\N{EN DASH}"
 
@@ -19,10 +20,6 @@ def number(value: float) -> str:
     if not math.isfinite(value):
         return NOTHING
     return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}" if value else "0"
-
-
-def percent(share: float) -> str:
-    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
 
 
 def two_places(value: float) -> str:

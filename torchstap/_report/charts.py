@@ -5,7 +5,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from torchstap._model.fitted import Fitted
 from torchstap._model.spec import PARAMETERS
@@ -16,7 +15,7 @@ from torchstap._posterior.monitored import monitored
 from torchstap._posterior.tables import step_lengths, step_turns
 from torchstap._posterior.verdict import WORDS
 from torchstap._report.legend import Legend
-from torchstap._report.style import FAINT, PALETTE, RARE, SHADES, panels, plain, styled
+from torchstap._report.style import FAINT, PALETTE, RARE, SHADES, log_x, panels, plain, styled
 
 MOST_SHARERS = 12
 _MOST_CHAINS = len(PALETTE) - 1
@@ -49,9 +48,8 @@ def steps_and_turns(behaviors: Behaviors, animals: np.ndarray) -> Figure:
         if len(own) >= max(30, 0.01 * len(turns)):
             _draw_turns(right, own, colour)
     zeros = f"; {(lengths == 0).sum():,} of length 0 not shown" * bool((lengths == 0).any())
-    left.set(xscale="log", xlabel=f"step length ({fitted.tracks.unit}){zeros}", ylabel="steps")
-    left.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
-    left.xaxis.set_minor_formatter(NullFormatter())
+    left.set(xlabel=f"step length ({fitted.tracks.unit}){zeros}", ylabel="steps")
+    log_x(left)
     right.axhline(1, color=RARE, lw=0.8, ls="--", zorder=0)
     right.set(xlim=(-180, 180), xticks=range(-180, 181, 90), ylim=(0, None))
     right.set(xlabel="turn (degrees, positive to the left)", ylabel="frequency (1 = all turns alike)")

@@ -12,7 +12,7 @@ from torchstap._report import cells, charts, gallery, timelines
 from torchstap._report.legend import Legend
 from torchstap._report.section import Caution, Part, Picture, Section, Table
 from torchstap._report.style import some_animals
-from torchstap._tracks.wording import count
+from torchstap._tracks.wording import count, percent
 
 _UNSURE = 0.7  # the mean probability of a behavior's steps, below which the reader is warned
 _MUCH_TIME = 0.1
@@ -64,7 +64,7 @@ class Findings:
         return Section("What was found", tuple(parts))
 
     def _smaller(self, frame: pd.DataFrame, share: float, colours: tuple[str, ...]) -> list[Part]:
-        title = f"{count(len(frame), 'smaller behavior')}, with {cells.percent(share)} of the time"
+        title = f"{count(len(frame), 'more behavior')}, with {percent(share)} of the time"
         table = Table(frame, title, folded=True, colours=colours)
         if share < _MUCH_TIME:
             return [table]
@@ -143,7 +143,7 @@ class Findings:
 
     def _budget_table(self, name: str, title: str) -> Table:
         budget = timelines.folded_budget(self.behaviors, name)
-        budget["cell"] = cells.intervals(budget["share"], budget["low"], budget["high"], cells.percent)
+        budget["cell"] = cells.intervals(budget["share"], budget["low"], budget["high"], percent)
         wide = budget.pivot(index="by", columns="behavior", values="cell").fillna(cells.NOTHING)
         wide = wide.rename(columns=dict(enumerate(self.legend.titles)))
         sizes = budget.groupby("by", observed=True)[["class_animals", "class_steps"]].first()

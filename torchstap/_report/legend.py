@@ -47,7 +47,7 @@ class Legend:
         label_key[own] = np.arange(len(own))
         titles, colours = [title(grouping, label) for label in own], list(PALETTE[: len(own)])
         for folded, word, colour in (
-            (matters, "smaller", PALETTE[len(own) % len(PALETTE)]),
+            (matters, "other", PALETTE[len(own) % len(PALETTE)]),
             (~matters, "rare", RARE),
         ):
             if (rest := folded & (label_key < 0)).any():

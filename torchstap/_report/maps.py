@@ -148,4 +148,4 @@ def area_text(area: float, unit: str) -> str:
     units = ((1e6, "km²"), (1e4, "ha"), (0, "m²")) if unit == "m" else ((0, f"{unit}²"),)
     size, name = next(pair for pair in units if area >= pair[0])
     area /= size or 1
-    return f"{area:,.0f} {name}" if area >= 10 else f"{area:.2g} {name}"
+    return f"{float(f'{area:.3g}'):,.0f} {name}" if area >= 10 else f"{area:.2g} {name}"

@@ -4,23 +4,21 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
 from scipy import stats
 
 from torchstap._prediction.checks import SERIES, Checks
 from torchstap._prediction.curves import Curve
-from torchstap._report.style import FAINT, INK, MUTED, PALETTE, length_unit, panels, styled
+from torchstap._report.style import FAINT, INK, MUTED, PALETTE, length_unit, log_x, panels, styled
 from torchstap._tracks import Tracks
 
 _BAND = "#b9dcf2"
-_PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:,g}")
 
 
 @styled()
 def residual_figure(checks: Checks) -> Figure:
     """Normal QQ plots of the two pseudo-residuals, and their autocorrelation."""
     figure, (*quantiles, lags) = panels(3)
-    titles = ("Along the last bearing", "Across it")
+    titles = ("Along the last heading", "Across it")
     for axes, values, title, colour in zip(quantiles, checks.residuals.T, titles, PALETTE, strict=False):
         _draw_quantiles(axes, np.sort(values), colour)
         axes.set(title=title, xlabel="normal quantile", ylabel="pseudo-residual")
@@ -53,7 +51,7 @@ def replicate_figure(checks: Checks, tracks: Tracks) -> Figure:
     curves = checks.curves
     divisor, unit = length_unit(tracks.unit, float(np.median(curves.step_length.at)))
     _draw_histogram(length, curves.step_length, curves.step_length.at / divisor)
-    length.set(title="Step length", xlabel=unit, ylabel="share of steps", xscale="log")
+    length.set(title="Step length", xlabel=unit, ylabel="share of steps")
     _draw_histogram(turn, curves.turning_angle, np.degrees(curves.turning_angle.at))
     turn.set(
         title="Turning angle",
@@ -63,11 +61,11 @@ def replicate_figure(checks: Checks, tracks: Tracks) -> Figure:
     )
     _draw_histogram(bout, curves.bout_length, curves.bout_length.at)
     used = np.flatnonzero(curves.bout_length.observed.any(0) | curves.bout_length.replicated.any(0))
-    bout.set(title="Bout length", xlabel="steps", ylabel="share of bouts", xscale="log")
+    bout.set(title="Bout length", xlabel="steps", ylabel="share of bouts")
     bout.set_xlim(1, curves.bout_length.at[used[-1] + 1])
     _draw_displacement(distance, curves.displacement, tracks)
     for axes in (length, bout, distance):
-        axes.xaxis.set(major_formatter=_PLAIN_NUMBERS, minor_formatter=NullFormatter())
+        log_x(axes)
     figure.legend(*length.get_legend_handles_labels(), loc="outside upper left", ncols=2)
     return figure
 
@@ -86,11 +84,12 @@ def _draw_histogram(axes: Axes, curve: Curve, edges: np.ndarray) -> None:
 def _draw_displacement(axes: Axes, curve: Curve, tracks: Tracks) -> None:
     axes.set(title="Displacement")
     if not curve.at.size:
+        axes.set_xlim(1, 10)
         return
     divisor, unit = length_unit(tracks.unit, float(curve.observed.max()))
     lag = curve.at * (1 if tracks.interval is None else tracks.interval / pd.Timedelta(hours=1))
     axes.fill_between(lag, *np.quantile(curve.replicated, [0.025, 0.975], axis=0) / divisor, color=_BAND)
     axes.plot(lag, curve.observed[0] / divisor, ".-", color=INK, linewidth=1.2)
     apart = "steps" if tracks.interval is None else "hours"
-    axes.set(xlabel=f"{apart} between two fixes", ylabel=f"mean distance ({unit})", xscale="log")
+    axes.set(xlabel=f"{apart} between two fixes", ylabel=f"mean distance ({unit})")
     axes.set_ylim(bottom=0)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 
 from torchstap._report.maps import frame
-from torchstap._report.style import INK, PALETTE, RARE, panels, plain, some_animals, styled
+from torchstap._report.style import INK, MUTED, PALETTE, RARE, panels, plain, some_animals, styled
 from torchstap._tracks import Tracks
 
 MOST_ANIMALS = 6
@@ -49,14 +49,14 @@ def filled_map(tracks: Tracks, filled: pd.DataFrame) -> Figure:
     """For each animal: its track, and where it was at its missing fixes."""
     figure, animals = _panels(tracks, filled)
     for axes, track, centres, radii in animals:
-        axes.plot(*track[-_LONGEST_LINE:].T, color=RARE, linewidth=0.4, zorder=0, rasterized=True)
+        axes.plot(*track[-_LONGEST_LINE:].T, color=MUTED, linewidth=0.3, alpha=0.6, rasterized=True)
         shown = slice(None, None, -(-len(centres) // MOST_CIRCLES))
-        _circles(axes, centres[shown], radii[shown, 1], PALETTE[3], 0.06)
+        _circles(axes, centres[shown], radii[shown, 1], PALETTE[3], _tint(centres[shown], radii[shown, 1]))
         axes.plot(*centres[shown].T, ".", color=PALETTE[3], markersize=3)
         bulk = np.nanquantile(track, [0.005, 0.995], axis=0)  # a wild fix would shrink the rest to a dot
         _frame(axes, np.vstack([bulk, centres - radii[:, :1], centres + radii[:, :1]]), tracks)
     keys = [
-        Line2D([], [], color=RARE, label="observed steps"),
+        Line2D([], [], color=MUTED, linewidth=0.6, label="observed steps"),
         Line2D([], [], color=PALETTE[3], marker=".", linestyle="", label="filled-in fix"),
         Patch(color=PALETTE[3], alpha=0.2, label="holds it with 95% probability"),
     ]
@@ -86,8 +86,14 @@ def _panels(tracks: Tracks, table: pd.DataFrame) -> tuple[Figure, Iterator[Panel
 
 def _circles(axes: Axes, centres: np.ndarray, radii: np.ndarray, colour: str, alpha: float) -> None:
     circles = [Circle(centre, radius) for centre, radius in zip(centres, radii, strict=True)]
-    faces, edges = [(colour, alpha)], [(colour, 3 * alpha)]
+    faces, edges = [(colour, alpha)], [(colour, max(3 * alpha, 0.08))]
     axes.add_collection(PatchCollection(circles, facecolors=faces, edgecolors=edges, linewidths=0.6))
+
+
+def _tint(centres: np.ndarray, radii: np.ndarray) -> float:
+    """An opacity at which the track shows through where most circles overlap."""
+    deepest = (np.linalg.norm(centres[:, None] - centres, axis=-1) <= radii).sum(axis=1).max()
+    return float(np.clip(0.6 / max(deepest, 1), 0.005, 0.06))
 
 
 def _frame(axes: Axes, places: np.ndarray, tracks: Tracks) -> None:

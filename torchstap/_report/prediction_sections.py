@@ -82,4 +82,4 @@ def _places_section(tracks: Tracks, forecast: pd.DataFrame, filled: pd.DataFrame
 
 def _only_some(table: pd.DataFrame) -> str:
     animals = table["animal"].nunique()
-    return f" {MOST_ANIMALS} of the file's {animals:,} animals are shown." * (animals > MOST_ANIMALS)
+    return f" {MOST_ANIMALS} of {animals:,} animals are shown." * (animals > MOST_ANIMALS)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
@@ -89,9 +90,10 @@ def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, 
 
 
 def _usual_budgets(tracks: Tracks) -> list[str]:
-    """By animal; through the day if the fixes are frequent; and by sex, if the input has it."""
+    """By animal; through the day if frequent fixes span hours; and by sex, if the input has it."""
     by = ["animal"]
-    if tracks.interval is not None and tracks.interval <= pd.Timedelta(hours=6):
+    hours = pd.Timedelta(hours=6)
+    if tracks.interval is not None and tracks.interval <= hours < pd.Timedelta(np.ptp(tracks.times)):
         by += ["hour"] + ["daylight"] * (tracks.crs is not None)
     sexes = (name for name in tracks.extras.columns if name.lower().endswith("sex"))
     return by + [name for name in sexes if 2 <= tracks.extras[name].nunique() <= 4][:1]

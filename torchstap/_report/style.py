@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 # The colours of Okabe and Ito, which stay distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442")
@@ -72,6 +73,17 @@ def panels(count: int, *, columns: int = 3, height: float = 2.8, **shared: Any) 
     for spare in axes[count:]:
         spare.remove()
     return figure, axes[:count]
+
+
+def log_x(ax: Axes) -> None:
+    """A logarithmic x axis with plain numbers, for what has been drawn; over a short range, more of them."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    ax.xaxis.set(
+        major_locator=LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)),
+        major_formatter=FuncFormatter(lambda value, _: f"{value:,.10g}"),
+        minor_formatter=NullFormatter(),
+    )
 
 
 def length_unit(unit: str, typical: float) -> tuple[float, str]:

@@ -17,6 +17,7 @@ from torchstap._report.legend import Legend
 from torchstap._report.style import panels, plain, styled
 
 MOST_ROWS = 60
+_HOUR = pd.Timedelta(hours=1)
 _COLUMNS, _LEVELS = 420, 24  # of the picture of one animal's time
 
 
@@ -87,7 +88,7 @@ def time_budget(behaviors: Behaviors, by: str, animals: np.ndarray) -> Figure:
     classes = budget["by"].cat.categories
     if by == "hour" and by not in tracks.extras.columns:
         figure, (ax,) = panels(1, height=3)
-        _through_the_day(ax, budget, legend)
+        _through_the_day(ax, budget, legend, tracks.interval)
         ax.set_xlabel("hour of the day (" + ("UTC" if tracks.crs is None else "local solar time") + ")")
     elif len(classes) <= 6 and by != "animal":
         figure, (ax,) = panels(1, height=2.6)
@@ -96,16 +97,21 @@ def time_budget(behaviors: Behaviors, by: str, animals: np.ndarray) -> Figure:
     else:
         figure, (ax,) = panels(1, height=0.5 + min(len(classes) * (0.32 if len(classes) <= 12 else 0.19), 16))
         _stacked(ax, budget, legend)
+        ax.set_ylabel(plain(by, 40) * (by != "animal"))
     legend.draw(figure)
     return figure
 
 
-def _through_the_day(ax: Axes, budget: pd.DataFrame, legend: Legend) -> None:
+def _through_the_day(ax: Axes, budget: pd.DataFrame, legend: Legend, interval: pd.Timedelta | None) -> None:
+    """Lines break where the collars were off, as those of night animals are by day."""
+    hours = budget["by"].cat.categories.to_numpy(dtype=float) + 0.5
+    gaps = np.flatnonzero(np.diff(hours) >= (interval or _HOUR) / _HOUR + 1) + 1
     for key, colour in enumerate(legend.colours):
-        rows = budget[budget["behavior"] == key]
-        hours = rows["by"].to_numpy(dtype=float) + 0.5
-        ax.fill_between(hours, rows["low"], rows["high"], color=colour, alpha=0.25, lw=0)
-        ax.plot(hours, rows["share"], "o-", ms=3, color=colour)
+        rows = budget[budget["behavior"] == key].set_index("by")[["share", "low", "high"]]
+        rows = rows.reindex(budget["by"].cat.categories, fill_value=0)
+        x, share, low, high = np.insert(np.column_stack([hours, rows]), gaps, np.nan, axis=0).T
+        ax.fill_between(x, low, high, color=colour, alpha=0.25, lw=0)
+        ax.plot(x, share, "o-", ms=3, color=colour)
     ax.set(xlim=(0, 24), xticks=range(0, 25, 3))
     _share_axis(ax)
 

@@ -21,6 +21,10 @@ def count(number: int, one: str, many: str | None = None) -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
+def percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
+
+
 def composed(name: str) -> str:
     """One spelling for accented letters, which macOS stores as two characters."""
     return unicodedata.normalize("NFC", name)
