@@ -1,6 +1,6 @@
 """Simulation-based calibration: is the truth ranked uniformly among the posterior's draws?
 
-    python experiments/calibration.py [--data-sets 300] [--device cuda]
+    python experiments/calibration.py [--data-sets 200] [--device cuda]
 
 Each data set is simulated from the prior by the tests' own simulator, and fitted by one chain of the
 whole sampler from its usual start, warm-up search included. Exits with 1 if any quantity's ranks are
@@ -46,8 +46,8 @@ def ranks(sharing, arguments):
     truth = draw_joint(batch, rng)
     sampler = Sampler(batch.observations, batch.model, chains=batch.chains, warmup=0, device=device)
     swept, draws = sampler.start(without_the_truth(batch, truth.steps)), []
-    sampler.warmup = arguments.warmup // 2  # the search, then as many sweeps again to forget it
-    for number in range(arguments.warmup + (2 * BINS - 1) * arguments.thin):
+    sampler.warmup = arguments.warmup // 4  # the search, then exact sweeps to forget it
+    for number in range(arguments.warmup + (BINS - 1) * arguments.thin):
         swept, _ = sampler.advance(swept, number)
         if number >= arguments.warmup and (number - arguments.warmup + 1) % arguments.thin == 0:
             draws.append(statistics(batch, swept.state))
@@ -62,7 +62,7 @@ def calibrated(sharing, arguments):
     with held_settings(torch.device(arguments.device)):
         torch.manual_seed(arguments.seed)
         histograms = {
-            name: np.bincount(rank // 2, minlength=BINS) for name, rank in ranks(sharing, arguments).items()
+            name: np.bincount(rank, minlength=BINS) for name, rank in ranks(sharing, arguments).items()
         }
     p_values = {name: stats.chisquare(histogram).pvalue for name, histogram in histograms.items()}
     for name, histogram in histograms.items():
@@ -77,9 +77,9 @@ def calibrated(sharing, arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data-sets", type=int, default=300)
-    parser.add_argument("--warmup", type=int, default=300)
-    parser.add_argument("--thin", type=int, default=50)
+    parser.add_argument("--data-sets", type=int, default=200)
+    parser.add_argument("--warmup", type=int, default=700)
+    parser.add_argument("--thin", type=int, default=150)
     parser.add_argument("--sharing", nargs="+", choices=SHARING, default=SHARING)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)

@@ -19,7 +19,7 @@ import torchstap as ts
 from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted
 from torchstap._model.simulation import pack_of_dogs
-from torchstap._posterior import diagnose
+from torchstap._posterior.diagnostics import diagnose
 from torchstap._runs.devices import held_settings
 from torchstap._sampler.sweep import OPTIONAL_MOVES
 
@@ -67,13 +67,13 @@ def main():
         "--dogs", type=Path, help="the paper's tracks; by default, simulated ones of that size"
     )
     parser.add_argument("--data", nargs="+", choices=("short", "pack", "dogs"), default=("short", "pack"))
-    parser.add_argument("--warmup", type=int, default=500)
-    parser.add_argument("--sweeps", type=int, default=1000)
+    parser.add_argument("--warmup", type=int, default=400)
+    parser.add_argument("--sweeps", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     studies = {
-        "short": lambda: (ts.read_tracks(pack_of_dogs(3, 80, seed=arguments.seed)), {"chains": 16}),
+        "short": lambda: (ts.read_tracks(pack_of_dogs(3, 80, seed=arguments.seed)), {"chains": 8}),
         "pack": lambda: (ts.read_tracks(pack_of_dogs(6, 600, seed=arguments.seed)), {}),
         "dogs": lambda: (read_dogs(arguments.dogs), {"priors": "paper"}),
     }

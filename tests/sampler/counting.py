@@ -13,7 +13,14 @@ _TO_HOST = {
     aten._unique2,
     aten.equal,
 }
-_TO_HOST |= {aten.normal, aten.multinomial, aten.linalg_cholesky_ex, aten._linalg_check_errors}
+_TO_HOST |= {
+    aten.item,
+    aten.is_nonzero,
+    aten.normal,
+    aten.multinomial,
+    aten.linalg_cholesky_ex,
+    aten._linalg_check_errors,
+}
 
 
 class Counter(TorchDispatchMode):
