@@ -65,8 +65,8 @@ def peer_calls(plan):
 
 
 def time_sweeps(tracks, device, rounds):
-    plan, compiled = sampler_for(tracks, device, True, priors="paper", warmup=240)
-    _, eager = sampler_for(tracks, device, False, priors="paper", warmup=240)
+    plan, compiled = sampler_for(tracks, device, True, priors="paper", warmup=160)
+    _, eager = sampler_for(tracks, device, False, priors="paper", warmup=160)
     swept = warmed_up(compiled)
     work = {
         "compiled sweep": cycle_of_sweeps(compiled, swept),

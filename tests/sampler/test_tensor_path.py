@@ -45,6 +45,13 @@ def test_operations_are_few_and_do_not_grow(sharing):
         assert counted(sampler_of(sharing, **larger), CYCLE).operations <= small.operations
 
 
+def test_on_long_tracks_the_dear_moves_rest_only_after_warm_up():
+    sampler = sampler_of(fixes=3000, chains=1, warmup=CYCLE)
+    swept = sampler.start()
+    tried = [bool(sampler.advance(swept, number)[1]["proposed/regrow"]) for number in (13, 17, 29)]
+    assert tried == [True, True, False]
+
+
 def test_the_search_reads_nothing_back():
     assert counted(sampler_of(warmup=1000), 48).reads == []
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap._hmm.blocks import sample_blocks, weights_from_logs
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.emissions import emissions, at_steps
+from torchstap._sampler.emissions import at_steps, emissions
 from torchstap._sampler.state import Path, State, log_weights_of, row_priors, values_of
 from torchstap.distributions._log_dirichlet import LogDirichlet
 

@@ -11,7 +11,7 @@ from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.search import first_state, first_steps, search, searches, settle
 from torchstap._sampler.shards import Shards
-from torchstap._sampler.sweep import OPTIONAL_MOVES, Swept, sweep
+from torchstap._sampler.sweep import CYCLE, LONG_TRACK, OPTIONAL_MOVES, RESTING_MOVES, Swept, sweep
 from torchstap._sampler.traces import trace
 
 
@@ -35,6 +35,10 @@ class Sampler:
             observations, model, chains, device, slices=slices, shards=shards, memory_budget=memory_budget
         )
         self.warmup, self.compiled, self.moves = warmup, compile, OPTIONAL_MOVES
+        excess = observations.steps - LONG_TRACK * observations.animals
+        if self.batch.all_shards.distributed:  # all shards must make the same moves
+            excess = int(self.batch.all_shards.total(torch.tensor([excess], device=device)))
+        self._resting = RESTING_MOVES if excess > 0 else frozenset()
 
     @property
     def compiled(self) -> bool:
@@ -60,7 +64,9 @@ class Sampler:
         if searches(number, self.warmup):
             state = search(self.batch, state, number, self.warmup)
             order = sort_steps(self.batch, state.path)
-        swept, outcomes = sweep(self.batch, state, order, number, self.moves)
+        rests = number >= self.warmup and number % CYCLE >= CYCLE // 2
+        moves = self.moves - self._resting if rests else self.moves
+        swept, outcomes = sweep(self.batch, state, order, number, moves)
         return swept, trace(self.batch, swept, outcomes)
 
     def record(self, swept: Swept) -> dict[str, Tensor]:

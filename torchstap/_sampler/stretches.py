@@ -84,7 +84,7 @@ def _pick(batch: Batch, path: Path) -> _Stretch:
 
 
 def _log_prior(batch: Batch, state: State, stretch: _Stretch, log_beta: Tensor) -> Tensor:
-    """[chain, animal, slot] the urn's chance of entering each slot, staying, and leaving for the next state."""
+    """[chain, animal, slot] the urn's log-chance of entering each slot, staying, and going on."""
     before, after, stays = stretch.before, stretch.after, stretch.length - 1
     own = stretch.slot[..., None] * (stays * stretch.slot + after)[:, :, None]
     moves = state.path.transitions[:, :, :-1] - own - before[..., None] * stretch.slot[:, :, None]

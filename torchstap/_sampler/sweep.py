@@ -41,6 +41,10 @@ _TURNS = {
 }
 OPTIONAL_MOVES = frozenset(_TURNS)
 _FOR_WHOLE_STATES = frozenset({"nu", "stretch", "split_states", "slide_rho", "relabel_state"})
+# These cross between modes. On long tracks they are dear and seldom change much once warm-up is over,
+# so there they rest in the second half of each cycle.
+RESTING_MOVES = frozenset({"split_states", "regrow", "slide_rho", "relabel_state"})
+LONG_TRACK = 2500  # steps per animal, on average
 
 
 def moves_of(batch: Batch) -> frozenset[str]:
