@@ -7,6 +7,7 @@ peak memory covers the data, the warm-up search and the sweeps.
 """
 
 import argparse
+import logging
 import multiprocessing
 import threading
 from concurrent.futures import ProcessPoolExecutor
@@ -40,6 +41,7 @@ def tracks_of(lengths):
     frame = pack_of_dogs(-(-fixes.sum() // 2000), 2000, missing=0).head(fixes.sum())
     frame = frame[["longitude", "latitude"]].assign(animal=np.repeat(np.arange(len(fixes)), fixes))
     frame.loc[np.random.default_rng(0).random(len(frame)) < 0.02, ["longitude", "latitude"]] = np.nan
+    logging.getLogger("torchstap").setLevel(logging.ERROR)  # the reader points out the joins as wild fixes
     return ts.read_tracks(frame)
 
 

@@ -13,7 +13,7 @@ logger = logging.getLogger(__name__)
 
 # Emissions (steps x states x chains x sweeps) at which faster sweeps repay a minute of compiling.
 # A count and not a timing, so that one seed always gives the same draws.
-BREAK_EVEN = 6e8
+BREAK_EVEN = 3e9
 CompileError = TorchDynamoException
 
 
