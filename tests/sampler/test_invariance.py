@@ -5,10 +5,9 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import paths, splits
+from torchstap._sampler import paths, stretches
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
-from torchstap._sampler.choices import log_rising
 from torchstap._sampler.concentrations import (
     resample_concentration,
     resample_nu,
@@ -173,14 +172,13 @@ def test_whole_sweep(device, sharing):
 
 
 def test_a_planted_bug_in_the_sweep_is_caught(monkeypatch):
-    """Leave the rows' totals out of a path's prior, the slip that favours large states."""
-    prior = splits.log_path_prior
+    """Do not divide by a row's total in the collapsed update, the slip that favours large states."""
+    prior = stretches._log_prior
 
-    def without_totals(batch, state, transitions):
-        totals = log_rising(state.concentration[..., None], transitions[..., :-1, :].sum(-1))
-        return prior(batch, state, transitions) + totals.sum(-1)
+    def undivided(batch, state, *rest):
+        return prior(batch, state, *rest) + (state.path.counts + state.concentration[..., None]).log()
 
-    monkeypatch.setattr(splits, "log_path_prior", without_totals)
+    monkeypatch.setattr(stretches, "_log_prior", undivided)
     batch = tiny_batch("behaviors", CHAINS)
     assert departures(drift(batch, lambda state, number: whole_sweep(batch, state, number), 5))
 

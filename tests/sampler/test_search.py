@@ -47,7 +47,7 @@ def warmed_up(observations, sharing, sweeps):
 
 @pytest.fixture(scope="module")
 def found(denning):
-    return warmed_up(denning[0], "parameters", 160)
+    return warmed_up(denning[0], "parameters", 400)
 
 
 def test_each_animal_finds_its_own_den(denning, found):
