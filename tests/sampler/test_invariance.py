@@ -180,7 +180,7 @@ def test_a_planted_bug_in_the_sweep_is_caught(monkeypatch):
 
     monkeypatch.setattr(stretches, "_log_prior", undivided)
     batch = tiny_batch("behaviors", CHAINS)
-    assert departures(drift(batch, lambda state, number: whole_sweep(batch, state, number), 5))
+    assert departures(drift(batch, lambda state, number: whole_sweep(batch, state, number), CYCLE))
 
 
 def test_a_planted_bug_in_one_move_is_caught(monkeypatch):

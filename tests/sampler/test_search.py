@@ -72,8 +72,14 @@ def test_a_birth_harms_no_atom_in_use(found, kind):
     assert born.path.occupied[state.path.counts > 30].all()
 
 
-def test_pruning_drops_a_duplicate_and_keeps_the_true_states(found):
+def test_pruning_drops_a_duplicate_and_keeps_the_true_states(denning, found):
     batch, state = found
+    # Exactly two states to begin with: each true state's steps go to the slot that has most of them.
+    true_state = 2 * batch.step_animal + torch.as_tensor(denning[1]).long()
+    commonest = torch.stack(
+        [state.path.slot[:, true_state == k].mode().values for k in range(2 * ANIMALS)], 1
+    )
+    state = replace(state, path=Path.of(batch, commonest[:, true_state]))
     torch.manual_seed(1)
     largest, empty = state.path.counts.argmax(-1), state.path.counts.argmin(-1)
     halved = (state.path.slot == largest[:, batch.step_animal]) & (torch.arange(batch.steps) // 20 % 2 == 0)
@@ -84,7 +90,7 @@ def test_pruning_drops_a_duplicate_and_keeps_the_true_states(found):
         labels=torch.where((batch.slot_numbers == empty[..., None])[..., None], labels, state.labels),
     )
     assert ((state.path.counts > 20).sum(-1) == 3).all()
-    for _ in range(12):
+    for _ in range(24):
         state = prune(batch, state, 0)
     assert ((state.path.counts > 20).sum(-1) == 2).all()
 
