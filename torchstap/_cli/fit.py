@@ -109,7 +109,7 @@ def demo(
         Path | None, typer.Option(metavar="DIR", help="A new folder; runs/demo if not given.")
     ] = None,
     overwrite: Overwrite = False,
-    warmup: Annotated[int, flag("Sweeps before the first that is kept.", "N", panel="Sampling")] = 400,
+    warmup: Annotated[int, flag("Sweeps before the first that is kept.", "N", panel="Sampling")] = 1000,
     draws: Annotated[int, flag("Draws kept from each chain.", "N", panel="Sampling")] = 400,
     seed: Annotated[int, flag("Of both the simulation and the fit.", "N", panel="Sampling")] = 0,
     device: Annotated[str, flag(DEVICES, "NAME", panel="Running")] = "auto",
