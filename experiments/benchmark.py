@@ -27,8 +27,8 @@ from torch.utils._pytree import tree_leaves
 
 import torchstap as ts
 from torchstap._runs.devices import choose_device, held_settings
-from torchstap._sampler.paths import resample_path
-from torchstap._sampler.sweep import CYCLE
+from torchstap._sampler.sweep import resample_paths
+from torchstap._sampler.turns import CYCLE
 
 CHAINS, STATES = 4, 16
 PARTS = ("sweep", "compile", "fit")
@@ -71,7 +71,9 @@ def time_sweeps(tracks, device, rounds):
     work = {
         "compiled sweep": cycle_of_sweeps(compiled, swept),
         "eager sweep": cycle_of_sweeps(eager, swept),
-        "compiled paths": repeated(lambda: resample_path(compiled.batch, swept.state, swept.order)),
+        "compiled paths": repeated(
+            lambda: resample_paths(compiled.batch, swept.state, swept.order, frozenset(), {})
+        ),
         **peer_calls(plan),
     }
     each = {name: total / CYCLE for name, total in side_by_side(work, device, rounds).items()}

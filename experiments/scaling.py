@@ -24,7 +24,7 @@ import torchstap as ts
 from torchstap._model.simulation import pack_of_dogs
 from torchstap._runs.devices import choose_device, held_settings
 from torchstap._sampler import working_bytes
-from torchstap._sampler.sweep import CYCLE
+from torchstap._sampler.turns import CYCLE
 
 UNEVEN = [200_000] + [500] * 200
 CASES = {

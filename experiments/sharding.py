@@ -26,7 +26,7 @@ from torchstap._runs.loop import Loop
 from torchstap._runs.plan import make_plan
 from torchstap._runs.resources import draw_bytes
 from torchstap._runs.team import Team
-from torchstap._sampler.sweep import CYCLE
+from torchstap._sampler.turns import CYCLE
 
 CPU = torch.device("cpu")
 LENGTH = {"chains": 128, "warmup": 300, "draws": 1000, "thin": 2}

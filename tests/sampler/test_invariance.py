@@ -5,7 +5,9 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import paths, stretches
+from torchstap._sampler import paths, riders
+from torchstap._sampler import refill as refills
+from torchstap._sampler import visitors as admissions
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
 from torchstap._sampler.concentrations import (
@@ -18,11 +20,13 @@ from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.labels import relabel_parameter, relabel_state
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.missing import resample_missing
-from torchstap._sampler.paths import resample_path, sort_steps
+from torchstap._sampler.paths import sample_switching, sort_steps
+from torchstap._sampler.refill import refill
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.splits import split_or_merge
-from torchstap._sampler.stretches import resample_stretch
-from torchstap._sampler.sweep import CYCLE, sweep
+from torchstap._sampler.sweep import resample_paths, sweep
+from torchstap._sampler.turns import CYCLE, Turn, moves_of
+from torchstap._sampler.visitors import admit, open_slots
 
 CHAINS = 1000
 PATH_CHAINS = 4000  # the path moves are cheap, and their faults subtle
@@ -32,21 +36,34 @@ def likelihood_of(batch, state):
     return Likelihood.of(batch, state, sort_steps(batch, state.path))
 
 
-def path(batch, state, _):
-    for _ in range(2):
-        state = resample_path(batch, state, sort_steps(batch, state.path))
+def given_rows(*due):
+    def move(batch, state, _):
+        for _ in range(3):
+            state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset(due), {})
+        return state
+
+    return move
+
+
+path, visitors = given_rows(), given_rows("visitors")
+
+
+def refill_fixes(batch, state, _):
+    for _ in range(5):
+        state, _ = refill(batch, state, sample_switching(batch, state, sort_steps(batch, state.path)))
+    return state
+
+
+def refill_with_visitors(batch, state, _):
+    for _ in range(5):
+        state, admission = open_slots(batch, state, sort_steps(batch, state.path))
+        state, _ = admit(batch, admission, state, refill(batch, state, admission.switching)[0])
     return state
 
 
 def split_states(batch, state, _):
     for _ in range(5):
         state, _ = split_or_merge(batch, state)
-    return state
-
-
-def stretch(batch, state, _):
-    for _ in range(5):
-        state, _ = resample_stretch(batch, state)
     return state
 
 
@@ -120,19 +137,21 @@ def regrow_state(batch, state, _):
     likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
     for _ in range(3):
         state, likelihood, _ = regrow(batch, state, likelihood, tables.draws)
-    return resample_weights(batch, state, tables)[0]
+    return atoms(batch, resample_weights(batch, state, tables)[0], _)
 
 
 def whole_sweep(batch, state, number):
-    return sweep(batch, state, sort_steps(batch, state.path), number)[0].state
+    return sweep(batch, state, sort_steps(batch, state.path), Turn.of(number, moves_of(batch.model)))[0].state
 
 
 MOVES = [
     (path, "parameters"),
+    (visitors, "parameters"),
+    (visitors, "none"),
+    (refill_fixes, "parameters"),
+    (refill_with_visitors, "behaviors"),
     (split_states, "parameters"),
     (split_states, "behaviors"),
-    (stretch, "parameters"),
-    (stretch, "none"),
     (missing, "parameters"),
     (hierarchy, "parameters"),
     (hierarchy, "none"),
@@ -153,7 +172,9 @@ MOVES = [
 @pytest.mark.parametrize(("move", "sharing"), MOVES)
 def test_move(device, move, sharing):
     batch = tiny_batch(
-        sharing, PATH_CHAINS if move in (path, split_states, stretch) else CHAINS, device=device
+        sharing,
+        PATH_CHAINS if move in (path, visitors, refill_fixes, refill_with_visitors, split_states) else CHAINS,
+        device=device,
     )
     assert_invariant(batch, lambda state, number: move(batch, state, number), 5)
 
@@ -172,24 +193,41 @@ def test_whole_sweep(device, sharing):
 
 
 def test_a_planted_bug_in_the_sweep_is_caught(monkeypatch):
-    """Do not divide by a row's total in the collapsed update, the slip that favours large states."""
-    prior = stretches._log_prior
-
-    def undivided(batch, state, *rest):
-        return prior(batch, state, *rest) + (state.path.counts + state.concentration[..., None]).log()
-
-    monkeypatch.setattr(stretches, "_log_prior", undivided)
+    """Take the filter's weights for the true ones, as if no loose cell were ever used twice."""
+    monkeypatch.setattr(admissions, "_log_reuse", lambda weight, count: 0 * count)
     batch = tiny_batch("behaviors", CHAINS)
     assert departures(drift(batch, lambda state, number: whole_sweep(batch, state, number), CYCLE))
 
 
 def test_a_planted_bug_in_one_move_is_caught(monkeypatch):
     """Hold the anchors, but charge no toll for them."""
-    draw = paths.draw_slots
+    sample = paths.sample_anchors
 
-    def free_of_toll(batch, state, rows, beta, toll, anchored):
-        return draw(batch, state, rows, beta, torch.where(toll.isfinite(), 0, toll), anchored)
+    def free_of_toll(*arguments):
+        toll, anchored = sample(*arguments)
+        return torch.where(toll.isfinite(), 0, toll), anchored
 
-    monkeypatch.setattr(paths, "draw_slots", free_of_toll)
+    monkeypatch.setattr(paths, "sample_anchors", free_of_toll)
     batch = tiny_batch("behaviors", PATH_CHAINS)
     assert departures(drift(batch, lambda state, number: path(batch, state, number), 5))
+
+
+def test_a_planted_bug_in_refilling_is_caught(monkeypatch):
+    """Forget how likely each pair of states was to be offered, and how likely it is in the path."""
+    draw = refills._draw_pairs
+
+    def unweighted(*arguments):
+        pairs, log_weight = draw(*arguments)
+        return pairs, torch.where(log_weight.isfinite(), 0, log_weight)
+
+    monkeypatch.setattr(refills, "_draw_pairs", unweighted)
+    batch = tiny_batch("parameters", PATH_CHAINS)
+    assert departures(drift(batch, lambda state, number: refill_fixes(batch, state, number), 5))
+
+
+def test_a_planted_bug_in_regrowing_is_caught(monkeypatch):
+    """Reseat the riders, but leave them out of the ratio."""
+    reseat = riders.Riders.reseat
+    monkeypatch.setattr(riders.Riders, "reseat", lambda *arguments: (reseat(*arguments)[0], 0))
+    batch = tiny_batch("parameters", PATH_CHAINS)
+    assert departures(drift(batch, lambda state, number: regrow_state(batch, state, number), 5))

@@ -15,7 +15,8 @@ from torchstap._sampler.emissions import emissions
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.state import values_of
-from torchstap._sampler.sweep import CYCLE, sweep
+from torchstap._sampler.sweep import sweep
+from torchstap._sampler.turns import CYCLE, Turn, moves_of
 
 
 def sampler_of(sharing="parameters", animals=2, fixes=60, chains=2, warmup=0, device="cpu", **options):
@@ -86,7 +87,9 @@ def test_compiled_sweeps_match_eager_ones(device):
 
     def swept(start, number):
         torch.manual_seed(number)
-        return sweep(batch, start, sort_steps(batch, start.path), number)[0].state
+        return sweep(batch, start, sort_steps(batch, start.path), Turn.of(number, moves_of(batch.model)))[
+            0
+        ].state
 
     eager = swept(state, 0)
     batch.kernel.compiled = True

@@ -18,6 +18,7 @@ _NEGLIGIBLE = -60.0  # weights whose log is smaller become 0, which spares the p
 _TRUSTED = math.exp(
     _NEGLIGIBLE + 15
 )  # beside a total this large, what was dropped is below float32's precision
+_UNROLLED = 31  # rounds in one kernel, whose time to compile grows with them
 
 
 def weights_from_logs(log_weights: Tensor) -> Tensor:
@@ -55,13 +56,19 @@ def sample_blocks(
     fresh = restart.to(transition.dtype).split(1, 1)
     states = torch.arange(transition.shape[-1], dtype=transition.dtype, device=path.device)[:, None]
     first, last = ((end == states).to(transition.dtype) for end in (path[:, :1], path[:, -1:]))
-    beliefs, totals = kernel(_filter)(
-        first, emission.unbind(1), transition, initial, fresh[1:-1], levels[:-1]
-    )
-    drawn = kernel(_sample_back)(beliefs, last, states, transition, fresh[2:], levels[1:], shares)
-    inner = torch.cat(drawn, 1)
-    sound = (torch.cat(totals, 1).amin(1, keepdim=True) > _TRUSTED) & (inner.amin(1, keepdim=True) >= 0)
-    return torch.where(sound, torch.cat([path[:, :1], inner.long()], 1), path[:, :-1])
+    beliefs, totals = _forward(first, emission, transition, initial, fresh[1:-1], levels[:-1], kernel)
+    drawn: list[Tensor] = []
+    reach: list[Tensor] = []
+    for part in reversed(_parts(len(beliefs))):
+        last, picked, cuts = kernel(_sample_back)(
+            beliefs[part], last, states, transition, fresh[2:][part], levels[1:][part], shares[part]
+        )
+        drawn, reach = picked + drawn, cuts + reach
+    inner = torch.cat(drawn, 1).long()
+    # Rounding in a running sum could land on a state without weight.
+    weight = torch.cat([emission.gather(2, inner[:, :, None])[:, :, 0], *reach], 1).amin(1, keepdim=True)
+    sound = (torch.cat(totals, 1).amin(1, keepdim=True) > _TRUSTED) & (weight > 0)
+    return torch.where(sound, torch.cat([path[:, :1], inner], 1), path[:, :-1])
 
 
 def score_blocks(
@@ -71,7 +78,7 @@ def score_blocks(
     block starting afresh. Arguments are as in `sample_blocks`."""
     fresh = restart.to(transition.dtype).split(1, 1)[1:-1]
     first = initial[..., None].repeat(1, 1, emission.shape[-1])
-    _, totals = kernel(_filter)(first, emission.unbind(1), transition, initial, fresh, [None] * len(fresh))
+    _, totals = _forward(first, emission, transition, initial, fresh, [None] * len(fresh), kernel)
     return torch.cat(totals, 1).log()
 
 
@@ -80,6 +87,30 @@ def _draw_slices(transition: Tensor, path: Tensor) -> Tensor:
     cells = path[:, :-1] * transition.shape[-1] + path[:, 1:]
     present = transition.flatten(1).gather(1, cells.flatten(1)).view_as(cells)
     return present * torch.rand_like(present)
+
+
+def _parts(rounds: int) -> list[slice]:
+    return [slice(first, first + _UNROLLED) for first in range(0, rounds, _UNROLLED)]
+
+
+def _forward(
+    belief: Tensor,
+    emission: Tensor,
+    transition: Tensor,
+    initial: Tensor,
+    restarts: Rounds,
+    levels: Sequence[Tensor | None],
+    kernel: Kernel,
+) -> tuple[list[Tensor], list[Tensor]]:
+    """`_filter` over all rounds."""
+    beliefs, totals, emissions = [belief], [], emission.unbind(1)
+    for part in _parts(len(emissions)):
+        more = kernel(_filter)(
+            beliefs[-1], emissions[part], transition, initial, restarts[part], levels[part]
+        )
+        beliefs += more[0]
+        totals += more[1]
+    return beliefs[1:], totals
 
 
 def _filter(
@@ -112,21 +143,22 @@ def _sample_back(
     restarts: Rounds,
     levels: Sequence[Tensor | None],
     shares: Rounds,
-) -> list[Tensor]:
-    """Each round's state, given the last as a one-hot column; -1 where the draw failed.
+) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+    """Given the following state as a one-hot column: the first round's in that form, each round's number,
+    and the level at which its running sum was cut.
 
     Picking a column and summing up to each state are both matrix products, and states are numbered
     in floats: all of that vectorises, where gathers, scans and masks do not.
     """
     up_to = torch.ones_like(transition).tril()
-    drawn = []
+    drawn, reach = [], []
     for belief, restart, level, share in reversed(list(zip(beliefs, restarts, levels, shares, strict=True))):
         column = torch.bmm(transition, following)
         if level is not None:
             column = column.gt_(level)
         weights = column.clamp_(min=restart).mul_(belief)
         running = torch.bmm(up_to, weights)
-        state = running.lt_(share * running[:, -1:]).sum(1, keepdim=True)
-        following = (states - state).eq_(0)
-        drawn.append(torch.where(weights.mul_(following).sum(1, keepdim=True) > 0, state, -1))
-    return drawn[::-1]
+        reach.append(share * running[:, -1:])
+        drawn.append(running.lt_(reach[-1]).sum(1, keepdim=True))
+        following = (states - drawn[-1]).eq_(0)
+    return following, drawn[::-1], reach

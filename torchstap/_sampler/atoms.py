@@ -64,6 +64,11 @@ def slide_rho(
         chosen = batch.shards.agree(choose(moving.to(rho.dtype).log()))
         moving = chosen == torch.arange(batch.model.atoms, device=batch.device)
     proposal, log_ratio = _walk(batch, rho, batch.shards.agree((torch.rand_like(rho) * -4).exp()))
+    leaps = batch.shards.agree(torch.rand_like(rho)) < 0.5
+    proposal, log_ratio = (
+        torch.where(leaps, batch.shards.agree(sample_rho_prior(rho)), proposal),
+        log_ratio * ~leaps,
+    )
     moved = _at_rho(batch, state, likelihood, torch.where(moving, proposal, rho))
 
     features = kind.features(likelihood.values[..., COLUMNS[partner]])

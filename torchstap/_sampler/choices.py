@@ -28,9 +28,9 @@ def draw_labels(batch: Batch, log_weights: Tensor, count: int) -> Tensor:
     return labels.mT.reshape(batch.chains, batch.animals, count, -1)
 
 
-def pick_slot(batch: Batch, among: Tensor) -> Tensor:
-    """[chain, animal, slot] bool: one of ``among`` per chain, if it has any, uniformly over all shards."""
-    keys = torch.where(among, batch.uniform(*among.shape), -1)
+def pick_slot(batch: Batch, among: Tensor, weight: Tensor | int = 1) -> Tensor:
+    """[chain, animal, slot] bool: one of ``among`` per chain, if it has any, by weight over all shards."""
+    keys = torch.where(among, batch.uniform(*among.shape) ** (1 / weight), -1)
     return among & (keys == batch.shards.largest(keys.amax((1, 2), keepdim=True)))
 
 

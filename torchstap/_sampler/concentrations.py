@@ -104,12 +104,13 @@ def resample_nu(batch: Batch, state: State) -> State:
 
 
 def atom_draws(batch: Batch, labels: Tensor, draws: Tensor) -> Tensor:
-    """[chain, pool, atom, factor] how often each atom was drawn from its weights."""
-    labels = batch.by_pool(labels)
-    zeros = draws.new_zeros(batch.chains, batch.pools, batch.model.atoms, batch.model.factors)
-    return batch.shards.total(
-        zeros.scatter_add_(2, labels, batch.by_pool(draws)[..., None].expand_as(labels))
-    )
+    """[chain, pool, atom, factor] how often each atom was drawn from its weights.
+
+    ``draws`` is per slot, or per slot and factor.
+    """
+    draws = draws.view(*labels.shape[:3], -1).expand_as(labels)
+    zeros = draws.new_zeros(batch.chains, batch.pools, batch.model.atoms, labels.shape[-1])
+    return batch.shards.total(zeros.scatter_add_(2, batch.by_pool(labels), batch.by_pool(draws)))
 
 
 def atom_prior(batch: Batch, log_gamma: Tensor) -> Tensor:

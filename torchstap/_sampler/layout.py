@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchstap._model.observations import Observations
 
-BLOCK = 32
+# A state can come or go only if its bout fits in a block. Long tracks have the shorter blocks, which are
+# faster. Between their held ends, both are whole kernels of `_hmm.blocks`.
+BLOCK, LONG_TRACKS_BLOCK = 63, 32
 _LANES = (1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 64)
 _TILE_COST = 4  # what a tile costs beside its lanes, in lanes
 
@@ -78,11 +80,13 @@ class Gaps:
     rank: Tensor  # [touched]
     starts_missing: Tensor  # [touched] bool
     unlinked: Tensor  # [touched] bool: shares no unknown with the steps before it
+    lone: Tensor  # [touched] bool: the steps linked to it have one missing fix between them
     source: Tensor  # [touched] the touched step that lends its bearing, where `borrows`
     borrows: Tensor  # [touched] bool: the bearing depends on a missing fix
     latent: Tensor  # [touched] bool: the bearing is the segment's first
     segment: Tensor  # [touched]
     missing_step: Tensor  # [missing] the step that each missing fix starts
+    missing_place: Tensor  # [missing] that step among the touched ones
     first_step: Tensor  # [segment]
 
     @classmethod
@@ -94,17 +98,21 @@ class Gaps:
         step = np.flatnonzero(unknown | borrows | latent)
         moves = (observations.displacements[step] != 0).any(axis=1)
         segment = observations.step_segment[step]
+        unlinked = (observations.starts_segment | ~(borrows | latent))[step]
+        cluster = np.cumsum(unlinked) - 1
         arrays = (
             step,
             observations.step_animal[step],
             np.cumsum(moves) - moves + 2 * segment + 2,
             starts_missing[step],
-            (observations.starts_segment | ~(borrows | latent))[step],
+            unlinked,
+            np.bincount(cluster, starts_missing[step])[cluster] == 1,
             np.searchsorted(step, observations.bearing_step[step]),
             borrows[step],
             latent[step],
             segment,
             np.flatnonzero(starts_missing),
+            np.flatnonzero(starts_missing[step]),
             np.flatnonzero(observations.starts_segment),
         )
         return cls(*(torch.as_tensor(array, device=device) for array in arrays))

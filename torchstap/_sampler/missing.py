@@ -37,7 +37,8 @@ def resample_missing(batch: Batch, state: State) -> tuple[State, Outcome]:
     old = at_steps(state.steps, gaps.step)
     boldness = (batch.uniform(*window.shape) * 3.2 - 2.5).exp().clamp(max=1).gather(1, window)
     fresh = (batch.uniform(batch.chains, len(gaps.first_step)) * (2 * math.pi) - math.pi)[:, gaps.segment]
-    new = _shifted(gaps, old, _bridge_step(old[:2], variance, moved, boldness), moved, turned, fresh)
+    change = _bridge_step(old[:2], variance, moved, boldness)
+    new = shifted(gaps, old, change, moved, torch.where(turned, fresh, old[4]))
 
     both = torch.stack([old, new], 1)
     before, after = log_density(both, terms) + both[:2].square().sum(0) / (2 * variance)
@@ -51,10 +52,15 @@ def _draw_windows(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     gaps = batch.gaps
     width = 2 ** torch.randint(_WIDEST_WINDOW + 1, (batch.chains, 1), device=batch.device)
     rank = gaps.rank + (batch.uniform(batch.chains, 1) * (width + 2)).long()
-    place, period = rank % (width + 2), rank // (width + 2)
-    moved = gaps.starts_missing & (place >= 1) & (place <= width)
+    place, window = windows_of(gaps, rank, width + 2)
+    return gaps.starts_missing & (place >= 1) & (place <= width), gaps.latent & (place >= 2), window
+
+
+def windows_of(gaps: Gaps, rank: Tensor, length: Tensor | int) -> tuple[Tensor, Tensor]:
+    """[chain, touched] each step's place in its period of ranks, and the number of its window."""
+    period = rank // length
     opens = gaps.unlinked | (period != period.roll(1, 1))
-    return moved, gaps.latent & (place >= 2), opens.cumsum(1) - 1
+    return rank % length, opens.cumsum(1) - 1
 
 
 def _bridge_step(displacement: Tensor, variance: Tensor, moved: Tensor, boldness: Tensor) -> Tensor:
@@ -67,11 +73,9 @@ def _bridge_step(displacement: Tensor, variance: Tensor, moved: Tensor, boldness
     return torch.where(moved | moved.roll(-1, 1), free - variance / sums[2] * sums[:2], 0)
 
 
-def _shifted(gaps: Gaps, old: Tensor, change: Tensor, moved: Tensor, turned: Tensor, fresh: Tensor) -> Tensor:
-    """The touched steps after their displacements and latent bearings have changed."""
+def shifted(gaps: Gaps, old: Tensor, change: Tensor, moved: Tensor, bearing: Tensor) -> Tensor:
+    """The touched steps after a change of their displacements. ``bearing`` serves those that borrow none."""
     displacement = old[:2] + change
     position = old[2:4] + torch.where(moved, change.cumsum(2) - change, 0)
     lent = torch.atan2(displacement[1], displacement[0])[:, gaps.source]
-    return describe_steps(
-        displacement, position, torch.where(gaps.borrows, lent, torch.where(turned, fresh, old[4]))
-    )
+    return describe_steps(displacement, position, torch.where(gaps.borrows, lent, bearing))

@@ -17,10 +17,13 @@ from torchstap._sampler.choices import accepts, choose, log_rising, pick_slot, s
 from torchstap._sampler.concentrations import atom_draws, atom_prior
 from torchstap._sampler.families import family
 from torchstap._sampler.info import Outcome
+from torchstap._sampler.labels import same_states
 from torchstap._sampler.likelihood import Likelihood, with_parameter
+from torchstap._sampler.riders import MOVED, Riders
 from torchstap._sampler.state import State
 
-_IDLE_AT = {"eta": 0, "tau": 1}  # the rho at which the parameter has no effect
+_WALK_WEIGHT = 4.0  # how much more often a walk without drift or pull has its turn
+_OWN_RHO, _NEW_RHO = 0.25, 0.5  # the chance of each, beside 1 for every other rho in use
 
 
 @dataclass(frozen=True)
@@ -42,30 +45,44 @@ def regrow(
     move is refused if the group would then match other slots, since the reverse would not find it.
     """
     occupied = state.path.occupied
-    labels = sum_slots(batch, state.labels, pick_slot(batch, occupied))
+    labels = sum_slots(batch, state.labels, pick_slot(batch, occupied, _turn_weights(likelihood)))
     members = occupied & _alike(state.labels, labels)
     group = _Group(members, labels, sum_slots(batch, draws[..., None], members)[..., 0])
+    riders = Riders.of(batch, state, likelihood.values[..., 8:], draws * ~members, group.draws)
 
     proposal, rho, log_ratio = _new_rho(batch, state, group, draws)
     moved = likelihood.at(batch, with_parameter(likelihood.values, "rho", rho))
-    for parameter in _IDLE_AT:
+    for parameter, fixed, log_prior in zip(
+        MOVED, riders.fixed.unbind(-1), riders.log_prior.unbind(-1), strict=True
+    ):
         statistics = torch.stack([_statistics(batch, side, group, parameter) for side in (likelihood, moved)])
         proposal, value, log_weight = _new_atom(
-            batch, proposal, group, draws, parameter, statistics, likelihood
+            batch, proposal, group, parameter, statistics, fixed > 0, log_prior
         )
         moved, log_ratio = moved.having(parameter, value), log_ratio + log_weight
-
-    gain = sum_slots(batch, (moved.log_likelihood - likelihood.log_likelihood)[..., None], members)[..., 0]
     sums = sum_slots(batch, torch.cat([proposal.labels, members[..., None]], -1), members)
-    matches = _alike(proposal.labels, sums[..., :-1] // sums[..., -1:])[..., None]
-    alone = sum_slots(batch, matches, occupied & ~members)[..., 0] == 0
-    accepted = batch.shards.agree(alone & accepts(log_ratio + gain))
+    new_labels = sums[..., :-1] // sums[..., -1:]
+    proposed, log_weight = riders.reseat(batch, proposal.labels, labels, new_labels)
+
+    twins = (same_states(batch, proposed, proposed) & ~batch.same_slot & occupied[:, :, None]).any(-1)
+    clashes = twins | (_alike(proposed, new_labels) & ~members)
+    gain = torch.where(members, moved.log_likelihood - likelihood.log_likelihood, 0)
+    gain, clashes = sum_slots(batch, torch.stack([gain, clashes], -1), occupied).unbind(-1)
+    accepted = batch.shards.agree((clashes == 0) & accepts(log_ratio + log_weight + gain))
     state = replace(
         state,
         atoms=torch.where(accepted[..., None], proposal.atoms, state.atoms),
-        labels=torch.where(accepted[..., None], proposal.labels, state.labels),
+        labels=torch.where(accepted[..., None], proposed, state.labels),
     )
     return state, refreshed(batch, state, likelihood.where(accepted & members, moved)), Outcome.of(accepted)
+
+
+def _turn_weights(likelihood: Likelihood) -> Tensor:
+    """[chain, animal, slot]. A walk is told by its steps and its Sigma, which the move does not change."""
+    squares = likelihood.gram[..., ::2, 0, 0].sum(-1)
+    return torch.where(
+        squares < 1.3 * likelihood.counts * likelihood.values[..., 4:7:2].sum(-1), _WALK_WEIGHT, 1
+    )
 
 
 def _alike(labels: Tensor, other: Tensor) -> Tensor:
@@ -74,62 +91,41 @@ def _alike(labels: Tensor, other: Tensor) -> Tensor:
 
 
 def _new_rho(batch: Batch, state: State, group: _Group, draws: Tensor) -> tuple[State, Tensor, Tensor]:
-    """Each atom that others use is as likely as all the free ones together."""
     others = atom_draws(batch, state.labels, draws * ~group.members)[..., -1]
-    used = others > 0
-    log_offer = torch.where(used, 0, -(~used).sum(-1, keepdim=True, dtype=draws.dtype).log())
-    label = batch.shards.agree(choose(log_offer))
+    used, present = others > 0, group.labels[..., -1]
+    offer = torch.where(used, 1, _NEW_RHO / (~used).sum(-1, keepdim=True, dtype=draws.dtype))
+    spared = torch.where(used, 1 - _OWN_RHO, 0)
+    label = batch.shards.agree(
+        choose(offer.scatter_add(2, present, -spared.gather(2, present).double()).log())
+    )
     fresh = batch.shards.agree(sample_rho_prior(group.draws))
     rho = torch.where(used.gather(2, label), state.atoms[..., 8].gather(2, label), fresh)[..., None]
-    log_weight = log_rising(others + atom_prior(batch, state.log_gamma)[..., -1], group.draws) - log_offer
-    log_ratio = log_weight.gather(2, label) - log_weight.gather(2, group.labels[..., -1])
-    return _assigned(batch, state, "rho", group.members, label, rho), rho, log_ratio
+    log_weight = log_rising(others + atom_prior(batch, state.log_gamma)[..., -1], group.draws)
+    log_weight = log_weight - (offer * (offer.sum(-1, keepdim=True) - spared)).log()
+    log_ratio = log_weight.gather(2, label) - log_weight.gather(2, present)
+    return assigned(batch, state, "rho", group.members, label, rho), rho, log_ratio
 
 
 def _new_atom(
     batch: Batch,
     state: State,
     group: _Group,
-    draws: Tensor,
     parameter: str,
     statistics: Tensor,
-    before: Likelihood,
+    used: Tensor,
+    log_prior: Tensor,
 ) -> tuple[State, Tensor, Tensor]:
-    """Choose the group's atom given its old and new ``statistics``, together with the riders' atom.
-
-    Riders are the other slots on which the parameter has no effect. Left behind, they would keep
-    the group's old atom alive at a cost that no fit repays. They move if they all share one atom.
-    """
-    kind, factor = family(parameter, batch.model.priors), batch.factor(parameter)
-    riders = state.path.occupied & ~group.members & (before.values[..., 8] == _IDLE_AT[parameter])
-    masks = torch.stack([state.path.occupied & ~group.members & ~riders, riders], -1)
-    others, riding = batch.sum_by_atom(masks * draws[..., None], state.labels[..., factor]).unbind(-1)
-    together = (riding > 0).sum(-1, keepdim=True) == 1
-    others, riding = others + riding * ~together, riding.sum(-1, keepdim=True) * together
-
-    base, atoms = (
-        others + atom_prior(batch, state.log_gamma)[..., factor],
-        state.atoms[..., COLUMNS[parameter]],
-    )
-    apart, beside = log_rising(base, riding), log_rising(base + group.draws, riding)
-    anywhere = torch.logaddexp(
-        apart.logsumexp(-1, keepdim=True), beside + (apart - beside).expm1().neg().log()
-    )
-    fit = torch.where(others > 0, (statistics * kind.features(atoms)).sum(-1), kind.log_evidence(statistics))
-    logits = log_rising(base, group.draws) + anywhere + fit
+    """Choose the group's atom given its old and new ``statistics``. The others are [chain, 1, atom]."""
+    kind, atoms = family(parameter, batch.model.priors), state.atoms[..., COLUMNS[parameter]]
+    fit = torch.where(used, (statistics * kind.features(atoms)).sum(-1), kind.log_evidence(statistics))
+    logits = log_prior + fit
     label = batch.shards.agree(choose(logits[1]))
-    rider_label = batch.shards.agree(choose(apart.scatter(2, label, beside.gather(2, label))))
-
-    chosen = torch.cat([rider_label, label], -1)
-    fresh = batch.shards.agree(kind.sample(torch.cat([torch.zeros_like(statistics[1]), statistics[1]], 2)))
-    taken = (others > 0).gather(2, chosen)[..., None]
-    rider_value, value = torch.where(taken, atoms.take_along_dim(chosen[..., None], 2), fresh).split(1, 2)
-    present = atoms.take_along_dim(group.labels[..., factor, None], 2)
-    old, new = logits.logsumexp(-1, keepdim=True) - (
-        statistics * kind.features(torch.stack([present, value]))
-    ).sum(-1)
-    state = _assigned(batch, state, parameter, riders & together, rider_label, rider_value)
-    return _assigned(batch, state, parameter, group.members, label, value), value, new - old
+    fresh = batch.shards.agree(kind.sample(statistics[1]))
+    value = torch.where(used.gather(2, label)[..., None], atoms.take_along_dim(label[..., None], 2), fresh)
+    present = atoms.take_along_dim(group.labels[..., batch.factor(parameter), None], 2)
+    chosen = (statistics * kind.features(torch.stack([present, value]))).sum(-1)
+    old, new = logits.logsumexp(-1, keepdim=True) - chosen
+    return assigned(batch, state, parameter, group.members, label, value), value, new - old
 
 
 def _statistics(batch: Batch, likelihood: Likelihood, group: _Group, parameter: str) -> Tensor:
@@ -144,7 +140,7 @@ def _statistics(batch: Batch, likelihood: Likelihood, group: _Group, parameter: 
     return sum_slots(batch, family(parameter, batch.model.priors).statistics(likelihood, form), group.members)
 
 
-def _assigned(
+def assigned(
     batch: Batch, state: State, parameter: str, slots: Tensor, label: Tensor, value: Tensor
 ) -> State:
     """The state with ``value`` in the atom ``label``, and with ``slots`` pointing there."""

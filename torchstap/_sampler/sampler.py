@@ -7,12 +7,14 @@ from torchstap._model.observations import Observations
 from torchstap._model.spec import Model
 from torchstap._sampler import snapshots
 from torchstap._sampler.batch import Batch
+from torchstap._sampler.layout import BLOCK, LONG_TRACKS_BLOCK
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.paths import sort_steps
-from torchstap._sampler.search import first_state, first_steps, search, searches, settle
+from torchstap._sampler.search import SEARCH_UNTIL, first_state, first_steps, search, searches, settle
 from torchstap._sampler.shards import Shards
-from torchstap._sampler.sweep import CYCLE, LONG_TRACK, OPTIONAL_MOVES, RESTING_MOVES, Swept, sweep
+from torchstap._sampler.sweep import Swept, finish_sweep, sweep
 from torchstap._sampler.traces import trace
+from torchstap._sampler.turns import LONG_TRACK, Turn, moves_of
 
 
 class Sampler:
@@ -31,14 +33,21 @@ class Sampler:
         shards: Shards | None = None,
         memory_budget: int | None = None,
     ) -> None:
-        self.batch = Batch(
-            observations, model, chains, device, slices=slices, shards=shards, memory_budget=memory_budget
-        )
-        self.warmup, self.compiled, self.moves = warmup, compile, OPTIONAL_MOVES
         excess = observations.steps - LONG_TRACK * observations.animals
-        if self.batch.all_shards.distributed:  # all shards must make the same moves
-            excess = int(self.batch.all_shards.total(torch.tensor([excess], device=device)))
-        self._resting = RESTING_MOVES if excess > 0 else frozenset()
+        if shards is not None and shards.distributed:  # all shards must make the same moves
+            excess = int(shards.total(torch.tensor([excess], device=device)))
+        self._long_tracks = excess > 0
+        self.batch = Batch(
+            observations,
+            model,
+            chains,
+            device,
+            slices=slices,
+            shards=shards,
+            memory_budget=memory_budget,
+            block=LONG_TRACKS_BLOCK if self._long_tracks else BLOCK,
+        )
+        self.warmup, self.compiled, self.moves = warmup, compile, moves_of(model)
 
     @property
     def compiled(self) -> bool:
@@ -60,13 +69,14 @@ class Sampler:
     @torch.inference_mode()
     def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
         """Make sweep ``number`` (from 0), and return its traces too."""
-        state, order = swept.state, swept.order
+        # Visitors would crowd the slots and the groups of states that the search works on.
+        moves = self.moves - {"visitors"} if number < SEARCH_UNTIL * self.warmup else self.moves
+        turn = Turn.of(number, moves, sparse=self._long_tracks and number >= self.warmup)
         if searches(number, self.warmup):
-            state = search(self.batch, state, number, self.warmup)
-            order = sort_steps(self.batch, state.path)
-        rests = number >= self.warmup and number % CYCLE >= CYCLE // 2
-        moves = self.moves - self._resting if rests else self.moves
-        swept, outcomes = sweep(self.batch, state, order, number, moves)
+            state = search(self.batch, swept.state, number, self.warmup)
+            swept, outcomes = finish_sweep(self.batch, state, turn, {})
+        else:
+            swept, outcomes = sweep(self.batch, swept.state, swept.order, turn)
         return swept, trace(self.batch, swept, outcomes)
 
     def record(self, swept: Swept) -> dict[str, Tensor]:

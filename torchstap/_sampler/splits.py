@@ -1,4 +1,4 @@
-"""Splitting and merging an animal's states: how states are born and die."""
+"""Splitting and merging an animal's states, whatever the number and the length of their bouts."""
 
 from dataclasses import dataclass, replace
 
@@ -56,12 +56,9 @@ def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
     states = path.occupied.sum(-1, keepdim=True)
     possible = torch.where(splits, (states < batch.slots) & ~taken, states > 1)
     reversible = (apart.counts.gather(2, pair) > 0).all(-1, keepdim=True)
-    reversible &= pieces == _bouts(apart).gather(2, proposal.child)
+    reversible &= pieces == apart.bouts.gather(2, proposal.child)
     accepted = possible & reversible & accepts(torch.where(splits, log_ratio, -log_ratio))
-    path = Path.tallied(
-        torch.where(accepted[..., 0].gather(1, batch.step_animal.expand_as(slot)), slot, path.slot),
-        torch.where(accepted[..., None], proposed.transitions, path.transitions),
-    )
+    path = path.where(batch, accepted[..., 0], proposed)
     labels = torch.where(accepted[..., None], labels, state.labels)
     return replace(state, path=path, labels=labels), Outcome.of(accepted, possible)
 
@@ -76,7 +73,7 @@ def _propose(batch: Batch, path: Path) -> _Proposal:
     size = path.counts.gather(2, parent) + path.counts.gather(2, child)
     cut_chance = (0.5 * 0.07**fineness + 2 / size).clamp(max=0.7)
     log_pieces = (size * (cut_chance + 0.1)).log()
-    leaving = torch.where(splits, share.logit(), sample_log_gamma(_bouts(path).gather(2, child)))
+    leaving = torch.where(splits, share.logit(), sample_log_gamma(path.bouts.gather(2, child)))
     return _Proposal(splits, parent, child, cut_chance, log_pieces, leaving - log_pieces)
 
 
@@ -86,7 +83,7 @@ def _log_hastings(batch: Batch, state: State, apart: Path, proposal: _Proposal) 
     pair = torch.cat([parent, child], -1)
     moves = _at(apart.transitions, pair).gather(3, pair[:, :, None].expand(-1, -1, 2, -1))
     ends, inside = moves[..., 0, 1:] + moves[..., 1, :1], moves[..., 1, 1:]
-    bouts, leaving = _bouts(apart).gather(2, child), proposal.log_odds + proposal.log_pieces
+    bouts, leaving = apart.bouts.gather(2, child), proposal.log_odds + proposal.log_pieces
 
     labels, keep = _at(state.labels, pair), _keep_chance(batch)
     weights = log_weights_of(batch, state.log_weights, labels).exp()[:, :, 1]
@@ -112,13 +109,9 @@ def _at(per_slot: Tensor, slots: Tensor) -> Tensor:
     return per_slot.gather(2, slots[..., None].expand(-1, -1, -1, per_slot.shape[-1]))
 
 
-def _bouts(path: Path) -> Tensor:
-    return path.counts - path.transitions.diagonal(dim1=2, dim2=3)
-
-
 def _child_logits(path: Path) -> Tensor:
     """States of few bouts are offered for merging most often."""
-    return torch.where(path.occupied, -_bouts(path).log(), -torch.inf)
+    return torch.where(path.occupied, -path.bouts.log(), -torch.inf)
 
 
 def _parent_logits(batch: Batch, path: Path, child: Tensor) -> Tensor:

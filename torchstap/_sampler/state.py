@@ -1,6 +1,7 @@
 """The state of the chains."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -30,8 +31,20 @@ class Path:
 
     @classmethod
     def tallied(cls, slot: Tensor, transitions: Tensor) -> "Path":
-        counts = transitions.sum(2)
+        counts = transitions.sum(-2)
         return cls(slot, transitions, counts, counts > 0)
+
+    @cached_property
+    def bouts(self) -> Tensor:
+        """[chain, animal, slot] float64"""
+        return self.counts - self.transitions.diagonal(dim1=-2, dim2=-1)
+
+    def where(self, batch: Batch, accepted: Tensor, other: "Path") -> "Path":
+        """``other`` for the animals that are ``accepted`` [chain, animal]."""
+        return Path.tallied(
+            torch.where(accepted.gather(1, batch.step_animal.expand_as(self.slot)), other.slot, self.slot),
+            torch.where(accepted[..., None, None], other.transitions, self.transitions),
+        )
 
 
 @dataclass(frozen=True)

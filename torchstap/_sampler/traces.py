@@ -7,7 +7,8 @@ from torchstap._model.spec import PARAMETERS
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.concentrations import atom_draws
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.sweep import Swept, moves_of
+from torchstap._sampler.sweep import Swept
+from torchstap._sampler.turns import moves_of
 
 
 def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:
@@ -32,7 +33,7 @@ def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str,
         torch.ones_like(states),
         *(v.expand_as(states) for v in per_animal.values()),
     ]
-    moves = ["missing", "gamma", "rho", *sorted(moves_of(batch) - {"nu"})]
+    moves = ["missing", "gamma", "rho", *sorted(moves_of(batch.model) - {"nu"})]
     idle = states.new_zeros(2, batch.chains)
     counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]
     sums = batch.all_shards.total(torch.cat([torch.stack(columns).sum(-1), *counts]))

@@ -7,13 +7,15 @@ import torch
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.concentrations import atom_draws
 from torchstap._sampler.likelihood import Likelihood
-from torchstap._sampler.paths import draw_slots, sort_steps
+from torchstap._sampler.paths import Switching, resample_path, sort_steps
 from torchstap._sampler.search.births import give_birth
 from torchstap._sampler.search.pruning import prune
-from torchstap._sampler.state import Path, State
+from torchstap._sampler.search.refit import refit
+from torchstap._sampler.state import State
 from torchstap._sampler.sweep import resample_parameters
+from torchstap._sampler.turns import Turn
 
-_BIRTHS_UNTIL, _PRUNING_UNTIL = 0.6, 0.8  # shares of warm-up; the rest is exact
+_BIRTHS_UNTIL, SEARCH_UNTIL = 0.6, 0.8  # shares of warm-up; the rest is exact
 _PERIOD = 12
 _KINDS = ("place", "motion", "bout", "scale", "place", "bout")
 _ROOM_WORTH = 30.0
@@ -21,7 +23,7 @@ _ROOM_WORTH = 30.0
 
 def searches(number: int, warmup: int) -> bool:
     """Whether the search acts before this sweep."""
-    return number < _PRUNING_UNTIL * warmup and number % _PERIOD in (0, 1, 3, 7, 9, 11)
+    return number < SEARCH_UNTIL * warmup and number % _PERIOD in (0, 1, 3, 7, 9, 11)
 
 
 def search(batch: Batch, state: State, number: int, warmup: int) -> State:
@@ -33,6 +35,8 @@ def search(batch: Batch, state: State, number: int, warmup: int) -> State:
         return _loosen(batch, _with_even_weights(batch, state))
     if 0 < phase <= 4 and births:
         return _loosen(batch, state)
+    if phase == 7 and batch.model.factors > 1:
+        state = _with_even_weights(batch, refit(batch, state, period % 2))
     return prune(batch, state, _ROOM_WORTH * births)
 
 
@@ -41,7 +45,7 @@ def settle(batch: Batch, state: State) -> State:
     state = _with_even_weights(batch, state)
     likelihood = Likelihood.of(batch, state, sort_steps(batch, state.path))
     for _ in range(3):
-        state, likelihood = resample_parameters(batch, state, likelihood, 0, set(), {})
+        state, likelihood = resample_parameters(batch, state, likelihood, Turn(0), {})
     return state
 
 
@@ -57,5 +61,6 @@ def _loosen(batch: Batch, state: State) -> State:
     cells = (path.transitions[:, :, :-1] + 0.5) * path.occupied[:, :, None]
     shut = torch.where(path.occupied, 0, torch.inf).double()
     anchored = torch.zeros_like(path.slot, dtype=torch.bool)
-    slot = draw_slots(batch, state, cells.log().log_softmax(-1), path.counts.log(), shut, anchored)
-    return replace(state, path=Path.of(batch, slot))
+    return resample_path(
+        batch, state, Switching(cells.log().log_softmax(-1), path.counts.log(), shut, anchored)
+    )
