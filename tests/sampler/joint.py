@@ -78,7 +78,7 @@ def _draw_states(batch, rng, drawn):
     return states
 
 
-def _into_slots(batch, states):
+def into_slots(batch, states):
     """Slots in order of first use, and the labels of those that fit in the table."""
     slot = np.zeros(states.shape[:2], int)
     labels = np.zeros((len(states), batch.animals, batch.steps + batch.slots, batch.model.factors), int)
@@ -108,7 +108,7 @@ def draw_joint(batch, rng):
     parts = []
     while sum(len(part["slot"]) for part in parts) < batch.chains:
         drawn = _draw_hierarchy(batch, rng, batch.chains)
-        drawn["slot"], drawn["labels"] = _into_slots(batch, _draw_states(batch, rng, drawn))
+        drawn["slot"], drawn["labels"] = into_slots(batch, _draw_states(batch, rng, drawn))
         fits = drawn["slot"].max(1) < batch.slots
         parts.append({name: value[fits] for name, value in drawn.items()})
     fields = {name: np.concatenate([part[name] for part in parts])[: batch.chains] for name in parts[0]}

@@ -5,9 +5,8 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import paths, riders
+from torchstap._sampler import concentrations, paths, riders
 from torchstap._sampler import refill as refills
-from torchstap._sampler import visitors as admissions
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
 from torchstap._sampler.concentrations import (
@@ -135,7 +134,7 @@ def split_atoms(batch, state, _):
 
 def regrow_state(batch, state, _):
     likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
-    for _ in range(3):
+    for _ in range(6):
         state, likelihood, _ = regrow(batch, state, likelihood, tables.draws)
     return atoms(batch, resample_weights(batch, state, tables)[0], _)
 
@@ -193,8 +192,9 @@ def test_whole_sweep(device, sharing):
 
 
 def test_a_planted_bug_in_the_sweep_is_caught(monkeypatch):
-    """Take the filter's weights for the true ones, as if no loose cell were ever used twice."""
-    monkeypatch.setattr(admissions, "_log_reuse", lambda weight, count: 0 * count)
+    """Count a state's sticky tables as draws from beta, as if there were no overrides."""
+    open_tables = concentrations._open_tables
+    monkeypatch.setattr(concentrations, "_open_tables", lambda *arguments: open_tables(*arguments)[[1, 1]])
     batch = tiny_batch("behaviors", CHAINS)
     assert departures(drift(batch, lambda state, number: whole_sweep(batch, state, number), CYCLE))
 
@@ -225,9 +225,19 @@ def test_a_planted_bug_in_refilling_is_caught(monkeypatch):
     assert departures(drift(batch, lambda state, number: refill_fixes(batch, state, number), 5))
 
 
+def regrowing_departures(device="cpu"):
+    """With many animals of a few steps, most slots are riders and most proposals are taken."""
+    patterns = (["ooo"], ["ooo"], ["oxoo"], ["ooo"])
+    batch = tiny_batch("parameters", PATH_CHAINS, patterns, max_states=2, atoms=3, device=device)
+    return departures(drift(batch, lambda state, number: regrow_state(batch, state, number), 5))
+
+
+def test_regrowing_with_many_riders(device):
+    assert regrowing_departures(device) == {}
+
+
 def test_a_planted_bug_in_regrowing_is_caught(monkeypatch):
     """Reseat the riders, but leave them out of the ratio."""
     reseat = riders.Riders.reseat
     monkeypatch.setattr(riders.Riders, "reseat", lambda *arguments: (reseat(*arguments)[0], 0))
-    batch = tiny_batch("parameters", PATH_CHAINS)
-    assert departures(drift(batch, lambda state, number: regrow_state(batch, state, number), 5))
+    assert regrowing_departures()

@@ -49,12 +49,14 @@ def test_operations_are_few_and_do_not_grow(sharing):
 def test_on_long_tracks_the_dear_moves_rest_only_after_warm_up():
     sampler = sampler_of(fixes=3000, chains=1, warmup=CYCLE)
     swept = sampler.start()
-    tried = [bool(sampler.advance(swept, number)[1]["proposed/regrow"]) for number in (13, 17, 29)]
+    tried = [bool(sampler.advance(swept, number)[1]["proposed/regrow"]) for number in (15, 17, 19)]
     assert tried == [True, True, False]
 
 
-def test_the_search_reads_nothing_back():
-    assert counted(sampler_of(warmup=1000), 48).reads == []
+def test_the_search_keeps_to_the_same_limits():
+    counter = counted(sampler_of(warmup=1000), 48)
+    assert counter.reads == []
+    assert counter.operations / 48 <= 3000
 
 
 def test_the_counter_sees_a_read():
@@ -74,7 +76,7 @@ def test_sweeps_run_on_another_device_without_data(sharing, slices):
     with FakeTensorMode(allow_non_fake_inputs=True):
         sampler = sampler_of(sharing, device="meta", warmup=100, slices=slices)
         swept = sampler.start()
-        for number in (0, 1, 7) if sharing == "parameters" else (12,):
+        for number in (0, 1, 7, 101, 102) if sharing == "parameters" else (12, 101):
             swept, traces = sampler.advance(swept, number)
         results = traces | sampler.record(swept) | sampler.pack(swept)
     assert {tensor.device.type for tensor in results.values()} == {"meta"}
@@ -91,9 +93,9 @@ def test_compiled_sweeps_match_eager_ones(device):
             0
         ].state
 
-    eager = swept(state, 0)
+    eager = swept(state, 2)  # a sweep that has every kernel
     batch.kernel.compiled = True
-    compiled = swept(state, 0)
+    compiled = swept(state, 2)
     assert torch.equal(compiled.path.slot, eager.path.slot)
     assert torch.equal(compiled.labels, eager.labels)
     torch.testing.assert_close(compiled.steps, eager.steps)

@@ -1,0 +1,113 @@
+"""Moves that change an animal's set of states, against the enumerated posterior of a tiny track.
+
+With the parameters fixed, this sees faults in rare paths that the joint test's averages would miss.
+"""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from tests.sampler.joint import FALSE_ALARMS, draw_joint, into_slots, residuals, step_labels, tiny_batch
+from torchstap._sampler import visitors
+from torchstap._sampler.paths import sort_steps
+from torchstap._sampler.splits import split_or_merge
+from torchstap._sampler.state import Path, State
+from torchstap._sampler.sweep import resample_paths
+
+CHAINS, ROUNDS, SLOTS = 30_000, 12, 3
+TRACK = (["ooooo", "ooo"],)
+BETA, ALPHA, NU = np.array([0.5, 0.25, 0.15, 0.1]), 1.2, 0.8
+
+
+def log_prior(path, starts):
+    """A Polya urn for each row, one step at a time."""
+    seen, total = Counter(), 0.0
+    for before, state, start in zip((None, *path), path, starts, strict=False):
+        if start:
+            total += np.log(BETA[state])
+            continue
+        weight = seen[before, state] + ALPHA * BETA[state] + NU * (before == state)
+        total += np.log(weight / (seen[before] + ALPHA + NU))
+        seen.update([before, (before, state)])
+    return total
+
+
+def p_value(move, device="cpu"):
+    """Of the paths' frequencies after some rounds of ``move``, from exact starts."""
+    rng = np.random.default_rng(0)
+    batch, one = (
+        tiny_batch("behaviors", n, TRACK, max_states=SLOTS, atoms=4, device=device, block=5)
+        for n in (CHAINS, 1)
+    )
+    drawn = draw_joint(one, rng)
+    # States this alike leave every path some weight.
+    atoms = torch.lerp(drawn.atoms[:, :, :1], drawn.atoms, 0.3)
+    densities = residuals(
+        atoms[0, 0, :, None].cpu().numpy().repeat(batch.steps, 1), drawn.steps.cpu().numpy()
+    )[1]
+    paths = np.array(list(itertools.product(range(len(BETA)), repeat=batch.steps)))
+    weights = np.exp([log_prior(path, batch.observations.starts_segment) for path in paths])
+    weights *= np.exp(densities[paths, np.arange(batch.steps)].sum(1)) * [
+        len(set(path)) <= SLOTS for path in paths
+    ]
+    expected = weights / weights.sum()
+
+    slot, labels = into_slots(batch, paths[rng.choice(len(paths), CHAINS, p=expected), :, None])
+    shared = {
+        "atoms": atoms,
+        "log_weights": atoms.new_tensor(np.log(BETA))[None, None, :, None],
+        "log_gamma": drawn.log_gamma,
+        "concentration": atoms.new_tensor([[ALPHA + NU]]),
+        "stickiness": atoms.new_tensor([[NU / (ALPHA + NU)]]),
+    }
+    state = start = State(
+        steps=drawn.steps.repeat(1, CHAINS, 1),
+        path=Path.of(batch, torch.as_tensor(slot, device=batch.device)),
+        labels=torch.as_tensor(labels, device=batch.device),
+        **{name: value.repeat_interleave(CHAINS, 0) for name, value in shared.items()},
+    )
+    torch.manual_seed(0)
+    for _ in range(ROUNDS):
+        state = move(batch, state)
+    assert (state.path.occupied.sum(-1) != start.path.occupied.sum(-1)).double().mean() > 0.1
+
+    number = np.ravel_multi_index(step_labels(batch, state)[..., 0].T, (len(BETA),) * batch.steps)
+    found = np.bincount(number, minlength=len(paths))
+    assert not found[expected == 0].any()
+    cell = np.where(expected * CHAINS < 20, 0, np.arange(len(paths)))  # rare paths are pooled with the first
+    found, expected = np.bincount(cell, found), np.bincount(cell, expected) * CHAINS
+    return stats.chisquare(found[expected > 0], expected[expected > 0]).pvalue
+
+
+def with_visitors(batch, state):
+    return resample_paths(batch, state, sort_steps(batch, state.path), frozenset({"visitors"}), {})
+
+
+def split_states(batch, state):
+    return split_or_merge(batch, state)[0]
+
+
+@pytest.mark.parametrize("move", [with_visitors, split_states])
+def test_paths_keep_their_frequencies(device, move):
+    assert p_value(move, device) > FALSE_ALARMS
+
+
+@pytest.fixture
+def many_visitors(monkeypatch):
+    """Any chance of letting go is exact. A high one reaches the terms for visitors of several bouts."""
+    monkeypatch.setattr(visitors, "_VISITING", 0.8)
+    monkeypatch.setattr(visitors, "_PER_BOUT", 0.9)
+
+
+def test_visitors_of_several_bouts(device, many_visitors):
+    assert p_value(with_visitors, device) > FALSE_ALARMS
+
+
+def test_a_planted_bug_is_caught(monkeypatch, many_visitors):
+    """Take a loose cell's later uses to be as unlikely as its first."""
+    monkeypatch.setattr(visitors, "_log_reuse", lambda weight, count: 0 * count)
+    assert p_value(with_visitors) < FALSE_ALARMS
