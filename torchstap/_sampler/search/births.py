@@ -21,12 +21,14 @@ KINDS = {
     "motion": ("eta", "sigma", "rho"),  # steps of one length and turn
     "scale": ("sigma",),  # a state's longer, or its shorter, steps
 }
+_STEPS, _PLACES = 32, 16  # the most that a seed is chosen among
+_SAMPLE = 256  # steps by which a place is judged
 
 
 def give_birth(batch: Batch, state: State, kind: str) -> State:
     """Each animal with an empty slot fills it with steps like a seed step."""
     values = values_of(batch, state.atoms, state.labels)
-    seed = _seed_steps(batch, state, values, poorly_fitted=kind != "place")
+    seed = _seed_steps(batch, state, values, kind)
     parent, child = state.path.slot.gather(1, seed)[..., None], state.path.counts.argmin(-1, keepdim=True)
     inherited = _take(values, parent)
     # Half of them stay, so that a birth empties no state.
@@ -67,16 +69,33 @@ def _take(per_slot: Tensor, slot: Tensor) -> Tensor:
     return per_slot.take_along_dim(slot[..., None], 2)[:, :, 0]
 
 
-def _seed_steps(batch: Batch, state: State, values: Tensor, poorly_fitted: bool) -> Tensor:
-    """[chain, animal] a random step, or the one that its state fits worst among a random number of them."""
+def _seed_steps(batch: Batch, state: State, values: Tensor, kind: str) -> Tensor:
+    """[chain, animal] the most promising among a random number of random steps."""
     sizes = state.path.counts.sum(-1, keepdim=True)
-    tries = 32 if poorly_fitted else 1
+    tries = _PLACES if kind == "place" else _STEPS
     steps = (sizes.cumsum(1) - sizes + sizes * batch.uniform(*sizes.shape[:2], tries)).long()
+    promise = _returns(batch, state, steps) if kind == "place" else _misfit(state, values, steps)
+    considered = torch.arange(tries, device=batch.device) < (4 * tries) ** batch.uniform(*sizes.shape)
+    return steps.gather(2, torch.where(considered, promise, -1).argmax(-1, keepdim=True))[..., 0]
+
+
+def _misfit(state: State, values: Tensor, steps: Tensor) -> Tensor:
+    """[chain, animal, try] half the squared standardised residual of each step under its state."""
     slot = state.path.slot.gather(1, steps.flatten(1)).view_as(steps)
     terms = coefficients(values.take_along_dim(slot[..., None], 2))
-    misfit = terms[-1] - log_density(state.at(steps), terms)
-    considered = torch.arange(tries, device=batch.device) < tries ** batch.uniform(*sizes.shape)
-    return steps.gather(2, torch.where(considered, misfit, -1).argmax(-1, keepdim=True))[..., 0]
+    return terms[-1] - log_density(state.at(steps), terms)
+
+
+def _returns(batch: Batch, state: State, steps: Tensor) -> Tensor:
+    """[chain, animal, try] how many of a sample of the animal's steps land near where each step ends.
+
+    Near is within half of the landing step's own length, so that standing still counts for little.
+    """
+    sizes = state.path.counts.sum(-1, keepdim=True)
+    spaced = torch.arange(_SAMPLE, device=batch.device) + batch.uniform(*sizes.shape)
+    places, sample = state.at(steps), state.at((sizes.cumsum(1) - sizes + sizes * spaced / _SAMPLE).long())
+    miss = (places[:2] + places[2:4])[..., None] - (sample[:2] + sample[2:4])[..., None, :]
+    return (4 * miss.square().sum(0) < sample[:2].square().sum(0)[..., None, :]).sum(-1)
 
 
 def _like_seed(batch: Batch, state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
