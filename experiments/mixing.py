@@ -1,34 +1,32 @@
-"""Effective draws per second, with and without each optional move, and with the beam's slices.
+"""Effective draws per second with and without each optional move, and with the beam's slices.
 
-    python experiments/mixing.py [--dogs maremma.csv] [--data short pack dogs]
+    python experiments/mixing.py [--worlds pack brief] [--seeds 0 1] [--dogs maremma.csv]
 
-All variants go on from the same warmed-up chains. The effective draws are ArviZ's bulk ESS of the
-quantities in `run.diagnostics()`. Time is the processor's, on one thread, so a busy machine will do.
+For each data set, all variants go on from the same warmed-up chains. The effective draws are ArviZ's
+bulk ESS of the quantities in `run.diagnostics()`. A variant's figures are ratios to those with all moves:
+geometric means over the data sets, with standard errors in logs. Time is the processor's, on one thread.
 """
 
 import argparse
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 from timing import read_dogs, sampler_for, warmed_up
+from worlds import WORLDS
 
-import torchstap as ts
 from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted
-from torchstap._model.simulation import pack_of_dogs
 from torchstap._posterior.diagnostics import diagnose
 from torchstap._runs.devices import held_settings
-from torchstap._sampler.sweep import OPTIONAL_MOVES
 
 CPU = torch.device("cpu")
 THIN = 2
-GROUPS = {
-    name: {move for move in OPTIONAL_MOVES if move.startswith(name)}
-    for name in ("nu", "relabel", "stretch", "split_states", "split_atoms", "regrow", "slide_rho")
-}
+SLOWEST = 5  # quantities
+GROUPS = ("visitors", "refill", "split_states", "nu", "relabel", "regrow", "split_atoms", "slide_rho")
 
 
 def measure(plan, sampler, swept, sweeps):
@@ -41,20 +39,24 @@ def measure(plan, sampler, swept, sweeps):
     elapsed = time.process_time() - began
     draws = Draws(**{name: torch.stack([one[name] for one in records], 1).numpy() for name in records[0]})
     table = diagnose(Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, draws)).table
-    rate = table["ess_bulk"].dropna() / elapsed
+    log_rate = np.log(table["ess_bulk"].dropna() / elapsed)
     return {
-        "ms a sweep": elapsed / sweeps * 1e3,
-        "ESS/s, geometric mean": np.exp(np.log(rate).mean()),
-        "ESS/s, least": rate.min(),
-        "largest R-hat": table["r_hat"].max(),
+        "time": np.log(elapsed / sweeps),
+        "ESS/s, all": log_rate.mean(),
+        "ESS/s, slowest": log_rate.nsmallest(SLOWEST).mean(),
     }
 
 
-def study(tracks, settings, arguments):
-    plan, sampler = sampler_for(tracks, CPU, tracks.planar.size > 40_000, warmup=arguments.warmup, **settings)
-    swept = warmed_up(sampler)
-    variants = {"all moves": (OPTIONAL_MOVES, False), "beam slices": (OPTIONAL_MOVES, True)}
-    variants |= {f"without {name}": (OPTIONAL_MOVES - moves, False) for name, moves in GROUPS.items()}
+def study(tracks, arguments, **settings):
+    """The logs of each variant's figures."""
+    compiled = tracks.planar.size > 40_000
+    plan, sampler = sampler_for(tracks, CPU, compiled, warmup=arguments.warmup, **settings)
+    swept, every = warmed_up(sampler), sampler.moves
+    variants = {"all moves": (every, False), "beam slices": (every, True)}
+    variants |= {
+        f"without {name}": (frozenset(move for move in every if not move.startswith(name)), False)
+        for name in arguments.without
+    }
     rows = {}
     for name, (sampler.moves, sampler.batch.slices) in variants.items():
         rows[name] = measure(plan, sampler, swept, arguments.sweeps)
@@ -63,24 +65,28 @@ def study(tracks, settings, arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument(
-        "--dogs", type=Path, help="the paper's tracks; by default, simulated ones of that size"
-    )
-    parser.add_argument("--data", nargs="+", choices=("short", "pack", "dogs"), default=("short", "pack"))
-    parser.add_argument("--warmup", type=int, default=400)
-    parser.add_argument("--sweeps", type=int, default=600)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--dogs", type=Path, help="measure on the paper's tracks instead")
+    parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "brief"))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
+    parser.add_argument("--without", nargs="*", choices=GROUPS, default=GROUPS)
+    parser.add_argument("--warmup", type=int, default=600)
+    parser.add_argument("--sweeps", type=int, default=800)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    studies = {
-        "short": lambda: (ts.read_tracks(pack_of_dogs(3, 80, seed=arguments.seed)), {"chains": 8}),
-        "pack": lambda: (ts.read_tracks(pack_of_dogs(6, 600, seed=arguments.seed)), {}),
-        "dogs": lambda: (read_dogs(arguments.dogs), {"priors": "paper"}),
-    }
-    for name in arguments.data:
+    ratios = []
+    for seed, name in product(arguments.seeds, ["dogs"] if arguments.dogs else arguments.worlds):
         with held_settings(CPU):
-            torch.manual_seed(arguments.seed)
-            print(f"{name}\n{study(*studies[name](), arguments).round(2).to_string()}\n", flush=True)
+            torch.manual_seed(seed)
+            if arguments.dogs:
+                logs = study(read_dogs(arguments.dogs), arguments, priors="paper")
+            else:
+                logs = study(WORLDS[name](seed), arguments)
+        print(f"{name}, seed {seed}\n{np.exp(logs).round(3).to_string()}\n", flush=True)
+        ratios.append(logs - logs.loc["all moves"])
+    by_variant = pd.concat(ratios).groupby(level=0, sort=False)
+    print(
+        np.exp(by_variant.mean()).join(by_variant.sem().iloc[:, 1:], rsuffix=" (error)").round(2).to_string()
+    )
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ def admit(batch: Batch, admission: Admission, state: State, proposal: State) -> 
     if proposal.steps is not steps:
         touched = accepted[:, batch.gaps.animal]
         old, new = (one[:, :, batch.gaps.step] for one in (steps, proposal.steps))
-        steps = proposal.steps.index_copy_(2, batch.gaps.step, torch.where(touched, new, old))
+        steps = steps.index_copy(2, batch.gaps.step, torch.where(touched, new, old))
     return replace(state, steps=steps, path=state.path.where(batch, accepted, proposal.path)), Outcome.of(
         accepted
     )
