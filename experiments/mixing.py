@@ -67,10 +67,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--dogs", type=Path, help="measure on the paper's tracks instead")
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "brief"))
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(2))
     parser.add_argument("--without", nargs="*", choices=GROUPS, default=GROUPS)
-    parser.add_argument("--warmup", type=int, default=600)
-    parser.add_argument("--sweeps", type=int, default=800)
+    parser.add_argument("--warmup", type=int, default=500)
+    parser.add_argument("--sweeps", type=int, default=640)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     ratios = []

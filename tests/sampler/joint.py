@@ -14,6 +14,8 @@ from torchstap._model.observations import Observations
 from torchstap._model.priors import Priors
 from torchstap._model.spec import Model
 from torchstap._sampler.batch import Batch
+from torchstap._sampler.likelihood import Likelihood
+from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.state import Path, State
 
 PRIORS = Priors(0.6, 0.8, 5, 0.9, (4, 1.5), (3, 2))
@@ -115,6 +117,10 @@ def draw_joint(batch, rng):
     fields["atoms"] = _draw_atoms(batch, rng)
     fields = {name: torch.as_tensor(value, device=batch.device) for name, value in fields.items()}
     return with_new_data(batch, State(steps=None, path=Path.of(batch, fields.pop("slot")), **fields), rng)
+
+
+def likelihood_of(batch, state):
+    return Likelihood.of(batch, state, sort_steps(batch, state.path))
 
 
 def step_labels(batch, state):

@@ -7,24 +7,27 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.sampler.joint import PRIORS, draw_joint, residuals, step_labels, step_values, tiny_batch
+from tests.sampler.joint import (
+    PRIORS,
+    draw_joint,
+    likelihood_of,
+    residuals,
+    step_labels,
+    step_values,
+    tiny_batch,
+)
 from torchstap._model.observations import Observations
 from torchstap._model.spec import COLUMNS, SHARING, Model
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.concentrations import log_path_prior, sample_tables
 from torchstap._sampler.emissions import emissions
 from torchstap._sampler.families import CONJUGATE, family
-from torchstap._sampler.likelihood import Likelihood, with_parameter
+from torchstap._sampler.likelihood import with_parameter
 from torchstap._sampler.missing import resample_missing
-from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.search.start import first_state, first_steps, steps_through
 from torchstap._sampler.state import values_of
 
 LONG = (["o" * 70, "oox" * 9 + "o"], ["o" * 9], ["o" * 150])
-
-
-def likelihood_of(batch, state):
-    return Likelihood.of(batch, state, sort_steps(batch, state.path))
 
 
 def direct(batch, state):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.sampler.joint import assert_invariant, departures, drift, tiny_batch
+from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
 from torchstap._sampler import concentrations, paths, riders
 from torchstap._sampler import refill as refills
@@ -17,7 +17,6 @@ from torchstap._sampler.concentrations import (
 )
 from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.labels import relabel_parameter, relabel_state
-from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.paths import sample_switching, sort_steps
 from torchstap._sampler.refill import refill
@@ -29,10 +28,6 @@ from torchstap._sampler.visitors import admit, open_slots
 
 CHAINS = 1000
 PATH_CHAINS = 4000  # the path moves are cheap, and their faults subtle
-
-
-def likelihood_of(batch, state):
-    return Likelihood.of(batch, state, sort_steps(batch, state.path))
 
 
 def given_rows(*due):

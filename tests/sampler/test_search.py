@@ -14,6 +14,7 @@ from torchstap._sampler import Sampler
 from torchstap._sampler.search import searches
 from torchstap._sampler.search.births import KINDS, give_birth
 from torchstap._sampler.search.pruning import prune
+from torchstap._sampler.search.refit import refit
 from torchstap._sampler.state import Path, values_of
 
 ANIMALS, STEPS = 8, 300
@@ -93,6 +94,29 @@ def test_pruning_drops_a_duplicate_and_keeps_the_true_states(denning, found):
     for _ in range(24):
         state = prune(batch, state, 0)
     assert ((state.path.counts > 20).sum(-1) == 2).all()
+
+
+@pytest.mark.parametrize(("imitates", "rho"), [(True, 1), (False, 0.999)])
+def test_a_refit_frees_only_a_state_that_gains_by_it(denning, found, imitates, rho):
+    batch, state = found
+    torch.manual_seed(0)
+    if imitates:
+        roaming = state_values(eta=(0.08, 0), spread=(0.005, 0.005), tau=0, rho=0.25)
+    else:
+        roaming = state_values(eta=(0.02, 0), spread=(0.006, 0.004), tau=0, rho=0.999)
+    values = np.zeros((batch.model.atoms, 9))
+    values[:] = state_values(spread=(0.005, 0.005), tau=0.4, rho=0)
+    values[0], values[1 : ANIMALS + 1, :2] = roaming, denning[2]
+    labels = torch.zeros_like(state.labels)
+    labels[:, :, 1] = torch.arange(1, ANIMALS + 1)[:, None]
+    path = Path.of(batch, torch.as_tensor(denning[1]).long().repeat(batch.chains, 1))
+    state = replace(state, path=path, labels=labels, atoms=torch.as_tensor(values).expand_as(state.atoms))
+
+    refitted = refit(batch, state, 1)
+    before, after = (values_of(batch, one.atoms, one.labels) for one in (state, refitted))
+    assert (after[:, :, 0, 8] == rho).all()
+    np.testing.assert_allclose(after[:, :, 0, 4:7:2].sqrt().mean((0, 1)), (0.006, 0.004), rtol=0.1)
+    assert torch.equal(before[:, :, 1], after[:, :, 1])
 
 
 @pytest.mark.parametrize("warmup", [0, 1, 10, 1000])

@@ -11,6 +11,7 @@ _DEFAULT_BUDGET = {"cpu": 2**28, "cuda": 2**31}
 # Bytes that are alive at the peak of an eager sweep, per chain.
 _PER_STEP = 260
 _PER_TOUCHED_STEP = 700
+_PER_MISSING_FIX = 2_500
 _PER_SLOT = 14_000
 _PER_TRANSITION = 120
 _PER_ATOM = 1_000
@@ -30,6 +31,7 @@ def working_bytes(observations: Observations, model: Model, chains: int, memory_
     state = (
         observations.steps * _PER_STEP
         + touched * _PER_TOUCHED_STEP
+        + len(observations.missing) * _PER_MISSING_FIX
         + slots * (_PER_SLOT + model.max_states * _PER_TRANSITION)
         + pools * model.atoms * _PER_ATOM
     )

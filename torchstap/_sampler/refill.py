@@ -68,7 +68,7 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     """[2, chain, missing, pair] slots for the steps to and from each missing fix, the present ones first;
     and [chain, missing, pair] the log of each pair's weight in the path over its chance of being drawn.
 
-    Slots are drawn from the flattened row of the state before the pair, or of the one after it.
+    Slots are drawn by the square roots of the row of the state before the pair, or of the one after it.
     """
     gaps, slots = batch.gaps, batch.slots
     steps = (gaps.missing_step + torch.arange(-2, 2, device=batch.device)[:, None]) % batch.steps
@@ -84,10 +84,8 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     running = offer.cumsum(-1)
     shares = (1 - batch.uniform(*offer.shape[:2], 2 * _PAIRS)) * running[..., -1:]
     drawn = torch.searchsorted(running, shares).clamp(max=slots - 1).unflatten(-1, (2, -1)).movedim(2, 0)
-    held = switching.anchored[:, steps[1:3]].movedim(0, 1)[..., None] | (
-        torch.arange(_PAIRS, device=batch.device) == 0
-    )
-    pairs = torch.where(held, around[1:3], drawn)
+    anchored = switching.anchored[:, steps[1:3]].movedim(0, 1)[..., None]
+    pairs = torch.where(anchored | (torch.arange(_PAIRS, device=batch.device) == 0), around[1:3], drawn)
 
     walk = torch.cat([outer[:1].expand_as(pairs[:1]), pairs, outer[1:].expand_as(pairs[:1])])
     log_weight = pad(weights, (0, 1)).flatten()[(walk[:-1] + first_row) * (slots + 1) + walk[1:]].sum(0)
@@ -117,8 +115,5 @@ def _stand_in(
     unsure = spread[1] + picked[2:4, 1].square().sum(0) / 4
     total, miss = unsure.addcmul(slope.square(), spread[0]), whole - second - slope * first
     share = spread[0] / total
-    return (
-        first.addcmul(share * slope, miss),
-        share * unsure,
-        miss.square().sum(0) / (-2 * total) - total.log(),
-    )
+    log_evidence = miss.square().sum(0) / (-2 * total) - total.log()
+    return first.addcmul(share * slope, miss), share * unsure, log_evidence

@@ -2,7 +2,8 @@
 
 A walk without drift or pull is rho = 0 with tau near 0, or rho = 1 with eta near 0. No change of
 one parameter, or of one animal, leads from one to the other. As in `atom_splits`, the weights and
-the values of free atoms are integrated out, and must be drawn afresh afterwards.
+the values of free atoms are integrated out, and must be drawn afresh afterwards. So must those of atoms
+that only `riders` use.
 """
 
 from dataclasses import dataclass, replace
@@ -42,7 +43,8 @@ def regrow(
 
     Those two are chosen by fit among the atoms in use and the free ones. Each choice's normaliser
     enters the Metropolis-Hastings ratio, and the present values are weighed in the same way. The
-    move is refused if the group would then match other slots, since the reverse would not find it.
+    move is refused if the group would then match other slots, since the reverse would not find it, or
+    if an animal would have one state twice.
     """
     occupied = state.path.occupied
     labels = sum_slots(batch, state.labels, pick_slot(batch, occupied, _turn_weights(likelihood)))
@@ -91,6 +93,7 @@ def _alike(labels: Tensor, other: Tensor) -> Tensor:
 
 
 def _new_rho(batch: Batch, state: State, group: _Group, draws: Tensor) -> tuple[State, Tensor, Tensor]:
+    """The state with the group's new rho, that rho, and its part of the log Metropolis-Hastings ratio."""
     others = atom_draws(batch, state.labels, draws * ~group.members)[..., -1]
     used, present = others > 0, group.labels[..., -1]
     offer = torch.where(used, 1, _NEW_RHO / (~used).sum(-1, keepdim=True, dtype=draws.dtype))

@@ -69,9 +69,8 @@ def resample_paths(
     if refills:
         proposal, outcomes["refill"] = refill(batch, state, admission.switching)
         state, _ = admit(batch, admission, state, proposal)
-    state, outcomes["visitors"] = admit(
-        batch, admission, state, resample_path(batch, state, admission.switching)
-    )
+    proposal = resample_path(batch, state, admission.switching)
+    state, outcomes["visitors"] = admit(batch, admission, state, proposal)
     return state
 
 
@@ -109,7 +108,7 @@ def resample_parameters(
         likelihood = refreshed(batch, state, likelihood)
     state, likelihood, outcomes["rho"] = resample_rho(batch, state, likelihood)
     if "slide_rho" in due:
-        partner = ("eta", "tau")[(number + number // 4) % 2]
+        partner = ("eta", "tau")[(number + number // 4) % 2]  # both have turns at a period of 1 or of 4
         state, likelihood, outcomes["slide_rho"] = slide_rho(batch, state, likelihood, partner)
     if "relabel_state" in due:
         state, likelihood, outcomes["relabel_state"] = relabel_state(batch, state, likelihood, draws)

@@ -29,7 +29,7 @@ class Admission:
 
     switching: Switching
     resident: Tensor  # [chain, animal, slot] bool
-    open_slots: Tensor  # [chain, animal, 1] how many are not
+    vacancies: Tensor  # [chain, animal, 1] how many are not
     log_beta: Tensor  # [chain, animal, slot]
     log_boost: Tensor  # [chain, animal, slot] what `switching` adds to each entry into it
     twins: Tensor  # [chain, animal, slot, slot] bool: two slots that hold one state
@@ -50,6 +50,7 @@ def open_slots(batch: Batch, state: State, order: Tensor) -> tuple[State, Admiss
     log_beta = log_weights_of(batch, state.log_weights, labels).sum(-1)
     twins = same_states(batch, labels, labels) & ~batch.same_slot
     vacancies = (~resident).sum(-1, keepdim=True, dtype=log_beta.dtype)
+    # A visitor's boost stands for the chances that it is let go and that no empty slot had to draw it.
     log_boost = torch.where(resident, 0, math.log(_VISITING) - vacancies.log() - log_beta)
 
     shared, prior = row_priors(batch, state, log_beta)
@@ -82,9 +83,8 @@ def admit(batch: Batch, admission: Admission, state: State, proposal: State) -> 
         touched = accepted[:, batch.gaps.animal]
         old, new = (one[:, :, batch.gaps.step] for one in (steps, proposal.steps))
         steps = steps.index_copy(2, batch.gaps.step, torch.where(touched, new, old))
-    return replace(state, steps=steps, path=state.path.where(batch, accepted, proposal.path)), Outcome.of(
-        accepted
-    )
+    path = state.path.where(batch, accepted, proposal.path)
+    return replace(state, steps=steps, path=path), Outcome.of(accepted)
 
 
 def _log_visiting(bouts: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ def _log_correction(admission: Admission, path: Path) -> Tensor:
         log_visiting.exp().neg().log1p(),
         torch.where(visitors, log_visiting - admission.log_beta - path.bouts * admission.log_boost, 0),
     )
-    return (urns + own).sum(-1) + (admission.open_slots[..., 0] - visitors.sum(-1) + 1).lgamma()
+    return (urns + own).sum(-1) + (admission.vacancies[..., 0] - visitors.sum(-1) + 1).lgamma()
 
 
 def _log_reuse(weight: Tensor, count: Tensor) -> Tensor:

@@ -22,12 +22,12 @@ _ROOM_WORTH = 30.0
 
 
 def searches(number: int, warmup: int) -> bool:
-    """Whether the search acts before this sweep."""
+    """Whether the search takes the place of this sweep's moves of the paths."""
     return number < SEARCH_UNTIL * warmup and number % _PERIOD in (0, 1, 3, 7, 9, 11)
 
 
 def search(batch: Batch, state: State, number: int, warmup: int) -> State:
-    """In each period: a birth, loose sweeps in which it can spread or vanish, then trials of dropping."""
+    """In each period: a birth, loose sweeps in which it can spread or vanish, a refit, trials of dropping."""
     period, phase = divmod(number, _PERIOD)
     births = number < _BIRTHS_UNTIL * warmup
     if phase == 0 and births:
@@ -61,6 +61,5 @@ def _loosen(batch: Batch, state: State) -> State:
     cells = (path.transitions[:, :, :-1] + 0.5) * path.occupied[:, :, None]
     shut = torch.where(path.occupied, 0, torch.inf).double()
     anchored = torch.zeros_like(path.slot, dtype=torch.bool)
-    return resample_path(
-        batch, state, Switching(cells.log().log_softmax(-1), path.counts.log(), shut, anchored)
-    )
+    switching = Switching(cells.log().log_softmax(-1), path.counts.log(), shut, anchored)
+    return resample_path(batch, state, switching)

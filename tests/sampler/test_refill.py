@@ -1,0 +1,54 @@
+"""A missing fix between a rest and a run finds both of its places."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from tests.sampler.joint import PRIORS
+from torchstap._model.observations import Observations
+from torchstap._model.simulation import state_values
+from torchstap._model.spec import Model
+from torchstap._sampler.batch import Batch
+from torchstap._sampler.missing import resample_missing
+from torchstap._sampler.paths import sort_steps
+from torchstap._sampler.search import first_state, first_steps
+from torchstap._sampler.state import Path
+from torchstap._sampler.sweep import resample_paths
+
+CHAINS = 400
+REST, RUN = state_values(spread=(0.02, 0.02), tau=0, rho=0), state_values(spread=(1, 1), tau=0, rho=0)
+
+
+def share_that_ran_first(due, device):
+    """An animal rests, is next seen far away, and rests again; all chains start with it running late.
+
+    Either order has the same transitions and the same likelihood.
+    """
+    runs = np.array([0, 0, 1, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 1, 0, 1, 0, 0])
+    fixes = np.pad(np.where(runs, 1.5, 0.01).cumsum(), (1, 0))[:, None] * [1.0, 0.0]
+    whole = Observations(fixes.copy(), np.array([len(fixes)]), np.array([0]))
+    fixes[9] = np.nan
+    model, device = Model("behaviors", PRIORS, 2, 2), torch.device(device)
+    batch = Batch(Observations(fixes, whole.segment_points, whole.segment_animal), model, CHAINS, device)
+    torch.manual_seed(0)
+    state = first_state(batch, first_steps(Batch(whole, model, CHAINS, device)))
+    state = replace(
+        state,
+        atoms=state.atoms.new_tensor(np.stack([REST, RUN])).expand_as(state.atoms),
+        path=Path.of(batch, torch.as_tensor(runs, device=device).repeat(CHAINS, 1)),
+    )
+    for _ in range(30):
+        state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset(due), {})
+        state, _ = resample_missing(batch, state)
+    return float((state.steps[0, :, 8] > state.steps[0, :, 9]).double().mean())
+
+
+@pytest.mark.parametrize("due", [{"refill"}, {"refill", "visitors"}], ids=len)
+def test_both_orders_are_as_likely(device, due):
+    assert share_that_ran_first(due, device) == pytest.approx(0.5, abs=4 * (0.25 / CHAINS) ** 0.5)
+
+
+def test_the_other_moves_keep_to_one_order():
+    assert share_that_ran_first(set(), "cpu") < 0.2
