@@ -96,6 +96,15 @@ def test_other_partitions_are_found_where_every_monitored_quantity_agrees(tracks
     assert "chain 1 keeps to another mode" in diagnostics.verdict
 
 
+def test_no_chain_is_set_apart_by_chance_where_partitions_are_noisy():
+    """On a few steps two partitions are either the same or unlike, so their median likeness jumps."""
+    tracks = planar(simulated(steps=4))
+    truth = truth_of(tracks)
+    same = np.random.default_rng(0).random((400, 48, 1)) < 0.7
+    paths = np.where(same, np.arange(len(truth)) % 2, np.arange(len(truth)) // 2 % 2)
+    assert not run_of(fitted_by_hand(tracks, paths, noise=0.02)).diagnostics().chains["apart"].any()
+
+
 def test_no_chain_is_offered_for_dropping_when_the_modes_fit_alike(tracks):
     fitted = fitted_by_hand(tracks, blurred(truth_of(tracks), 4, 50), noise=0.02)
     fitted.draws.log_gamma[:2] += 10

@@ -76,7 +76,8 @@ def diagnose(
     separated = _separated(series)
     within, between = _agreement(fitted)
     error = np.sqrt((within.var(axis=1) + between.var(axis=1)) / _PAIRS)
-    unlike = np.median(within, axis=1) - np.median(between, axis=1) > np.maximum(_AGREEMENT_GAP, 4 * error)
+    unlike = np.median(within, axis=1) - np.median(between, axis=1) > _AGREEMENT_GAP
+    unlike &= within.mean(axis=1) - between.mean(axis=1) > 4 * error  # the error is that of the means
     score, noise = _scores(fitted)
     chains = chains.assign(
         log_likelihood=score,
