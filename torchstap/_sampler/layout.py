@@ -9,11 +9,14 @@ from torch import Tensor
 
 from torchstap._model.observations import Observations
 
-# A state can come or go only if its bout fits in a block. Long tracks have the shorter blocks, which are
-# faster. Between their held ends, both are whole kernels of `_hmm.blocks`.
-BLOCK, LONG_TRACKS_BLOCK = 63, 32
+BLOCK, _LONG_TRACKS_BLOCK = 63, 32  # between their held ends, both are whole kernels of `_hmm.blocks`
 _LANES = (1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 64)
 _TILE_COST = 4  # what a tile costs beside its lanes, in lanes
+
+
+def block_length(observations: Observations, long_tracks: bool) -> int:
+    """A visitor's bout must fit in a block. Shorter blocks are faster, and pad a tiny track less."""
+    return min(_LONG_TRACKS_BLOCK if long_tracks else BLOCK, 2 * int(observations.animal_steps.max()) + 2)
 
 
 @dataclass(frozen=True)

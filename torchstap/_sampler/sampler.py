@@ -7,7 +7,7 @@ from torchstap._model.observations import Observations
 from torchstap._model.spec import Model
 from torchstap._sampler import snapshots
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.layout import BLOCK, LONG_TRACKS_BLOCK
+from torchstap._sampler.layout import block_length
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.search import SEARCH_UNTIL, first_state, first_steps, search, searches, settle
@@ -45,7 +45,7 @@ class Sampler:
             slices=slices,
             shards=shards,
             memory_budget=memory_budget,
-            block=LONG_TRACKS_BLOCK if self._long_tracks else BLOCK,
+            block=block_length(observations, self._long_tracks),
         )
         self.warmup, self.compiled, self.moves = warmup, compile, moves_of(model)
 
