@@ -78,8 +78,8 @@ def calibrated(sharing, arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data-sets", type=int, default=200)
-    parser.add_argument("--warmup", type=int, default=700)
-    parser.add_argument("--thin", type=int, default=150)
+    parser.add_argument("--warmup", type=int, default=400)
+    parser.add_argument("--thin", type=int, default=75)
     parser.add_argument("--sharing", nargs="+", choices=SHARING, default=SHARING)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)
