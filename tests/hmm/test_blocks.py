@@ -7,9 +7,9 @@ import pytest
 import torch
 from scipy import stats
 
-from torchstap._hmm.blocks import sample_blocks, score_blocks, weights_from_logs
+from torchstap._hmm.blocks import inner_rounds, sample_blocks, score_blocks, weights_from_logs
 
-STATES, LANES = 3, 20_000
+STATES, LANES = 3, 100_000
 
 
 def tiny_model(inner, restarts):
@@ -33,8 +33,15 @@ def in_lanes(model, device, lanes=LANES):
     return wide, transition.float(), initial.float(), restart[..., None].repeat(1, 1, lanes)
 
 
+def folded(model, device, lanes=LANES):
+    emission, *rest = in_lanes(model, device, lanes)
+    return emission[:, inner_rounds(torch.arange(-1, len(model[0]) + 1)[None])[0]], *rest
+
+
 @pytest.mark.parametrize("slices", [False, True])
-@pytest.mark.parametrize(("inner", "restarts"), [(1, []), (2, [1]), (3, []), (3, [4]), (4, [2, 3])])
+@pytest.mark.parametrize(
+    ("inner", "restarts"), [(1, []), (1, [1]), (3, []), (3, [4]), (3, [2, 3]), (5, [1, 4]), (5, [3, 5])]
+)
 def test_path_frequencies(device, slices, inner, restarts):
     """Without slices one draw from any start is exact. The beam keeps exact starts exact, and moves."""
     torch.manual_seed(0)
@@ -47,7 +54,7 @@ def test_path_frequencies(device, slices, inner, restarts):
     )
     path = torch.tensor(paths[start].T, device=device)[None]
     for _ in range(4 if slices else 1):
-        path = torch.cat([sample_blocks(*in_lanes(model, device), path, slices=slices), path[:, -1:]], 1)
+        path = torch.cat([sample_blocks(*folded(model, device), path, slices=slices), path[:, -1:]], 1)
     drawn = path[0].cpu().numpy()
     assert (drawn[0] == 0).all()
     number = np.ravel_multi_index(drawn[1:-1], (STATES,) * inner)
@@ -57,10 +64,10 @@ def test_path_frequencies(device, slices, inner, restarts):
 
 @pytest.mark.parametrize("slices", [False, True])
 def test_a_block_whose_reachable_states_underflow_stays(device, slices):
-    emission = weights_from_logs(torch.tensor([[-500.0, -501.0, 0.0]] * 2)).numpy()
+    emission = weights_from_logs(torch.tensor([[-500.0, -501.0, 0.0]] * 3)).numpy()
     transition = np.array([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]])
-    arguments = in_lanes((emission, transition, np.ones(3), np.zeros(4, bool)), device, 50)
-    path = torch.tensor([0, 1, 0, 1], device=device)[None, :, None].repeat(1, 1, 50)
+    arguments = folded((emission, transition, np.ones(3), np.zeros(5, bool)), device, 50)
+    path = torch.tensor([0, 1, 0, 0, 1], device=device)[None, :, None].repeat(1, 1, 50)
     assert torch.equal(sample_blocks(*arguments, path, slices=slices), path[:, :-1])
 
 

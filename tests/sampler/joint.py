@@ -36,7 +36,7 @@ def tiny_batch(
     observations = Observations(
         fixes, np.array([len(marks) for _, marks in segments]), np.array([animal for animal, _ in segments])
     )
-    options.setdefault("block", 3)
+    options.setdefault("block", 4)
     return Batch(
         observations, Model(sharing, priors, atoms, max_states), chains, torch.device(device), **options
     )

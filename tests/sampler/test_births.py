@@ -40,7 +40,7 @@ def p_value(move, device="cpu"):
     """Of the paths' frequencies after some rounds of ``move``, from exact starts."""
     rng = np.random.default_rng(0)
     batch, one = (
-        tiny_batch("behaviors", n, TRACK, max_states=SLOTS, atoms=4, device=device, block=5)
+        tiny_batch("behaviors", n, TRACK, max_states=SLOTS, atoms=4, device=device, block=6)
         for n in (CHAINS, 1)
     )
     drawn = draw_joint(one, rng)

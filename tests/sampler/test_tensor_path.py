@@ -106,7 +106,7 @@ def test_compiled_sweeps_match_eager_ones(device):
 
 
 @pytest.mark.parametrize(
-    "options", [{"block": 32}, {"block": 5, "memory_budget": 20_000}, {"block": 2, "max_states": 3}], ids=str
+    "options", [{"block": 32}, {"block": 6, "memory_budget": 20_000}, {"block": 2, "max_states": 3}], ids=str
 )
 def test_padding_changes_nothing(options):
     """Whatever the blocks and chunks, steps keep their places and densities, and slots their likelihood."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstap._model.observations import Observations
 
-BLOCK, _LONG_TRACKS_BLOCK = 63, 32  # between their held ends, both are whole kernels of `_hmm.blocks`
+BLOCK, _LONG_TRACKS_BLOCK = 64, 32
 _LANES = (1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 64)
 _TILE_COST = 4  # what a tile costs beside its lanes, in lanes
 
@@ -23,7 +23,7 @@ def block_length(observations: Observations, long_tracks: bool) -> int:
 class Blocks:
     """Each animal padded to whole tiles of blocks, with room to shift the blocks by up to one block."""
 
-    length: int  # steps in a block
+    length: int  # steps in a block, an even number
     lanes: int
     animal: Tensor  # [chunk, tile]
     first: Tensor  # [chunk, tile] the step at which an unshifted tile begins

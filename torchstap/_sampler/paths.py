@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstap._hmm.blocks import sample_blocks, weights_from_logs
+from torchstap._hmm.blocks import inner_rounds, sample_blocks, weights_from_logs
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.emissions import at_steps, emissions
 from torchstap._sampler.state import Path, State, log_weights_of, row_priors, values_of
@@ -73,7 +73,7 @@ def resample_path(batch: Batch, state: State, switching: Switching) -> State:
     drawn = []
     for chunk, animal in enumerate(blocks.animal):
         step, padding = blocks.steps_at(chunk, shift)
-        emission, _ = emissions(batch, state, values[:, animal], toll[:, animal], pins, step[:, 1:-1])
+        emission, _ = emissions(batch, state, values[:, animal], toll[:, animal], pins, inner_rounds(step))
         restart = (padding | batch.starts_segment[step]).repeat(batch.chains, 1, 1)
         present = at_steps(state.path.slot, step).flatten(0, 1)
         matrices = rows[:, animal].flatten(0, 1), initial[:, animal].flatten(0, 1)

@@ -14,7 +14,7 @@ from torchstap._sampler.search import SEARCH_UNTIL, first_state, first_steps, se
 from torchstap._sampler.shards import Shards
 from torchstap._sampler.sweep import Swept, finish_sweep, sweep
 from torchstap._sampler.traces import trace
-from torchstap._sampler.turns import LONG_TRACK, Turn, moves_of
+from torchstap._sampler.turns import LONG_TRACK, SMALL_STUDY, Turn, moves_of
 
 
 class Sampler:
@@ -33,10 +33,11 @@ class Sampler:
         shards: Shards | None = None,
         memory_budget: int | None = None,
     ) -> None:
-        excess = observations.steps - LONG_TRACK * observations.animals
+        sizes = [observations.steps, observations.animals]
         if shards is not None and shards.distributed:  # all shards must make the same moves
-            excess = int(shards.total(torch.tensor([excess], device=device)))
-        self._long_tracks = excess > 0
+            sizes = shards.total(torch.tensor(sizes, device=device)).tolist()
+        steps, animals = sizes
+        self._long_tracks = steps > LONG_TRACK * animals
         self.batch = Batch(
             observations,
             model,
@@ -48,6 +49,8 @@ class Sampler:
             block=block_length(observations, self._long_tracks),
         )
         self.warmup, self.compiled, self.moves = warmup, compile, moves_of(model)
+        if self._long_tracks or steps > SMALL_STUDY:
+            self.moves -= {"second_path"}
 
     @property
     def compiled(self) -> bool:
@@ -70,7 +73,9 @@ class Sampler:
     def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
         """Make sweep ``number`` (from 0), and return its traces too."""
         # Visitors would crowd the slots and the groups of states that the search works on.
-        moves = self.moves - {"visitors"} if number < SEARCH_UNTIL * self.warmup else self.moves
+        moves = (
+            self.moves - {"visitors", "second_path"} if number < SEARCH_UNTIL * self.warmup else self.moves
+        )
         turn = Turn.of(number, moves, sparse=self._long_tracks and number >= self.warmup)
         if searches(number, self.warmup):
             state = search(self.batch, swept.state, number, self.warmup)

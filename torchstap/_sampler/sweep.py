@@ -42,6 +42,8 @@ def sweep(batch: Batch, state: State, order: Tensor, turn: Turn) -> tuple[Swept,
     state = resample_paths(batch, state, order, turn.due, outcomes)
     if "split_states" in turn.due:
         state, outcomes["split_states"] = split_or_merge(batch, state)
+    if "second_path" in turn.due:
+        state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset(), outcomes)
     return finish_sweep(batch, state, turn, outcomes)
 
 
@@ -108,7 +110,7 @@ def resample_parameters(
         likelihood = refreshed(batch, state, likelihood)
     state, likelihood, outcomes["rho"] = resample_rho(batch, state, likelihood)
     if "slide_rho" in due:
-        partner = ("eta", "tau")[(number + number // 4) % 2]  # both have turns at a period of 1 or of 4
+        partner = ("eta", "tau")[(number // 2 + number // 4) % 2]  # both have turns at a period of 2 or of 4
         state, likelihood, outcomes["slide_rho"] = slide_rho(batch, state, likelihood, partner)
     if "relabel_state" in due:
         state, likelihood, outcomes["relabel_state"] = relabel_state(batch, state, likelihood, draws)

@@ -33,7 +33,7 @@ def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str,
         torch.ones_like(states),
         *(v.expand_as(states) for v in per_animal.values()),
     ]
-    moves = ["missing", "gamma", "rho", *sorted(moves_of(batch.model) - {"nu"})]
+    moves = ["missing", "gamma", "rho", *sorted(moves_of(batch.model) - {"nu", "second_path"})]
     idle = states.new_zeros(2, batch.chains)
     counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]
     sums = batch.all_shards.total(torch.cat([torch.stack(columns).sum(-1), *counts]))

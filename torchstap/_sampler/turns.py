@@ -6,15 +6,17 @@ from torchstap._model.spec import Model
 
 CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
+SMALL_STUDY = 20_000  # steps in all, up to which a sweep has a second path update
 
 # A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
 # between modes are dear and seldom accepted.
 _FOR_ALL = {
     "visitors": (0, 1, 4),
-    "refill": (1, 2, 8),
-    "split_states": (2, 4, 8),
+    "second_path": (0, 1, 1),
+    "refill": (1, 4, 8),
+    "split_states": (2, 8, 8),
     "nu": (0, 1, 1),
-    "slide_rho": (0, 1, 4),
+    "slide_rho": (0, 2, 4),
     "relabel_state": (0, 2, 4),
 }
 _FOR_PARAMETERS = {
