@@ -26,7 +26,17 @@ from torchstap._runs.devices import held_settings
 CPU = torch.device("cpu")
 THIN = 2
 SLOWEST = 5  # quantities
-GROUPS = ("visitors", "refill", "split_states", "nu", "relabel", "regrow", "split_atoms", "slide_rho")
+GROUPS = (
+    "visitors",
+    "second_path",
+    "refill",
+    "split_states",
+    "nu",
+    "relabel",
+    "regrow",
+    "split_atoms",
+    "slide_rho",
+)
 
 
 def measure(plan, sampler, swept, sweeps):

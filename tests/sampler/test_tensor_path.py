@@ -53,6 +53,11 @@ def test_on_long_tracks_the_dear_moves_rest_only_after_warm_up():
     assert tried == [True, True, False]
 
 
+@pytest.mark.parametrize(("animals", "fixes", "twice"), [(2, 60, True), (20, 1100, False), (1, 3000, False)])
+def test_only_a_small_study_pays_for_a_second_path_update(animals, fixes, twice):
+    assert ("second_path" in sampler_of(animals=animals, fixes=fixes).moves) == twice
+
+
 def test_the_search_keeps_to_the_same_limits():
     counter = counted(sampler_of(warmup=1000), 48)
     assert counter.reads == []

@@ -72,7 +72,7 @@ class Sampler:
     @torch.inference_mode()
     def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
         """Make sweep ``number`` (from 0), and return its traces too."""
-        # Visitors would crowd the slots and the groups of states that the search works on.
+        # The search has path updates of its own, and visitors would crowd the slots that it needs.
         moves = (
             self.moves - {"visitors", "second_path"} if number < SEARCH_UNTIL * self.warmup else self.moves
         )
