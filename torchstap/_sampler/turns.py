@@ -11,21 +11,21 @@ SMALL_STUDY = 20_000  # steps in all, up to which a sweep has a second path upda
 # A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
 # between modes are dear and seldom accepted.
 _FOR_ALL = {
-    "visitors": (0, 1, 4),
+    "visitors": (0, 1, 8),
     "second_path": (0, 1, 1),
-    "refill": (1, 4, 8),
+    "refill": (1, 4, 16),
     "split_states": (2, 8, 8),
     "nu": (0, 1, 1),
     "slide_rho": (0, 2, 4),
-    "relabel_state": (0, 2, 4),
+    "relabel_state": (0, 2, 8),
 }
 _FOR_PARAMETERS = {
-    "regrow": (1, 2, 4),
+    "regrow": (1, 2, 8),
     "split_atoms": (1, 4, 4),
-    "relabel_mu": (0, 2, 2),
-    "relabel_sigma": (0, 2, 2),
-    "relabel_eta": (1, 2, 2),
-    "relabel_tau": (1, 2, 2),
+    "relabel_mu": (0, 2, 4),
+    "relabel_sigma": (0, 2, 4),
+    "relabel_eta": (1, 2, 4),
+    "relabel_tau": (1, 2, 4),
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS
 
