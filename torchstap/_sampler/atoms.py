@@ -52,7 +52,7 @@ def slide_rho(
     batch: Batch, state: State, likelihood: Likelihood, partner: str
 ) -> tuple[State, Likelihood, Outcome]:
     """Move rho along its ridge with eta or tau: a Metropolis step with the partner's atoms integrated
-    out, which are then drawn afresh.
+    out, which are then drawn afresh. Half of the proposals are leaps, drawn from the prior.
 
     Whole states are independent and all move. Shared parameters tie the atoms together, so there
     one rho per chain moves, chosen among those in use.
@@ -65,10 +65,8 @@ def slide_rho(
         moving = chosen == torch.arange(batch.model.atoms, device=batch.device)
     proposal, log_ratio = _walk(batch, rho, batch.shards.agree((torch.rand_like(rho) * -4).exp()))
     leaps = batch.shards.agree(torch.rand_like(rho)) < 0.5
-    proposal, log_ratio = (
-        torch.where(leaps, batch.shards.agree(sample_rho_prior(rho)), proposal),
-        log_ratio * ~leaps,
-    )
+    proposal = torch.where(leaps, batch.shards.agree(sample_rho_prior(rho)), proposal)
+    log_ratio = log_ratio * ~leaps
     moved = _at_rho(batch, state, likelihood, torch.where(moving, proposal, rho))
 
     features = kind.features(likelihood.values[..., COLUMNS[partner]])
