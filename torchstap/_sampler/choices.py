@@ -20,11 +20,16 @@ def accepts(log_ratio: Tensor) -> Tensor:
     return torch.rand_like(log_ratio).log() < log_ratio
 
 
+def draw_indices(batch: Batch, weights: Tensor, count: int) -> Tensor:
+    """[..., count] independent indices along the last axis, by weights that need not sum to one."""
+    running = weights.cumsum(-1).contiguous()
+    shares = 1 - batch.uniform(*running.shape[:-1], count)
+    return torch.searchsorted(running, shares * running[..., -1:]).clamp(max=running.shape[-1] - 1)
+
+
 def draw_labels(batch: Batch, log_weights: Tensor, count: int) -> Tensor:
     """[chain, animal, count, factor] atoms drawn from weights [chain, pool, atom, factor]."""
-    running = log_weights.exp().mT.cumsum(-1).contiguous()
-    shares = 1 - batch.uniform(*running.shape[:3], batch.animals // batch.pools * count)
-    labels = torch.searchsorted(running, shares * running[..., -1:]).clamp(max=running.shape[-1] - 1)
+    labels = draw_indices(batch, log_weights.exp().mT, batch.animals // batch.pools * count)
     return labels.mT.reshape(batch.chains, batch.animals, count, -1)
 
 

@@ -72,6 +72,11 @@ def _may_move(batch: Batch, state: State, proposed: Tensor) -> Tensor:
     return state.path.occupied & ~blocked & ~against_old.diagonal(dim1=-2, dim2=-1)
 
 
+def has_twin(batch: Batch, labels: Tensor, occupied: Tensor) -> Tensor:
+    """[chain, animal, slot] whether another occupied slot holds the same state."""
+    return (same_states(batch, labels, labels) & ~batch.same_slot & occupied[:, :, None]).any(-1)
+
+
 def same_states(batch: Batch, one: Tensor, other: Tensor) -> Tensor:
     """[chain, animal, slot, slot] whether two sets of labels name the same state."""
     if batch.model.atoms**batch.model.factors >= 2**63:

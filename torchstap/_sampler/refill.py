@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchstap._model.density import coefficients, log_density
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.choices import accepts, choose
+from torchstap._sampler.choices import accepts, choose, draw_indices
 from torchstap._sampler.emissions import at_steps
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.missing import shifted, windows_of
@@ -81,9 +81,7 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     first_row = (chain * batch.animals + gaps.animal[gaps.missing_place, None]) * (slots + 1)
     offer = offers[outer + first_row].sum(0)[:, :, 0]
 
-    running = offer.cumsum(-1)
-    shares = (1 - batch.uniform(*offer.shape[:2], 2 * _PAIRS)) * running[..., -1:]
-    drawn = torch.searchsorted(running, shares).clamp(max=slots - 1).unflatten(-1, (2, -1)).movedim(2, 0)
+    drawn = draw_indices(batch, offer, 2 * _PAIRS).unflatten(-1, (2, -1)).movedim(2, 0)
     anchored = switching.anchored[:, steps[1:3]].movedim(0, 1)[..., None]
     pairs = torch.where(anchored | (torch.arange(_PAIRS, device=batch.device) == 0), around[1:3], drawn)
 

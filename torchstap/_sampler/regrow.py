@@ -18,7 +18,7 @@ from torchstap._sampler.choices import accepts, choose, log_rising, pick_slot, s
 from torchstap._sampler.concentrations import atom_draws, atom_prior
 from torchstap._sampler.families import family
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.labels import same_states
+from torchstap._sampler.labels import has_twin
 from torchstap._sampler.likelihood import Likelihood, with_parameter
 from torchstap._sampler.riders import MOVED, Riders
 from torchstap._sampler.state import State
@@ -66,8 +66,7 @@ def regrow(
     new_labels = sums[..., :-1] // sums[..., -1:]
     proposed, log_weight = riders.reseat(batch, proposal.labels, labels, new_labels)
 
-    twins = (same_states(batch, proposed, proposed) & ~batch.same_slot & occupied[:, :, None]).any(-1)
-    clashes = twins | (_alike(proposed, new_labels) & ~members)
+    clashes = has_twin(batch, proposed, occupied) | (_alike(proposed, new_labels) & ~members)
     gain = torch.where(members, moved.log_likelihood - likelihood.log_likelihood, 0)
     gain, clashes = sum_slots(batch, torch.stack([gain, clashes], -1), occupied).unbind(-1)
     accepted = batch.shards.agree((clashes == 0) & accepts(log_ratio + log_weight + gain))
