@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, paths, riders
+from torchstap._sampler import concentrations, paths, riders, swaps
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
@@ -127,6 +127,13 @@ def split_atoms(batch, state, _):
     return resample_weights(batch, state, tables)[0]
 
 
+def swap(batch, state, _):
+    likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
+    for _ in range(5):
+        state, likelihood, _ = swaps.swap_mu(batch, state, likelihood, tables.draws)
+    return resample_weights(batch, state, tables)[0]
+
+
 def regrow_state(batch, state, _):
     likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
     for _ in range(6):
@@ -159,6 +166,7 @@ MOVES = [
     (relabel_whole, "parameters"),
     (relabel_whole, "behaviors"),
     (split_atoms, "parameters"),
+    (swap, "parameters"),
     (regrow_state, "parameters"),
 ]
 
@@ -220,19 +228,26 @@ def test_a_planted_bug_in_refilling_is_caught(monkeypatch):
     assert departures(drift(batch, lambda state, number: refill_fixes(batch, state, number), 5))
 
 
-def regrowing_departures(device="cpu"):
+def departures_with_riders(move, device="cpu"):
     """With many animals of a few steps, most slots are riders and most proposals are taken."""
     patterns = (["ooo"], ["ooo"], ["oxoo"], ["ooo"])
     batch = tiny_batch("parameters", PATH_CHAINS, patterns, max_states=2, atoms=3, device=device)
-    return departures(drift(batch, lambda state, number: regrow_state(batch, state, number), 5))
+    return departures(drift(batch, lambda state, number: move(batch, state, number), 5))
 
 
-def test_regrowing_with_many_riders(device):
-    assert regrowing_departures(device) == {}
+@pytest.mark.parametrize("move", [regrow_state, swap])
+def test_with_many_riders(device, move):
+    assert departures_with_riders(move, device) == {}
 
 
 def test_a_planted_bug_in_regrowing_is_caught(monkeypatch):
     """Reseat the riders, but leave them out of the ratio."""
     reseat = riders.Riders.reseat
     monkeypatch.setattr(riders.Riders, "reseat", lambda *arguments: (reseat(*arguments)[0], 0))
-    assert regrowing_departures()
+    assert departures_with_riders(regrow_state)
+
+
+def test_a_planted_bug_in_swapping_is_caught(monkeypatch):
+    """Leave out the prior's liking for crowded atoms."""
+    monkeypatch.setattr(swaps, "log_rising", lambda base, count: 0 * count)
+    assert departures_with_riders(swap)
