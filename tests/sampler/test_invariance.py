@@ -8,7 +8,7 @@ from torchstap._model.spec import SHARING
 from torchstap._sampler import concentrations, paths, riders, swaps
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
-from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
+from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
 from torchstap._sampler.concentrations import (
     resample_concentration,
     resample_nu,
@@ -21,6 +21,7 @@ from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.paths import sample_switching, sort_steps
 from torchstap._sampler.refill import refill
 from torchstap._sampler.regrow import regrow
+from torchstap._sampler.ridges import slide_rho
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.sweep import resample_paths, sweep
 from torchstap._sampler.turns import CYCLE, Turn, moves_of

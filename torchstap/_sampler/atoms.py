@@ -9,7 +9,7 @@ from torch.special import log_ndtr
 
 from torchstap._model.spec import COLUMNS
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.choices import accepts, choose
+from torchstap._sampler.choices import accepts
 from torchstap._sampler.families import family
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.likelihood import Likelihood, with_parameter
@@ -39,8 +39,8 @@ def resample_rho(batch: Batch, state: State, likelihood: Likelihood) -> tuple[St
     label, rho = state.labels[..., -1], state.atoms[..., 8]
     columns = torch.stack([_rho_information(likelihood), likelihood.counts], -1)
     information, counts = batch.sum_by_atom(columns, label).unbind(-1)
-    proposal, log_ratio = _walk(batch, rho, (2.4 * information.clamp(min=0).rsqrt()).clamp(max=1))
-    moved = _at_rho(batch, state, likelihood, proposal)
+    proposal, log_ratio = walk_rho(batch, rho, (2.4 * information.clamp(min=0).rsqrt()).clamp(max=1))
+    moved = at_rho(batch, state, likelihood, proposal)
     gain = batch.sum_by_atom((moved.log_likelihood - likelihood.log_likelihood)[..., None], label)[..., 0]
     accepted, used = batch.shards.agree(accepts(log_ratio + gain)), counts > 0
     rho = batch.shards.agree(torch.where(used, torch.where(accepted, proposal, rho), sample_rho_prior(rho)))
@@ -48,53 +48,12 @@ def resample_rho(batch: Batch, state: State, likelihood: Likelihood) -> tuple[St
     return state, likelihood.where(batch.look_up(accepted, label), moved), Outcome.of(accepted, used)
 
 
-def slide_rho(
-    batch: Batch, state: State, likelihood: Likelihood, partner: str
-) -> tuple[State, Likelihood, Outcome]:
-    """Move rho along its ridge with eta or tau: a Metropolis step with the partner's atoms integrated
-    out, which are then drawn afresh. Half of the proposals are leaps, drawn from the prior.
-
-    Whole states are independent and all move. Shared parameters tie the atoms together, so there
-    one rho per chain moves, chosen among those in use.
-    """
-    kind = family(partner, batch.model.priors)
-    label, rho = state.labels[..., -1], state.atoms[..., 8]
-    moving = batch.sum_by_atom(likelihood.counts[..., None], label)[..., 0] > 0
-    if batch.model.factors > 1:
-        chosen = batch.shards.agree(choose(moving.to(rho.dtype).log()))
-        moving = chosen == torch.arange(batch.model.atoms, device=batch.device)
-    proposal, log_ratio = _walk(batch, rho, batch.shards.agree((torch.rand_like(rho) * -4).exp()))
-    leaps = batch.shards.agree(torch.rand_like(rho)) < 0.5
-    proposal = torch.where(leaps, batch.shards.agree(sample_rho_prior(rho)), proposal)
-    log_ratio = log_ratio * ~leaps
-    moved = _at_rho(batch, state, likelihood, torch.where(moving, proposal, rho))
-
-    features = kind.features(likelihood.values[..., COLUMNS[partner]])
-    old, new = kind.statistics(likelihood), kind.statistics(moved)
-    rest = moved.log_likelihood - likelihood.log_likelihood - ((new - old) * features).sum(-1)
-    sums = batch.sum_by_atom(
-        torch.cat([old, new, rest[..., None]], -1), state.labels[..., batch.factor(partner)]
-    )
-    before, after = kind.log_evidence(sums[..., :-1].unflatten(-1, (2, -1))).unbind(-1)
-    gain = after - before + sums[..., -1]
-    if batch.model.factors > 1:
-        gain = gain.sum(-1, keepdim=True)
-    accepted = batch.shards.agree(moving & accepts(log_ratio + gain))
-
-    state = replace(
-        state, atoms=with_parameter(state.atoms, "rho", torch.where(accepted, proposal, rho)[..., None])
-    )
-    slid = batch.look_up(accepted, label)
-    state = resample_atoms(batch, state, partner, torch.where(slid[..., None], new, old))
-    return state, refreshed(batch, state, likelihood.where(slid, moved)), Outcome.of(accepted, moving)
-
-
-def _at_rho(batch: Batch, state: State, likelihood: Likelihood, rho: Tensor) -> Likelihood:
+def at_rho(batch: Batch, state: State, likelihood: Likelihood, rho: Tensor) -> Likelihood:
     per_slot = batch.look_up(rho, state.labels[..., -1])[..., None]
     return likelihood.at(batch, with_parameter(likelihood.values, "rho", per_slot))
 
 
-def _walk(batch: Batch, rho: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def walk_rho(batch: Batch, rho: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """A normal step that stops at 0 and 1, and its log Hastings ratio.
 
     Against length plus a unit mass at each end, the prior's density is constant. The step's is the

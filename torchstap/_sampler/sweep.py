@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchstap._sampler.atom_splits import split_or_merge_atoms
-from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho, slide_rho
+from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.concentrations import (
     resample_concentration,
@@ -21,6 +21,7 @@ from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.paths import resample_path, sample_switching, sort_steps
 from torchstap._sampler.refill import refill
 from torchstap._sampler.regrow import regrow
+from torchstap._sampler.ridges import slide_rho
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
 from torchstap._sampler.swaps import swap_mu
@@ -44,7 +45,7 @@ def sweep(batch: Batch, state: State, order: Tensor, turn: Turn) -> tuple[Swept,
     if "split_states" in turn.due:
         state, outcomes["split_states"] = split_or_merge(batch, state)
     if "second_path" in turn.due:
-        state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset(), outcomes)
+        state = resample_paths(batch, state, sort_steps(batch, state.path), turn.due - {"refill"}, outcomes)
     return finish_sweep(batch, state, turn, outcomes)
 
 

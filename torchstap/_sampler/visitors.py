@@ -19,8 +19,8 @@ from torchstap._sampler.paths import Switching, sample_anchors
 from torchstap._sampler.state import Path, State, log_weights_of, row_priors
 from torchstap.distributions._log_dirichlet import LogDirichlet
 
-_VISITING = 0.35  # the chance that a state of one bout is let go
-_PER_BOUT = 0.15  # what each further bout multiplies it by
+_VISITING = 0.4  # the chance that a state of one bout is let go
+_PER_BOUT = 0.2  # what each further bout multiplies it by
 
 
 @dataclass(frozen=True)
