@@ -1,26 +1,38 @@
 """Effective draws per second with and without each optional move, and with the beam's slices.
 
-    python experiments/mixing.py [--worlds pack brief] [--seeds 0 1] [--dogs maremma.csv]
+    python experiments/mixing.py [--worlds pack brief] [--seeds 0 1] [--dogs maremma.csv] [--workers 2]
 
-For each data set, all variants go on from the same warmed-up chains. The effective draws are ArviZ's
-bulk ESS of the quantities in `run.diagnostics()`. A variant's figures are ratios to those with all moves:
-geometric means over the data sets, with standard errors in logs. Time is the processor's, on one thread.
+For each data set, all variants go on from the same warmed-up chains and take turns, sweep by sweep, on one
+thread. The effective draws are ArviZ's bulk ESS, as geometric means over three sets of quantities:
+
+  all      those in `run.diagnostics()`
+  slowest  the five slowest of them
+  sharing  the entropy of each animal's steps over its states, and of all steps over each parameter's atoms
+
+A variant's figures are ratios to those with all moves: geometric means over the data sets, with standard
+errors in logs.
 """
 
 import argparse
+import copy
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.stats import entropy
 from timing import read_dogs, sampler_for, warmed_up
 from worlds import WORLDS
 
 from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.diagnostics import diagnose
+from torchstap._posterior.monitored import arviz
 from torchstap._runs.devices import held_settings
 
 CPU = torch.device("cpu")
@@ -35,42 +47,69 @@ GROUPS = (
     "relabel",
     "regrow",
     "split_atoms",
+    "swap_mu",
     "slide_rho",
 )
 
 
-def measure(plan, sampler, swept, sweeps):
-    sampler.advance(swept, sampler.warmup)  # compiles whatever this variant adds
-    records, began = [], time.process_time()
-    for number in range(sampler.warmup, sampler.warmup + sweeps):
-        swept, _ = sampler.advance(swept, number)
+class Variant:
+    """A copy of the warmed-up chains, with its own moves and its own clock."""
+
+    def __init__(self, sampler, swept, without=(), slices=False):
+        self.sampler, self.swept, self.records, self.seconds = copy.copy(sampler), swept, [], 0.0
+        self.sampler.moves = frozenset(move for move in sampler.moves if not move.startswith(without))
+        self.sampler.batch = copy.copy(sampler.batch)
+        self.sampler.batch.slices = slices
+        self.sampler.advance(swept, sampler.warmup)  # compiles whatever this variant adds
+
+    def advance(self, number):
+        began = time.process_time()
+        self.swept, _ = self.sampler.advance(self.swept, number)
         if number % THIN:
-            records.append(sampler.record(swept))
-    elapsed = time.process_time() - began
-    draws = Draws(**{name: torch.stack([one[name] for one in records], 1).numpy() for name in records[0]})
-    table = diagnose(Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, draws)).table
-    log_rate = np.log(table["ess_bulk"].dropna() / elapsed)
-    return {
-        "time": np.log(elapsed / sweeps),
-        "ESS/s, all": log_rate.mean(),
-        "ESS/s, slowest": log_rate.nsmallest(SLOWEST).mean(),
-    }
+            self.records.append(self.sampler.record(self.swept))
+        self.seconds += time.process_time() - began
+
+    def log_figures(self, plan):
+        names = self.records[0]
+        draws = Draws(**{name: torch.stack([one[name] for one in self.records], 1).numpy() for name in names})
+        table = diagnose(Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, draws)).table
+        log_rate = np.log(table["ess_bulk"].dropna() / self.seconds)
+        sharing = [arviz().ess(values) for values in entropies(draws) if values.std() > 0]
+        return {
+            "time": np.log(self.seconds),
+            "all": log_rate.mean(),
+            "slowest": log_rate.nsmallest(SLOWEST).mean(),
+            "sharing": np.log(sharing).mean() - np.log(self.seconds),
+        }
 
 
-def study(tracks, arguments, **settings):
-    """The logs of each variant's figures."""
-    compiled = tracks.planar.size > 40_000
-    plan, sampler = sampler_for(tracks, CPU, compiled, warmup=arguments.warmup, **settings)
-    swept, every = warmed_up(sampler), sampler.moves
-    variants = {"all moves": (every, False), "beam slices": (every, True)}
-    variants |= {
-        f"without {name}": (frozenset(move for move in every if not move.startswith(name)), False)
-        for name in arguments.without
-    }
-    rows = {}
-    for name, (sampler.moves, sampler.batch.slices) in variants.items():
-        rows[name] = measure(plan, sampler, swept, arguments.sweeps)
-    return pd.DataFrame(rows).T
+def entropies(draws):
+    """Each is [chain, draw]. They are rounded, so that the order of summing does not break ties."""
+    counts = torch.as_tensor(draws.counts).flatten(2).double()
+    yield from np.moveaxis(entropy(draws.counts, axis=-1).round(9), -1, 0)
+    for labels in torch.as_tensor(draws.labels).flatten(2, 3).long().unbind(-1):
+        per_atom = counts.new_zeros(draws.atoms.shape[:2] + draws.atoms.shape[3:4])
+        yield entropy(per_atom.scatter_add_(2, labels, counts).numpy(), axis=-1).round(9)
+
+
+def study(arguments, seed, name):
+    """The logs of each variant's figures on one data set."""
+    torch.set_num_threads(1)
+    tracks = read_dogs(arguments.dogs) if arguments.dogs else WORLDS[name](seed)
+    settings = {"warmup": arguments.warmup, "chains": arguments.chains}
+    with held_settings(CPU):
+        torch.manual_seed(seed)
+        plan, sampler = sampler_for(
+            tracks, CPU, bool(arguments.dogs), priors="paper" if arguments.dogs else "auto", **settings
+        )
+        swept = warmed_up(sampler)
+        variants = {"all moves": Variant(sampler, swept), "beam slices": Variant(sampler, swept, slices=True)}
+        variants |= {f"without {move}": Variant(sampler, swept, move) for move in arguments.without}
+        for number, variant in product(range(arguments.sweeps), variants.values()):
+            variant.advance(sampler.warmup + number)
+    logs = pd.DataFrame({label: variant.log_figures(plan) for label, variant in variants.items()}).T
+    print(f"{name}, seed {seed}\n{np.exp(logs).round(3).to_string()}\n", flush=True)
+    return logs
 
 
 def main():
@@ -79,24 +118,19 @@ def main():
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "brief"))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(2))
     parser.add_argument("--without", nargs="*", choices=GROUPS, default=GROUPS)
+    parser.add_argument("--chains", type=int, default=8)
     parser.add_argument("--warmup", type=int, default=500)
     parser.add_argument("--sweeps", type=int, default=640)
+    parser.add_argument("--workers", type=int, default=1, help="how many data sets to work on at once")
     arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    ratios = []
-    for seed, name in product(arguments.seeds, ["dogs"] if arguments.dogs else arguments.worlds):
-        with held_settings(CPU):
-            torch.manual_seed(seed)
-            if arguments.dogs:
-                logs = study(read_dogs(arguments.dogs), arguments, priors="paper")
-            else:
-                logs = study(WORLDS[name](seed), arguments)
-        print(f"{name}, seed {seed}\n{np.exp(logs).round(3).to_string()}\n", flush=True)
-        ratios.append(logs - logs.loc["all moves"])
-    by_variant = pd.concat(ratios).groupby(level=0, sort=False)
-    print(
-        np.exp(by_variant.mean()).join(by_variant.sem().iloc[:, 1:], rsuffix=" (error)").round(2).to_string()
+    names, seeds = zip(
+        *product(["dogs"] if arguments.dogs else arguments.worlds, arguments.seeds), strict=True
     )
+    with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
+        ratios = [logs - logs.loc["all moves"] for logs in pool.map(partial(study, arguments), seeds, names)]
+    by_variant = pd.concat(ratios).groupby(level=0, sort=False)
+    errors = by_variant.sem().drop(columns="time").add_suffix(" (error)")
+    print(np.exp(by_variant.mean()).join(errors).round(2).to_string())
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, paths, riders, swaps
+from torchstap._sampler import concentrations, paths, riders, ridges, swaps
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
@@ -236,7 +236,7 @@ def departures_with_riders(move, device="cpu"):
     return departures(drift(batch, lambda state, number: move(batch, state, number), 5))
 
 
-@pytest.mark.parametrize("move", [regrow_state, swap])
+@pytest.mark.parametrize("move", [regrow_state, swap, slide])
 def test_with_many_riders(device, move):
     assert departures_with_riders(move, device) == {}
 
@@ -252,3 +252,10 @@ def test_a_planted_bug_in_swapping_is_caught(monkeypatch):
     """Leave out the prior's liking for crowded atoms."""
     monkeypatch.setattr(swaps, "log_rising", lambda base, count: 0 * count)
     assert departures_with_riders(swap)
+
+
+def test_a_planted_bug_in_sliding_is_caught(monkeypatch):
+    """Leave out the chances of picking the rho and of proposing its new value."""
+    propose = ridges._propose
+    monkeypatch.setattr(ridges, "_propose", lambda *arguments: (*propose(*arguments)[:2], 0))
+    assert departures_with_riders(slide)
