@@ -1,20 +1,20 @@
 """Effective draws per second with and without each optional move, and with the beam's slices.
 
-    python experiments/mixing.py [--worlds pack brief] [--seeds 0 1] [--dogs maremma.csv] [--workers 2]
+    python experiments/mixing.py [--worlds pack brief] [--seeds 0 1 2] [--dogs maremma.csv] [--workers 2]
 
-For each data set, all variants go on from the same warmed-up chains and take turns, sweep by sweep, on one
-thread. The effective draws are ArviZ's bulk ESS, as geometric means over three sets of quantities:
+Each variant warms up with its own moves, since a chain that lacks one may stay in the mode that it first
+finds. Then all take turns, sweep by sweep, on one thread. The effective draws are ArviZ's bulk ESS, as
+geometric means over three sets of quantities:
 
   all      those in `run.diagnostics()`
   slowest  the five slowest of them
   sharing  the entropy of each animal's steps over its states, and of all steps over each parameter's atoms
 
-A variant's figures are ratios to those with all moves: geometric means over the data sets, with standard
-errors in logs.
+A variant's figures are ratios to those of two runs with all moves: geometric means over the data sets, with
+standard errors in logs.
 """
 
 import argparse
-import copy
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -53,14 +53,12 @@ GROUPS = (
 
 
 class Variant:
-    """A copy of the warmed-up chains, with its own moves and its own clock."""
+    """Warmed-up chains with their own moves and their own clock."""
 
-    def __init__(self, sampler, swept, without=(), slices=False):
-        self.sampler, self.swept, self.records, self.seconds = copy.copy(sampler), swept, [], 0.0
-        self.sampler.moves = frozenset(move for move in sampler.moves if not move.startswith(without))
-        self.sampler.batch = copy.copy(sampler.batch)
-        self.sampler.batch.slices = slices
-        self.sampler.advance(swept, sampler.warmup)  # compiles whatever this variant adds
+    def __init__(self, tracks, without=(), **settings):
+        self.plan, self.sampler = sampler_for(tracks, CPU, **settings)
+        self.sampler.moves = frozenset(move for move in self.sampler.moves if not move.startswith(without))
+        self.swept, self.records, self.seconds = warmed_up(self.sampler), [], 0.0
 
     def advance(self, number):
         began = time.process_time()
@@ -69,8 +67,8 @@ class Variant:
             self.records.append(self.sampler.record(self.swept))
         self.seconds += time.process_time() - began
 
-    def log_figures(self, plan):
-        names = self.records[0]
+    def log_figures(self):
+        plan, names = self.plan, self.records[0]
         draws = Draws(**{name: torch.stack([one[name] for one in self.records], 1).numpy() for name in names})
         table = diagnose(Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, draws)).table
         log_rate = np.log(table["ess_bulk"].dropna() / self.seconds)
@@ -93,33 +91,31 @@ def entropies(draws):
 
 
 def study(arguments, seed, name):
-    """The logs of each variant's figures on one data set."""
+    """The logs of each variant's figures on one data set, less those with all moves."""
     torch.set_num_threads(1)
     tracks = read_dogs(arguments.dogs) if arguments.dogs else WORLDS[name](seed)
-    settings = {"warmup": arguments.warmup, "chains": arguments.chains}
+    settings = {"warmup": arguments.warmup, "chains": arguments.chains, "compiled": bool(arguments.dogs)}
+    settings["priors"] = "paper" if arguments.dogs else "auto"
+    options = {"all moves": {}, "all moves again": {}, "beam slices": {"slices": True}}
+    options |= {f"without {move}": {"without": move} for move in arguments.without}
     with held_settings(CPU):
         torch.manual_seed(seed)
-        plan, sampler = sampler_for(
-            tracks, CPU, bool(arguments.dogs), priors="paper" if arguments.dogs else "auto", **settings
-        )
-        swept = warmed_up(sampler)
-        variants = {"all moves": Variant(sampler, swept), "beam slices": Variant(sampler, swept, slices=True)}
-        variants |= {f"without {move}": Variant(sampler, swept, move) for move in arguments.without}
+        variants = {label: Variant(tracks, **settings, **own) for label, own in options.items()}
         for number, variant in product(range(arguments.sweeps), variants.values()):
-            variant.advance(sampler.warmup + number)
-    logs = pd.DataFrame({label: variant.log_figures(plan) for label, variant in variants.items()}).T
+            variant.advance(arguments.warmup + number)
+    logs = pd.DataFrame({label: variant.log_figures() for label, variant in variants.items()}).T
     print(f"{name}, seed {seed}\n{np.exp(logs).round(3).to_string()}\n", flush=True)
-    return logs
+    return logs.iloc[2:] - logs.iloc[:2].mean()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--dogs", type=Path, help="measure on the paper's tracks instead")
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "brief"))
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(2))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
     parser.add_argument("--without", nargs="*", choices=GROUPS, default=GROUPS)
     parser.add_argument("--chains", type=int, default=8)
-    parser.add_argument("--warmup", type=int, default=500)
+    parser.add_argument("--warmup", type=int, default=400)
     parser.add_argument("--sweeps", type=int, default=640)
     parser.add_argument("--workers", type=int, default=1, help="how many data sets to work on at once")
     arguments = parser.parse_args()
@@ -127,7 +123,7 @@ def main():
         *product(["dogs"] if arguments.dogs else arguments.worlds, arguments.seeds), strict=True
     )
     with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-        ratios = [logs - logs.loc["all moves"] for logs in pool.map(partial(study, arguments), seeds, names)]
+        ratios = list(pool.map(partial(study, arguments), seeds, names))
     by_variant = pd.concat(ratios).groupby(level=0, sort=False)
     errors = by_variant.sem().drop(columns="time").add_suffix(" (error)")
     print(np.exp(by_variant.mean()).join(errors).round(2).to_string())
