@@ -27,12 +27,13 @@ def slide_rho(
     batch: Batch, state: State, likelihood: Likelihood, partner: str
 ) -> tuple[State, Likelihood, Outcome]:
     """Propose a rho, then the atoms of eta or tau that it bears on from their conditionals, then every Sigma
-    from its own. The reverse proposal draws them in the same order.
+    from its own. The reverse proposal draws them in the same order. Sigma's draw cancels against the
+    likelihood and leaves its evidence; the chances of the partner's draws stay in the Hastings ratio.
 
     Whole states are independent and all move. Shared parameters tie the atoms together, so there
     one rho per chain moves.
     """
-    kind, scatter = family(partner, batch.model.priors), family("sigma", batch.model.priors)
+    kind, covariance = family(partner, batch.model.priors), family("sigma", batch.model.priors)
     label, partners, sigmas = (state.labels[..., batch.factor(name)] for name in ("rho", partner, "sigma"))
     moving, rho, log_ratio = _propose(batch, state, likelihood, partner)
     moved = at_rho(batch, state, likelihood, rho)
@@ -43,17 +44,16 @@ def slide_rho(
     new = torch.where(touched[..., None], batch.shards.agree(kind.sample(forward)), old)
     moved = moved.having(partner, batch.look_up(new, partners))
 
-    scatters = batch.sum_by_atom(torch.cat([likelihood.scatter, moved.scatter], -1), sigmas).unflatten(
-        -1, (2, 4)
-    )
-    sigma = batch.shards.agree(scatter.sample(scatters[..., 1, :]))
-    backward = batch.sum_by_atom(
-        kind.statistics(likelihood.having("sigma", batch.look_up(sigma, sigmas))), partners
-    )
+    scatters = torch.cat([likelihood.scatter, moved.scatter], -1)
+    scatters = batch.sum_by_atom(scatters, sigmas).unflatten(-1, (2, -1))
+    sigma = batch.shards.agree(covariance.sample(scatters[..., 1, :]))
+    returning = likelihood.having("sigma", batch.look_up(sigma, sigmas))
+    backward = batch.sum_by_atom(kind.statistics(returning), partners)
 
     both = torch.stack([backward, forward], -2)
     log_chances = (both * kind.features(torch.stack([old, new], -2))).sum(-1) - kind.log_evidence(both)
-    gain = (scatter.log_evidence(scatters) - torch.where(touched[..., None], log_chances, 0)).diff()[..., 0]
+    log_weights = covariance.log_evidence(scatters) - torch.where(touched[..., None], log_chances, 0)
+    gain = log_weights.diff()[..., 0]
     if batch.model.factors > 1:
         gain, log_ratio = gain.sum(-1, keepdim=True), torch.where(moving, log_ratio, 0).sum(-1, keepdim=True)
     accepted = batch.shards.agree(accepts(log_ratio + gain))
