@@ -47,7 +47,6 @@ GROUPS = (
     "relabel",
     "regrow",
     "split_atoms",
-    "swap_mu",
     "slide_rho",
 )
 

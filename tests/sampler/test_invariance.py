@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, paths, riders, ridges, swaps
+from torchstap._sampler import concentrations, paths, riders, ridges
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
@@ -128,13 +128,6 @@ def split_atoms(batch, state, _):
     return resample_weights(batch, state, tables)[0]
 
 
-def swap(batch, state, _):
-    likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
-    for _ in range(5):
-        state, likelihood, _ = swaps.swap_mu(batch, state, likelihood, tables.draws)
-    return resample_weights(batch, state, tables)[0]
-
-
 def regrow_state(batch, state, _):
     likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
     for _ in range(6):
@@ -167,7 +160,6 @@ MOVES = [
     (relabel_whole, "parameters"),
     (relabel_whole, "behaviors"),
     (split_atoms, "parameters"),
-    (swap, "parameters"),
     (regrow_state, "parameters"),
 ]
 
@@ -236,7 +228,7 @@ def departures_with_riders(move, device="cpu"):
     return departures(drift(batch, lambda state, number: move(batch, state, number), 5))
 
 
-@pytest.mark.parametrize("move", [regrow_state, swap, slide])
+@pytest.mark.parametrize("move", [regrow_state, slide])
 def test_with_many_riders(device, move):
     assert departures_with_riders(move, device) == {}
 
@@ -246,12 +238,6 @@ def test_a_planted_bug_in_regrowing_is_caught(monkeypatch):
     reseat = riders.Riders.reseat
     monkeypatch.setattr(riders.Riders, "reseat", lambda *arguments: (reseat(*arguments)[0], 0))
     assert departures_with_riders(regrow_state)
-
-
-def test_a_planted_bug_in_swapping_is_caught(monkeypatch):
-    """Leave out the prior's liking for crowded atoms."""
-    monkeypatch.setattr(swaps, "log_rising", lambda base, count: 0 * count)
-    assert departures_with_riders(swap)
 
 
 def test_a_planted_bug_in_sliding_is_caught(monkeypatch):

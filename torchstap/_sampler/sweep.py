@@ -24,7 +24,6 @@ from torchstap._sampler.regrow import regrow
 from torchstap._sampler.ridges import slide_rho
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
-from torchstap._sampler.swaps import swap_mu
 from torchstap._sampler.turns import Turn
 from torchstap._sampler.visitors import admit, open_slots
 
@@ -102,8 +101,6 @@ def resample_parameters(
         state, likelihood, outcomes["split_atoms"] = split_or_merge_atoms(
             batch, state, likelihood, draws, parameter
         )
-    if "swap_mu" in due:
-        state, likelihood, outcomes["swap_mu"] = swap_mu(batch, state, likelihood, draws)
     state, outcomes["gamma"] = resample_weights(batch, state, tables)
 
     for parameter in CONJUGATE:

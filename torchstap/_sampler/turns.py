@@ -22,7 +22,6 @@ _FOR_ALL = {
 _FOR_PARAMETERS = {
     "regrow": (1, 2, 8),
     "split_atoms": (1, 4, 4),
-    "swap_mu": (0, 4, 8),
     "relabel_mu": (0, 2, 4),
     "relabel_sigma": (0, 2, 4),
     "relabel_eta": (1, 2, 4),
