@@ -156,10 +156,8 @@ def _sample_back(
     Picking a column and summing up to each state are both matrix products, and states are numbered
     in floats: all of that vectorises, where gathers, scans and masks do not.
     """
-    up_to, picked = (
-        torch.ones_like(transition).tril(),
-        following.new_empty(*leaving.shape, following.shape[-1]),
-    )
+    up_to = torch.ones_like(transition).tril()
+    picked = following.new_empty(*leaving.shape, following.shape[-1])
     drawn, cuts = [], []
     for belief, restart, level, share in reversed(list(zip(beliefs, restarts, levels, shares, strict=True))):
         column = torch.bmm(transition, torch.eq(states, following, out=picked))
