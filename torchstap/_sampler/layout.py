@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstap._model.observations import Observations
 
-BLOCK, _LONG_TRACKS_BLOCK = 56, 32
+BLOCK, _LONG_TRACKS_BLOCK = 56, 32  # with longer blocks, a small study's sweep would pass 3,000 operations
 _LANES = (1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 64)
 _TILE_COST = 4  # what a tile costs beside its lanes, in lanes
 

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchstap._model.spec import COLUMNS
-from torchstap._sampler.atoms import at_rho, sample_rho_prior, walk_rho
+from torchstap._sampler.atoms import at_rho, refreshed, sample_rho_prior, walk_rho
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import accepts, choose
 from torchstap._sampler.families import family
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.likelihood import Likelihood, with_parameter
-from torchstap._sampler.state import State, values_of
+from torchstap._sampler.state import State
 
 _LEAPS = 2 / 3  # their share of the proposals
 _IDLE = 0.15  # how often, beside the others, a rho is picked at which the partner has no effect
@@ -62,7 +62,7 @@ def slide_rho(
     atoms[..., COLUMNS["sigma"]], atoms[..., 8] = sigma, rho
     state = replace(state, atoms=torch.where(accepted[..., None], atoms, state.atoms))
     slid = batch.look_up(accepted.expand_as(moving), label)
-    likelihood = replace(likelihood.where(slid, moved), values=values_of(batch, state.atoms, state.labels))
+    likelihood = refreshed(batch, state, likelihood.where(slid, moved))
     return state, likelihood, Outcome.of(accepted.expand_as(moving), moving)
 
 
