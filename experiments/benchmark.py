@@ -27,7 +27,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchstap as ts
 from torchstap._runs.devices import choose_device, held_settings
-from torchstap._sampler.sweep import resample_paths
+from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.turns import CYCLE
 
 CHAINS, STATES = 4, 16

@@ -40,7 +40,7 @@ THIN = 2
 SLOWEST = 5  # quantities
 GROUPS = (
     "visitors",
-    "second_path",
+    "more_paths",
     "refill",
     "split_states",
     "nu",

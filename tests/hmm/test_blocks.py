@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchstap._hmm.blocks import inner_rounds, sample_blocks, score_blocks, weights_from_logs
+from torchstap._hmm.blocks import sample_blocks, score_blocks, weights_from_logs
 
 STATES, LANES = 3, 100_000
 
@@ -27,15 +27,22 @@ def enumerate_paths(emission, transition, initial, restart):
     return paths, weights / weights.sum()
 
 
-def in_lanes(model, device, lanes=LANES):
+def in_lanes(model, device, lanes):
     emission, transition, initial, restart = (torch.tensor(part, device=device)[None] for part in model)
-    wide = emission[..., None].repeat(1, 1, 1, lanes).float()
+    wide = emission[:, :, None].repeat(1, 1, lanes, 1).float()
     return wide, transition.float(), initial.float(), restart[..., None].repeat(1, 1, lanes)
 
 
-def folded(model, device, lanes=LANES):
-    emission, *rest = in_lanes(model, device, lanes)
-    return emission[:, inner_rounds(torch.arange(-1, len(model[0]) + 1)[None])[0]], *rest
+def redrawn(model, path, slices):
+    """``path`` [position, lane] after one draw of its block, which is cut into halves for it."""
+    emission, transition, initial, restart = in_lanes(model, path.device, path.shape[1])
+    rounds = torch.arange(len(path) // 2 + 1, device=path.device)
+    position = torch.stack([rounds, len(path) - 1 - rounds])
+    later = torch.maximum(position[:, 1:], position[:, :-1])
+    arguments = emission[0, position[:, 1:] - 1], transition, initial, restart[0, later], path[position]
+    first, second = sample_blocks(*arguments, slices=slices)
+    assert torch.equal(first[-1], second[-1])
+    return torch.cat([first, second[:-1].flip(0)])
 
 
 @pytest.mark.parametrize("slices", [False, True])
@@ -52,11 +59,11 @@ def test_path_frequencies(device, slices, inner, restarts):
         if slices
         else np.zeros(LANES, int)
     )
-    path = torch.tensor(paths[start].T, device=device)[None]
+    path = torch.tensor(paths[start].T, device=device)
     for _ in range(4 if slices else 1):
-        path = torch.cat([sample_blocks(*folded(model, device), path, slices=slices), path[:, -1:]], 1)
-    drawn = path[0].cpu().numpy()
-    assert (drawn[0] == 0).all()
+        path = redrawn(model, path, slices)
+    drawn = path.cpu().numpy()
+    assert (drawn[[0, -1]].T == (0, 2)).all()
     number = np.ravel_multi_index(drawn[1:-1], (STATES,) * inner)
     assert (number != start).mean() > 0.2
     assert stats.chisquare(np.bincount(number, minlength=len(paths)), probabilities * LANES).pvalue > 1e-5
@@ -66,9 +73,33 @@ def test_path_frequencies(device, slices, inner, restarts):
 def test_a_block_whose_reachable_states_underflow_stays(device, slices):
     emission = weights_from_logs(torch.tensor([[-500.0, -501.0, 0.0]] * 3)).numpy()
     transition = np.array([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]])
-    arguments = folded((emission, transition, np.ones(3), np.zeros(5, bool)), device, 50)
-    path = torch.tensor([0, 1, 0, 0, 1], device=device)[None, :, None].repeat(1, 1, 50)
-    assert torch.equal(sample_blocks(*arguments, path, slices=slices), path[:, :-1])
+    path = torch.tensor([0, 1, 0, 0, 1], device=device)[:, None].repeat(1, 50)
+    assert torch.equal(redrawn((emission, transition, np.ones(3), np.zeros(5, bool)), path, slices), path)
+
+
+def test_a_block_with_an_emission_that_is_not_a_number_stays(device):
+    model = tiny_model(5, [])
+    model[0][1, 1] = np.nan
+    path = torch.tensor([0, 1, 0, 0, 1, 1, 2], device=device)[:, None].repeat(1, 50)
+    assert torch.equal(redrawn(model, path, False), path)
+
+
+def test_a_long_block_has_the_smoothed_marginals(device):
+    """Long enough to be rescaled, and with weights that would underflow if it were not."""
+    torch.manual_seed(0)
+    emission, transition, initial, restart = tiny_model(55, [9, 40])
+    emission *= 0.03
+    links = [np.tile(initial, (STATES, 1)) if fresh else transition for fresh in restart[1:]]
+    forward, backward = [np.eye(STATES)[0]], [links[-1][:, 2]]
+    for number in range(55):
+        forward.append(forward[-1] @ links[number] * emission[number])
+        backward.append(links[-2 - number] @ (backward[-1] * emission[-1 - number]))
+    expected = np.array(forward[1:]) * np.array(backward[-2::-1])
+    expected /= expected.sum(1, keepdims=True)
+    path = torch.tensor([0] * 56 + [2], device=device)[:, None].repeat(1, 20_000)
+    drawn = redrawn((emission, transition, initial, restart), path, False)[1:-1].cpu().numpy()
+    errors = np.sqrt(expected * (1 - expected) / 20_000)
+    assert (np.abs(np.eye(STATES)[drawn].mean(1) - expected) < 4.5 * errors).all()
 
 
 @pytest.mark.parametrize("inner", range(1, 20))
@@ -79,5 +110,6 @@ def test_scores_are_the_forward_recursion(inner):
         joint = (initial if fresh else belief @ transition) * weights
         expected.append(np.log(joint.sum()))
         belief = joint / joint.sum()
-    found = score_blocks(*in_lanes(model, "cpu", 1), lambda function: function)
+    wide, transition, initial, restart = in_lanes(model, "cpu", 1)
+    found = score_blocks(wide, transition, initial, restart[:, 1:-1])
     np.testing.assert_allclose(found[0, :, 0], expected, atol=1e-5)

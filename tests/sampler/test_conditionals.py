@@ -62,12 +62,10 @@ def test_short_steps_far_from_the_centre_keep_their_precision():
         likelihood_of(batch, state).log_likelihood.sum((1, 2)), expected.sum(1), atol=0.02
     )
 
-    step, padding = batch.blocks.steps_at(0, 3)
+    step, _ = batch.blocks.halves_at(0, 3)
     values = values_of(batch, state.atoms, state.labels)[:, batch.blocks.animal[0]]
-    _, best = emissions(batch, state, values, torch.zeros(values.shape[:3]), state.path.slot.float(), step)
-    np.testing.assert_allclose(
-        best.unflatten(0, (4, -1))[:, ~padding], expected[:, step[~padding]], atol=1e-3
-    )
+    _, best = emissions(batch, state, values, torch.zeros(values.shape[:3]), step, state.path.slot.float())
+    np.testing.assert_allclose(best, expected[:, step], atol=1e-3)
 
 
 @pytest.mark.parametrize("sharing", SHARING)

@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, paths, riders, ridges
+from torchstap._sampler import concentrations, contexts, paths, riders, ridges
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
@@ -15,17 +15,20 @@ from torchstap._sampler.concentrations import (
     resample_weights,
     sample_tables,
 )
+from torchstap._sampler.context_splits import split_by_context
+from torchstap._sampler.emissions import EmissionTable
 from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.labels import relabel_parameter, relabel_state
 from torchstap._sampler.missing import resample_missing
+from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sample_switching, sort_steps
 from torchstap._sampler.refill import refill
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.ridges import slide_rho
 from torchstap._sampler.splits import split_or_merge
-from torchstap._sampler.sweep import resample_paths, sweep
+from torchstap._sampler.sweep import sweep
 from torchstap._sampler.turns import CYCLE, Turn, moves_of
-from torchstap._sampler.visitors import admit, open_slots
+from torchstap._sampler.visitors import admit, fill_slots, open_slots
 
 CHAINS = 1000
 PATH_CHAINS = 4000  # the path moves are cheap, and their faults subtle
@@ -43,6 +46,19 @@ def given_rows(*due):
 path, visitors = given_rows(), given_rows("visitors")
 
 
+def more_paths(batch, state, _):
+    due = frozenset({"visitors", "more_paths", "refill"})
+    return resample_paths(batch, state, sort_steps(batch, state.path), due, {})
+
+
+def split_contexts(batch, state, _):
+    state, offer = fill_slots(batch, state)
+    table = EmissionTable.of(batch, state, torch.zeros_like(offer.log_beta))
+    for reverse in (False, True):
+        state, _ = split_by_context(batch, state, offer, table, reverse)
+    return state
+
+
 def refill_fixes(batch, state, _):
     for _ in range(5):
         state, _ = refill(batch, state, sample_switching(batch, state, sort_steps(batch, state.path)))
@@ -51,7 +67,8 @@ def refill_fixes(batch, state, _):
 
 def refill_with_visitors(batch, state, _):
     for _ in range(5):
-        state, admission = open_slots(batch, state, sort_steps(batch, state.path))
+        state, offer = fill_slots(batch, state)
+        admission = open_slots(batch, offer, state.path, sort_steps(batch, state.path))
         state, _ = admit(batch, admission, state, refill(batch, state, admission.switching)[0])
     return state
 
@@ -143,6 +160,7 @@ MOVES = [
     (path, "parameters"),
     (visitors, "parameters"),
     (visitors, "none"),
+    (more_paths, "parameters"),
     (refill_fixes, "parameters"),
     (refill_with_visitors, "behaviors"),
     (split_states, "parameters"),
@@ -166,12 +184,16 @@ MOVES = [
 
 @pytest.mark.parametrize(("move", "sharing"), MOVES)
 def test_move(device, move, sharing):
-    batch = tiny_batch(
-        sharing,
-        PATH_CHAINS if move in (path, visitors, refill_fixes, refill_with_visitors, split_states) else CHAINS,
-        device=device,
-    )
+    of_paths = move in (path, visitors, more_paths, refill_fixes, refill_with_visitors, split_states)
+    batch = tiny_batch(sharing, PATH_CHAINS if of_paths else CHAINS, device=device)
     assert_invariant(batch, lambda state, number: move(batch, state, number), 5)
+
+
+@pytest.mark.parametrize("sharing", ["parameters", "none"])
+def test_splits_by_context(device, monkeypatch, sharing):
+    monkeypatch.setattr(contexts, "FEWEST_BOUTS", 1)  # any least size is exact, and tiny tracks need this one
+    batch = tiny_batch(sharing, PATH_CHAINS, device=device)
+    assert_invariant(batch, lambda state, number: split_contexts(batch, state, number), 5)
 
 
 @pytest.mark.parametrize("options", [{"slices": True}, {"memory_budget": 16_000_000}], ids=["beam", "chunks"])

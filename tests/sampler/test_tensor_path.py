@@ -11,12 +11,12 @@ from tests.sampler.counting import Counter
 from tests.sampler.joint import draw_joint, tiny_batch
 from torchstap._model.spec import SHARING
 from torchstap._sampler import Sampler
-from torchstap._sampler.emissions import emissions
+from torchstap._sampler.emissions import EmissionTable, emissions
 from torchstap._sampler.likelihood import Likelihood
-from torchstap._sampler.paths import sort_steps
+from torchstap._sampler.paths import resample_path, sample_switching, sort_steps
 from torchstap._sampler.state import values_of
 from torchstap._sampler.sweep import sweep
-from torchstap._sampler.turns import CYCLE, Turn, moves_of
+from torchstap._sampler.turns import CYCLE, FOR_SMALL_STUDIES, Turn, moves_of
 
 
 def sampler_of(sharing="parameters", animals=2, fixes=60, chains=2, warmup=0, device="cpu", **options):
@@ -53,9 +53,9 @@ def test_on_long_tracks_the_dear_moves_rest_only_after_warm_up():
     assert tried == [True, True, False]
 
 
-@pytest.mark.parametrize(("animals", "fixes", "twice"), [(2, 60, True), (20, 1100, False), (1, 3000, False)])
-def test_only_a_small_study_pays_for_a_second_path_update(animals, fixes, twice):
-    assert ("second_path" in sampler_of(animals=animals, fixes=fixes).moves) == twice
+@pytest.mark.parametrize(("animals", "fixes", "small"), [(2, 60, True), (20, 1100, False), (1, 3000, False)])
+def test_only_a_small_study_pays_for_more_moves_of_the_paths(animals, fixes, small):
+    assert (sampler_of(animals=animals, fixes=fixes).moves >= FOR_SMALL_STUDIES) == small
 
 
 def test_the_search_keeps_to_the_same_limits():
@@ -122,18 +122,30 @@ def test_padding_changes_nothing(options):
     def per_step(batch, shift):
         values, chunks = values_of(batch, state.atoms, state.labels), []
         for chunk, animal in enumerate(batch.blocks.animal):
-            step = batch.blocks.steps_at(chunk, shift)[0][:, :-1]
+            step = (
+                batch.blocks.steps_at(chunk)[0] if shift is None else batch.blocks.halves_at(chunk, shift)[0]
+            )
             own, pins = values[:, animal], state.path.slot.float()
-            _, log_density = emissions(batch, state, own, 0 * own[..., 0], pins, step)
-            chunks.append(log_density.unflatten(0, (2, -1)))
-        return batch.blocks.flatten(chunks, shift)
+            chunks.append(emissions(batch, state, own, 0 * own[..., 0], step, pins)[1])
+        return batch.blocks.flatten(chunks) if shift is None else batch.blocks.join_halves(chunks, shift)
 
     per_slot = [
         Likelihood.of(batch, state, sort_steps(batch, state.path)).log_likelihood for batch in (plain, padded)
     ]
     torch.testing.assert_close(*per_slot)
-    for shift in (0, padded.blocks.length - 1):
-        torch.testing.assert_close(per_step(padded, shift), per_step(plain, 0), rtol=1e-4, atol=1e-4)
+    for shift in (None, 0, padded.blocks.length - 1):
+        torch.testing.assert_close(per_step(padded, shift), per_step(plain, None), rtol=1e-4, atol=1e-4)
+
+
+def test_a_table_of_emissions_changes_no_draw(device):
+    batch = tiny_batch("parameters", 40, device=device)
+    state = draw_joint(batch, np.random.default_rng(0))
+    switching, drawn = sample_switching(batch, state, sort_steps(batch, state.path)), []
+    for table in (None, EmissionTable.of(batch, state, torch.where(state.path.occupied, 0, torch.inf))):
+        torch.manual_seed(0)
+        drawn.append(resample_path(batch, state, switching, table).path.slot)
+    assert torch.equal(*drawn)
+    assert not torch.equal(drawn[0], state.path.slot)
 
 
 def test_a_checkpoint_goes_on_exactly(device):

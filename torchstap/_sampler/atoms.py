@@ -29,6 +29,12 @@ def refreshed(batch: Batch, state: State, likelihood: Likelihood) -> Likelihood:
     return replace(likelihood, values=values_of(batch, state.atoms, state.labels))
 
 
+def following(batch: Batch, state: State, likelihood: Likelihood, parameter: str) -> Likelihood:
+    """`refreshed`, when only this conjugate parameter has changed."""
+    labels = state.labels[..., batch.factor(parameter)]
+    return likelihood.having(parameter, batch.look_up(state.atoms[..., COLUMNS[parameter]], labels))
+
+
 def sample_rho_prior(like: Tensor) -> Tensor:
     """A third at 0, a third at 1 and a third uniform between."""
     return (torch.rand_like(like) * 3 - 1).clamp(0, 1)
@@ -49,8 +55,7 @@ def resample_rho(batch: Batch, state: State, likelihood: Likelihood) -> tuple[St
 
 
 def at_rho(batch: Batch, state: State, likelihood: Likelihood, rho: Tensor) -> Likelihood:
-    per_slot = batch.look_up(rho, state.labels[..., -1])[..., None]
-    return likelihood.at(batch, with_parameter(likelihood.values, "rho", per_slot))
+    return likelihood.at_rho(batch, batch.look_up(rho, state.labels[..., -1])[..., None])
 
 
 def walk_rho(batch: Batch, rho: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:

@@ -50,14 +50,28 @@ class Batch:
         self.last_step = torch.as_tensor(observations.animal_steps.cumsum() - 1, device=device)  # [animal]
         self.slot_numbers = torch.arange(self.slots, device=device)
         self.same_slot = torch.eye(self.slots, dtype=torch.bool, device=device)
+        self.other_slot = ~self.same_slot
+        chain = torch.arange(chains, device=device)[:, None]
+        # A radix sort takes a pass per byte.
+        narrow = torch.int16 if chains * self.animals * self.slots < 2**15 else torch.int32
+        # [chain, step] and [chain, 1]: the number of the animal's first slot, and of the chain's first step.
+        self.first_slot = ((self.step_animal + chain * self.animals) * self.slots).to(narrow)
+        self.first_step = chain * self.steps
         pools = torch.arange(chains * self.pools, device=device).view(chains, self.pools, 1)
         self._first_atom = (pools * model.atoms).expand(chains, self.animals, 1)
         owners = [self.factor(name) for name, part in COLUMNS.items() for _ in range(part.start, part.stop)]
         self.column_factor = torch.tensor(owners, device=device)  # [9] the factor that picks each value
+        # [factor] with which a state's labels are the digits of one number, if that fits.
+        fits = model.atoms**model.factors < 2**63
+        self.place_values = model.atoms ** torch.arange(model.factors, device=device) if fits else None
 
     def factor(self, parameter: str) -> int:
         """Which of a state's labels picks this parameter."""
         return list(COLUMNS).index(parameter) % self.model.factors
+
+    def numbered(self, slot: Tensor) -> Tensor:
+        """[chain, step] slots, numbered through all chains and animals."""
+        return slot + self.first_slot
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, dtype=torch.float64, device=self.device)

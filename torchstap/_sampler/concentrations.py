@@ -12,7 +12,7 @@ from torchstap._sampler.info import Outcome
 from torchstap._sampler.state import State, log_weights_of, row_priors
 from torchstap.distributions._log_dirichlet import SMALLEST_SHAPE, LogDirichlet, sample_log_gamma
 
-_NU_CANDIDATES = 8
+_NU_CANDIDATES = 16
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,8 @@ def resample_concentration(batch: Batch, state: State, tables: Tables) -> State:
 def resample_nu(batch: Batch, state: State) -> State:
     """nu given alpha, with the rows and the tables integrated out; tables must be drawn afresh afterwards.
 
-    Given its many overrides, nu can hardly move. Here a centre is drawn around log nu and candidates
-    around the centre, which makes the present value one more candidate, to be chosen by its density.
+    Given its many overrides, nu can hardly move. Here its log is drawn by its density from a lattice of a
+    random spacing, on which the present value has a random place.
     """
     moves = batch.by_pool(state.path.transitions[:, :, :-1])
     rows, stays = moves.sum(-1), batch.by_pool(state.path.transitions.diagonal(dim1=2, dim2=3))
@@ -89,9 +89,10 @@ def resample_nu(batch: Batch, state: State) -> State:
     present = (state.concentration * state.stickiness)[..., None]
     alpha = state.concentration[..., None] - present
 
-    noise = torch.randn(*present.shape[:2], _NU_CANDIDATES, dtype=present.dtype, device=batch.device)
-    spread = 2 * (batch.shards.total((rows > 0).sum(-1, keepdim=True, dtype=rows.dtype)) + 1).rsqrt()
-    nu = batch.shards.agree(present * ((noise - noise[..., :1]) * spread).exp())
+    place, width = batch.uniform(2, *present.shape)
+    spacing = (width + 0.5) * (batch.shards.total((rows > 0).sum(-1, True, dtype=rows.dtype)) + 1).rsqrt()
+    lattice = torch.arange(_NU_CANDIDATES, device=batch.device) - (place * _NU_CANDIDATES).floor()
+    nu = batch.shards.agree(present * (lattice * spacing).exp())
     total = alpha + nu
     each = log_rising(nu[..., None].addcmul(alpha[..., None], beta[:, :, None]), stays[:, :, None])
     log_likelihood = batch.shards.total((each - log_rising(total[..., None], rows[:, :, None])).sum(-1))

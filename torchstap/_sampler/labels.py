@@ -65,21 +65,21 @@ def relabel_state(
 def _may_move(batch: Batch, state: State, proposed: Tensor) -> Tensor:
     """[chain, animal, slot] which slots change. One stands still if its old or its proposed state is
     another slot's old or proposed one. The rule is the same in reverse, so detailed balance holds."""
-    old, new = state.labels, proposed
-    against_old = same_states(batch, new, old)
-    clash = (against_old | against_old.mT | same_states(batch, new, new)) & ~batch.same_slot
+    both = torch.cat([proposed, state.labels], 2)
+    against_new, against_old = same_states(batch, both)[:, :, : batch.slots].chunk(2, -1)
+    clash = (against_old | against_old.mT | against_new) & batch.other_slot
     blocked = (clash & state.path.occupied[:, :, None]).any(-1)
-    return state.path.occupied & ~blocked & ~against_old.diagonal(dim1=-2, dim2=-1)
+    return state.path.occupied > (blocked | against_old.diagonal(dim1=-2, dim2=-1))
 
 
 def has_twin(batch: Batch, labels: Tensor, occupied: Tensor) -> Tensor:
     """[chain, animal, slot] whether another occupied slot holds the same state."""
-    return (same_states(batch, labels, labels) & ~batch.same_slot & occupied[:, :, None]).any(-1)
+    return (same_states(batch, labels) & batch.other_slot & occupied[:, :, None]).any(-1)
 
 
-def same_states(batch: Batch, one: Tensor, other: Tensor) -> Tensor:
-    """[chain, animal, slot, slot] whether two sets of labels name the same state."""
-    if batch.model.atoms**batch.model.factors >= 2**63:
-        return (one[:, :, :, None] == other[:, :, None]).all(-1)
-    places = batch.model.atoms ** torch.arange(batch.model.factors, device=batch.device)
-    return (one * places).sum(-1)[..., None] == (other * places).sum(-1)[:, :, None]
+def same_states(batch: Batch, labels: Tensor) -> Tensor:
+    """[chain, animal, n, n] which of these labels name the same state."""
+    if batch.place_values is None:
+        return (labels[:, :, :, None] == labels[:, :, None]).all(-1)
+    number = (labels * batch.place_values).sum(-1)
+    return number[..., None] == number[:, :, None]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstap._model.observations import Observations
 
 BLOCK, _LONG_TRACKS_BLOCK = 56, 32  # with longer blocks, a small study's sweep would pass 3,000 operations
-_LANES = (1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 64)
+_MOST_LANES = 64
 _TILE_COST = 4  # what a tile costs beside its lanes, in lanes
 
 
@@ -30,12 +30,17 @@ class Blocks:
     low: Tensor  # [chunk, tile] the animal's first step
     high: Tensor  # [chunk, tile] the animal's last step
     place: Tensor  # [step] the step's position along all tiles, unshifted
+    in_halves: (
+        Tensor  # [chunk, tile, 2, round + 1, lane] unshifted steps, from each end of a block to its middle
+    )
+    from_halves: Tensor  # [position] where each position along all tiles is among theirs
+    breaks: Tensor  # [step + 1] bool: the step starts a segment, or lies past the last
 
     @classmethod
     def of(cls, observations: Observations, length: int, chunk_steps: int, device: torch.device) -> "Blocks":
         steps = observations.animal_steps
         blocks = -(-(steps + length - 1) // length)
-        lanes = min(_LANES, key=lambda lanes: (-(-blocks // lanes)).sum() * (lanes + _TILE_COST))
+        lanes = min(range(1, _MOST_LANES + 1), key=lambda n: (-(-blocks // n)).sum() * (n + _TILE_COST))
         tiles, span = -(-blocks // lanes), lanes * length
         low, first_tile = np.cumsum(steps) - steps, np.cumsum(tiles) - tiles
         chunks, size = split_evenly(int(tiles.sum()), chunk_steps // span)
@@ -43,25 +48,49 @@ class Blocks:
         animal = np.searchsorted(first_tile, tile, side="right") - 1
         first = low[animal] + (tile - first_tile[animal]) * span
         place = np.arange(observations.steps) + (first_tile * span - low)[observations.step_animal]
-        arrays = (animal, first, low[animal], (low + steps - 1)[animal], place)
+
+        rounds = np.arange(length // 2 + 1)
+        in_halves = np.stack([rounds, length - rounds])[..., None] + np.arange(0, span, length)
+        found_at = np.unique(in_halves, return_index=True)[1][:span]
+        from_halves = (tile.reshape(-1, 1) * in_halves.size + found_at).ravel()
+        in_halves = first[..., None, None, None] + in_halves
+        breaks = np.append(observations.starts_segment, True)
+        arrays = (
+            animal,
+            first,
+            low[animal],
+            (low + steps - 1)[animal],
+            place,
+            in_halves,
+            from_halves,
+            breaks,
+        )
         return cls(length, lanes, *(torch.as_tensor(array, device=device) for array in arrays))
 
-    def steps_at(self, chunk: int, shift: Tensor | int) -> tuple[Tensor, Tensor]:
-        """[tile, round + 1, lane] the step at each position, and whether the position is only padding.
-
-        The last round of a block is the first of the next.
-        """
-        rounds = torch.arange(self.length + 1, device=self.first.device)[:, None]
-        lanes = torch.arange(0, self.lanes * self.length, self.length, device=self.first.device)
-        first, low, high = (bound[chunk, :, None, None] for bound in (self.first, self.low, self.high))
-        step = (first - shift) + (rounds + lanes)
+    def steps_at(self, chunk: int) -> tuple[Tensor, Tensor]:
+        """[tile, lane, position] the steps of the unshifted blocks, and which positions are only padding."""
+        first, low, high = (bound[chunk, :, None] for bound in (self.first, self.low, self.high))
+        step = first + torch.arange(self.lanes * self.length, device=first.device)
         inside = step.clamp(low, high)
-        return inside, inside != step
+        return inside.view(-1, self.lanes, self.length), (inside != step).view(-1, self.lanes, self.length)
 
-    def flatten(self, chunks: list[Tensor], shift: Tensor | int) -> Tensor:
-        """Chunks of [chain, tile, round, lane] -> [chain, step]."""
-        along = torch.cat([chunk.mT for chunk in chunks], 1).flatten(1)
-        return along.gather(1, (self.place + shift).expand(len(along), -1))
+    def flatten(self, chunks: list[Tensor]) -> Tensor:
+        """Chunks of [chain, tile, lane, position] -> [chain, step]."""
+        along = torch.cat(chunks, 1).flatten(1)
+        return along.gather(1, self.place.expand(len(along), -1))
+
+    def halves_at(self, chunk: int, shift: Tensor | int) -> tuple[Tensor, Tensor]:
+        """[tile, 2, round + 1, lane] the steps of the shifted blocks, and the restarts between them, as
+        `sample_blocks` takes them. Padding repeats the nearest step, and is cut off by restarts."""
+        low, high = (bound[chunk, :, None, None, None] for bound in (self.low, self.high))
+        step = self.in_halves[chunk] - shift
+        later = torch.maximum(step[:, :, 1:], step[:, :, :-1]).clamp_(low, high + 1)
+        return step.clamp_(low, high), self.breaks[later]
+
+    def join_halves(self, chunks: list[Tensor], shift: Tensor | int) -> Tensor:
+        """Chunks of [chain, tile, 2, round + 1, lane] -> [chain, step]."""
+        along = (chunks[0] if len(chunks) == 1 else torch.cat(chunks, 1)).flatten(1)
+        return along.gather(1, self.from_halves.index_select(0, self.place + shift).expand(len(along), -1))
 
 
 def split_evenly(count: int, most: int) -> tuple[int, int]:

@@ -12,6 +12,14 @@ from torchstap._sampler.batch import Batch
 from torchstap._sampler.state import State, values_of
 from torchstap.distributions._inverse_wishart import determinant
 
+_UNCHANGED_BY = {
+    "mu": ("pull", "sigma_features", "form"),
+    "eta": ("pull", "sigma_features", "form"),
+    "tau": ("sigma_features", "form"),
+    "sigma": ("pull", "slopes", "scatter"),
+    "rho": ("sigma_features",),
+}
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -33,9 +41,14 @@ class Likelihood:
         """At any other values."""
         return replace(self, values=values, gram=batch.moments.gram(self.moments, values[..., 8]))
 
+    def at_rho(self, batch: Batch, rho: Tensor) -> "Likelihood":
+        """At another rho [..., 1]."""
+        return self.at(batch, with_parameter(self.values, "rho", rho))._inheriting(self, "rho")
+
     def having(self, parameter: str, value: Tensor) -> "Likelihood":
         """At another value of one parameter, which is not rho."""
-        return replace(self, values=with_parameter(self.values, parameter, value))
+        values = with_parameter(self.values, parameter, value)
+        return replace(self, values=values)._inheriting(self, parameter)
 
     def where(self, accepted: Tensor, other: "Likelihood") -> "Likelihood":
         """``other`` in the slots that are ``accepted``."""
@@ -43,6 +56,11 @@ class Likelihood:
         return replace(
             self, values=values, gram=torch.where(accepted[..., None, None, None], other.gram, self.gram)
         )
+
+    def _inheriting(self, other: "Likelihood", changed: str) -> "Likelihood":
+        """With what ``other`` has worked out and the ``changed`` parameter does not enter."""
+        vars(self).update({name: vars(other)[name] for name in _UNCHANGED_BY[changed] if name in vars(other)})
+        return self
 
     @cached_property
     def pull(self) -> Tensor:
@@ -86,8 +104,8 @@ def sigma_features(sigma: Tensor) -> Tensor:
     """[..., 4] what multiplies the scatter and the number of steps in the log-likelihood."""
     xx, xy, yy = sigma.unbind(-1)
     size = determinant(sigma)
-    half = -0.5 / size
-    return torch.stack([yy * half, xy / size, xx * half, size.log() * -0.5], -1)
+    minus_twice = size * -2
+    return torch.stack([yy / minus_twice, xy / size, xx / minus_twice, torch.xlogy(-0.5, size)], -1)
 
 
 def with_parameter(values: Tensor, parameter: str, value: Tensor) -> Tensor:

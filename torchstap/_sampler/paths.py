@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstap._hmm.blocks import inner_rounds, sample_blocks, weights_from_logs
+from torchstap._hmm.blocks import sample_blocks, weights_from_logs
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.emissions import at_steps, emissions
+from torchstap._sampler.emissions import EmissionTable, at_steps, emissions
 from torchstap._sampler.state import Path, State, log_weights_of, row_priors, values_of
 from torchstap.distributions._log_dirichlet import LogDirichlet
 
@@ -45,38 +45,53 @@ def sample_anchors(path: Path, held: Tensor, order: Tensor) -> tuple[Tensor, Ten
     Then the table of states does not depend on the path being replaced. A slot's *anchor* is uniform
     among its n steps. That probability 1 / n is cancelled by a *toll* drawn from Exponential(n).
     """
-    toll = torch.empty_like(path.counts).exponential_().div(path.counts)
-    counts = path.counts.flatten(1)
-    place = (counts.cumsum(1) - counts + (torch.rand_like(counts) * counts).floor()).long()
-    steps = order.shape[1]
-    step = torch.where(held.flatten(1), order.gather(1, place.clamp(max=steps - 1)), steps)
-    return toll, order.new_zeros(len(order), steps + 1, dtype=torch.bool).scatter_(1, step, True)[:, :-1]
+    counts, steps = path.counts.flatten(1), order.shape[1]
+    waiting, share = torch.rand(2, *counts.shape, dtype=counts.dtype, device=counts.device)
+    toll = (waiting.log() / counts).neg_().view_as(path.counts)
+    place = (counts.cumsum(1) - counts).add_(share.mul_(counts).floor_()).clamp_(max=steps - 1)
+    step = order.gather(1, place.long())
+    step = torch.where(held.flatten(1), step, steps)
+    return toll, held.new_zeros(len(order), steps + 1).scatter_(1, step, True)[:, :-1]
 
 
 def sort_steps(batch: Batch, path: Path) -> Tensor:
     """[chain, step] the steps, animal by animal and slot by slot."""
-    chain = torch.arange(batch.chains, device=batch.device)[:, None]
-    keys = path.slot + (batch.step_animal + chain * batch.animals) * batch.slots
-    narrow = torch.int16 if path.counts.numel() < 2**15 else torch.int32  # a radix sort takes a pass per byte
-    return keys.to(narrow).flatten().argsort(stable=True).view_as(keys) - chain * batch.steps
+    keys = path.slot.to(batch.first_slot.dtype).add_(batch.first_slot)
+    return keys.flatten().argsort(stable=True).view_as(keys).sub_(batch.first_step)
 
 
-def resample_path(batch: Batch, state: State, switching: Switching) -> State:
-    """A Gibbs step given ``switching``, chunk by chunk.
+def resample_path(
+    batch: Batch, state: State, switching: Switching, table: EmissionTable | None = None
+) -> State:
+    """A Gibbs step given ``switching``, chunk by chunk. A ``table`` saves working out the emissions.
 
     One step in every block is held too, at a random shift, which makes the blocks independent.
     """
-    blocks, values = batch.blocks, values_of(batch, state.atoms, state.labels)
-    rows, initial = weights_from_logs(switching.log_rows).float(), switching.log_first.softmax(-1).float()
-    pins, toll = torch.where(switching.anchored, state.path.slot.float(), -1), switching.toll
+    blocks, toll, present = batch.blocks, switching.toll, state.path.slot
+    rows = weights_from_logs((switching.log_rows - toll[:, :, None]).float())
+    initial = (switching.log_first - toll).softmax(-1).float()
+    if table is None:
+        values, pins = (
+            values_of(batch, state.atoms, state.labels),
+            torch.where(switching.anchored, present, -1),
+        )
+        shut, pins = torch.where(toll == torch.inf, toll, 0), pins.float()
     shift = torch.randint(blocks.length, (), device=batch.device)
     drawn = []
     for chunk, animal in enumerate(blocks.animal):
-        step, padding = blocks.steps_at(chunk, shift)
-        emission, _ = emissions(batch, state, values[:, animal], toll[:, animal], pins, inner_rounds(step))
-        restart = (padding | batch.starts_segment[step]).repeat(batch.chains, 1, 1)
-        present = at_steps(state.path.slot, step).flatten(0, 1)
-        matrices = rows[:, animal].flatten(0, 1), initial[:, animal].flatten(0, 1)
-        slot = sample_blocks(emission, *matrices, restart, present, slices=batch.slices, kernel=batch.kernel)
-        drawn.append(slot.unflatten(0, (batch.chains, -1)))
-    return replace(state, path=Path.of(batch, blocks.flatten(drawn, shift)))
+        step, restart = blocks.halves_at(chunk, shift)
+        if table is None:
+            emission, _ = emissions(batch, state, values[:, animal], shut[:, animal], step[:, :, 1:], pins)
+        else:
+            emission = table.at(step[:, :, 1:], present, switching.anchored)
+        slot = sample_blocks(
+            emission.flatten(0, 2),
+            rows[:, animal].flatten(0, 1),
+            initial[:, animal].flatten(0, 1),
+            restart.flatten(0, 1).repeat(batch.chains, 1, 1),
+            at_steps(present, step).flatten(0, 2),
+            slices=batch.slices,
+            kernel=batch.kernel,
+        )
+        drawn.append(slot.view(batch.chains, *step.shape))
+    return replace(state, path=Path.of(batch, blocks.join_halves(drawn, shift)))

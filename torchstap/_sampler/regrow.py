@@ -53,7 +53,7 @@ def regrow(
     riders = Riders.of(batch, state, likelihood.values[..., 8:], draws * ~members, group.draws)
 
     proposal, rho, log_ratio = _new_rho(batch, state, group, draws)
-    moved = likelihood.at(batch, with_parameter(likelihood.values, "rho", rho))
+    moved = likelihood.at_rho(batch, rho)
     for parameter, fixed, log_prior in zip(
         MOVED, riders.fixed.unbind(-1), riders.log_prior.unbind(-1), strict=True
     ):

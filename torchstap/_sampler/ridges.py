@@ -4,14 +4,13 @@ The data fix the pull (1 - rho) tau and the drift rho eta far better than rho it
 in the frame that rho turns, down to its noise. So rho moves far only if a partner and Sigma move with it.
 """
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchstap._model.spec import COLUMNS
-from torchstap._sampler.atoms import at_rho, refreshed, sample_rho_prior, walk_rho
+from torchstap._sampler.atoms import at_rho, refreshed, walk_rho
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import accepts, choose
 from torchstap._sampler.families import family
@@ -19,7 +18,8 @@ from torchstap._sampler.info import Outcome
 from torchstap._sampler.likelihood import Likelihood, with_parameter
 from torchstap._sampler.state import State
 
-_LEAPS = 2 / 3  # their share of the proposals
+_LEAPS = 0.75  # their share of the proposals
+_HOME, _AWAY = 0.6, 0.05  # the shares of leaps that go to each end
 _IDLE = 0.15  # how often, beside the others, a rho is picked at which the partner has no effect
 
 
@@ -72,7 +72,7 @@ def _propose(
     """[chain, pool, atom] which rhos move, all rhos afterwards, and the moving ones' log Hastings ratios."""
     rho = state.atoms[..., 8]
     moving = batch.sum_by_atom(likelihood.counts[..., None], state.labels[..., -1])[..., 0] > 0
-    proposal, log_ratio = _step_or_leap(batch, rho)
+    proposal, log_ratio = _step_or_leap(batch, rho, int(partner == "eta"))
     if batch.model.factors > 1:
         idle = torch.stack([rho, proposal]) == int(partner == "tau")
         before, after = (1 - idle.double() * (1 - _IDLE)) * moving
@@ -83,15 +83,17 @@ def _propose(
     return moving, torch.where(moving, proposal, rho), log_ratio
 
 
-def _step_or_leap(batch: Batch, rho: Tensor) -> tuple[Tensor, Tensor]:
-    """A step of a random size, or a draw from the prior; and the log Hastings ratio.
+def _step_or_leap(batch: Batch, rho: Tensor, home: int) -> tuple[Tensor, Tensor]:
+    """A step of a random size or a leap, and the log Hastings ratio.
 
-    A leap that would stay at an end goes between the ends instead, which doubles the density there.
+    Most leaps go to ``home``, the end at which the partner has its full effect. One that would stay at an
+    end goes between the ends instead, which adds to the density there.
     """
-    size, which, inside = batch.shards.agree(batch.uniform(3, *rho.shape))
+    size, which, inside, target = batch.shards.agree(batch.uniform(4, *rho.shape))
     step, log_ratio = walk_rho(batch, rho, (size * -4).exp())
-    leap = batch.shards.agree(sample_rho_prior(rho))
-    leap = torch.where(leap == rho, inside, leap)
-    leap_ratio = ((leap.frac() == 0).double() - (rho.frac() == 0).double()) * math.log(2)
+    leap = inside.masked_fill(target < _HOME + _AWAY, 1 - home).masked_fill_(target < _HOME, home)
+    both = torch.stack([rho, torch.where(leap == rho, inside, leap)])
+    mass = torch.zeros_like(both).masked_fill_(both == home, _HOME).masked_fill_(both == 1 - home, _AWAY)
+    back, forth = torch.where(mass > 0, mass, mass.flip(0) + (1 - _HOME - _AWAY)).log()
     leaps = which < _LEAPS
-    return torch.where(leaps, leap, step), torch.where(leaps, leap_ratio, log_ratio)
+    return torch.where(leaps, both[1], step), torch.where(leaps, back - forth, log_ratio)

@@ -14,7 +14,7 @@ from torchstap._sampler.search import SEARCH_UNTIL, first_state, first_steps, se
 from torchstap._sampler.shards import Shards
 from torchstap._sampler.sweep import Swept, finish_sweep, sweep
 from torchstap._sampler.traces import trace
-from torchstap._sampler.turns import LONG_TRACK, SMALL_STUDY, Turn, moves_of
+from torchstap._sampler.turns import FOR_SMALL_STUDIES, LONG_TRACK, SMALL_STUDY, Turn, moves_of
 
 
 class Sampler:
@@ -50,7 +50,7 @@ class Sampler:
         )
         self.warmup, self.compiled, self.moves = warmup, compile, moves_of(model)
         if self._long_tracks or steps > SMALL_STUDY:
-            self.moves -= {"second_path"}
+            self.moves -= FOR_SMALL_STUDIES
 
     @property
     def compiled(self) -> bool:
@@ -73,9 +73,9 @@ class Sampler:
     def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
         """Make sweep ``number`` (from 0), and return its traces too."""
         # The search has path updates of its own, and visitors would crowd the slots that it needs.
-        moves = (
-            self.moves - {"visitors", "second_path"} if number < SEARCH_UNTIL * self.warmup else self.moves
-        )
+        moves = self.moves
+        if number < SEARCH_UNTIL * self.warmup:
+            moves -= FOR_SMALL_STUDIES | {"visitors"}
         turn = Turn.of(number, moves, sparse=self._long_tracks and number >= self.warmup)
         if searches(number, self.warmup):
             state = search(self.batch, swept.state, number, self.warmup)

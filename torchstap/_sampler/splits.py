@@ -140,13 +140,13 @@ def _log_likelihood_ratios(batch: Batch, state: State, values: Tensor) -> Tensor
     """[chain, step] of the second of each animal's two ``values`` over the first."""
     chunks = []
     for chunk, animal in enumerate(batch.blocks.animal):
-        step = batch.blocks.steps_at(chunk, 0)[0][:, :-1]
+        step = batch.blocks.steps_at(chunk)[0].flatten(1)
         chunks.append(batch.kernel(_difference)(*batch.kernel(arrange)(state.steps, values[:, animal], step)))
-    return batch.blocks.flatten(chunks, 0)
+    return batch.blocks.flatten(chunks)
 
 
 def _difference(columns: Tensor, terms: Tensor) -> Tensor:
-    first, second = log_density(columns, terms).unbind(3)
+    first, second = log_density(columns, terms).unbind(2)
     return second - first
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchstap._sampler.atom_splits import split_or_merge_atoms
-from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
+from torchstap._sampler.atoms import following, resample_atoms, resample_rho
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.concentrations import (
     resample_concentration,
@@ -18,14 +18,13 @@ from torchstap._sampler.info import Outcome
 from torchstap._sampler.labels import relabel_parameter, relabel_state
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.missing import resample_missing
-from torchstap._sampler.paths import resample_path, sample_switching, sort_steps
-from torchstap._sampler.refill import refill
+from torchstap._sampler.path_moves import resample_paths
+from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.ridges import slide_rho
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
 from torchstap._sampler.turns import Turn
-from torchstap._sampler.visitors import admit, open_slots
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,6 @@ def sweep(batch: Batch, state: State, order: Tensor, turn: Turn) -> tuple[Swept,
     state = resample_paths(batch, state, order, turn.due, outcomes)
     if "split_states" in turn.due:
         state, outcomes["split_states"] = split_or_merge(batch, state)
-    if "second_path" in turn.due:
-        state = resample_paths(batch, state, sort_steps(batch, state.path), turn.due - {"refill"}, outcomes)
     return finish_sweep(batch, state, turn, outcomes)
 
 
@@ -52,29 +49,11 @@ def finish_sweep(
     batch: Batch, state: State, turn: Turn, outcomes: dict[str, Outcome]
 ) -> tuple[Swept, dict[str, Outcome]]:
     """Every move that leaves the paths as they are."""
-    state, outcomes["missing"] = resample_missing(batch, state)
+    if "missing" in turn.due:
+        state, outcomes["missing"] = resample_missing(batch, state)
     order = sort_steps(batch, state.path)
     state, likelihood = resample_parameters(batch, state, Likelihood.of(batch, state, order), turn, outcomes)
     return Swept(state, order, likelihood.log_likelihood.sum(-1)), outcomes
-
-
-def resample_paths(
-    batch: Batch, state: State, order: Tensor, due: frozenset[str], outcomes: dict[str, Outcome]
-) -> State:
-    """The moves that are made given transition rows. Each move's outcome is added to ``outcomes``."""
-    refills = "refill" in due and len(batch.gaps.missing_step) > 0
-    if "visitors" not in due:
-        switching = sample_switching(batch, state, order)
-        if refills:
-            state, outcomes["refill"] = refill(batch, state, switching)
-        return resample_path(batch, state, switching)
-    state, admission = open_slots(batch, state, order)
-    if refills:
-        proposal, outcomes["refill"] = refill(batch, state, admission.switching)
-        state, _ = admit(batch, admission, state, proposal)
-    proposal = resample_path(batch, state, admission.switching)
-    state, outcomes["visitors"] = admit(batch, admission, state, proposal)
-    return state
 
 
 def resample_parameters(
@@ -97,7 +76,7 @@ def resample_parameters(
     if "regrow" in due:
         state, likelihood, outcomes["regrow"] = regrow(batch, state, likelihood, draws)
     if "split_atoms" in due:
-        parameter = CONJUGATE[number // 4 % 4]
+        parameter = CONJUGATE[(number // 4 + number // 16) % 4]  # all have turns at a period of 4 or of 8
         state, likelihood, outcomes["split_atoms"] = split_or_merge_atoms(
             batch, state, likelihood, draws, parameter
         )
@@ -108,10 +87,11 @@ def resample_parameters(
         state = resample_atoms(batch, state, parameter, statistics)
         if (move := f"relabel_{parameter}") in due:
             state, outcomes[move] = relabel_parameter(batch, state, draws, parameter, statistics)
-        likelihood = refreshed(batch, state, likelihood)
-    state, likelihood, outcomes["rho"] = resample_rho(batch, state, likelihood)
+        likelihood = following(batch, state, likelihood, parameter)
+    if "rho" in due:
+        state, likelihood, outcomes["rho"] = resample_rho(batch, state, likelihood)
     if "slide_rho" in due:
-        partner = ("eta", "tau")[(number // 2 + number // 4) % 2]  # both have turns at a period of 2 or of 4
+        partner = "eta" if number % 8 == 0 else "tau"  # Sigma's frame often cuts eta's ridge short
         state, likelihood, outcomes["slide_rho"] = slide_rho(batch, state, likelihood, partner)
     if "relabel_state" in due:
         state, likelihood, outcomes["relabel_state"] = relabel_state(batch, state, likelihood, draws)

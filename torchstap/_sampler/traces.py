@@ -33,7 +33,8 @@ def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str,
         torch.ones_like(states),
         *(v.expand_as(states) for v in per_animal.values()),
     ]
-    moves = ["missing", "gamma", "rho", *sorted(moves_of(batch.model) - {"nu", "second_path"})]
+    moves = ["missing", "gamma", "rho"]
+    moves += sorted(moves_of(batch.model) - {*moves, "nu", "more_paths"})
     idle = states.new_zeros(2, batch.chains)
     counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]
     sums = batch.all_shards.total(torch.cat([torch.stack(columns).sum(-1), *counts]))

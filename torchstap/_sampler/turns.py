@@ -1,4 +1,4 @@
-"""Which of the moves that the posterior could do without are made in which sweep."""
+"""Which moves are made in which sweep, of those that need not be made in every one."""
 
 from dataclasses import dataclass
 
@@ -6,26 +6,33 @@ from torchstap._model.spec import Model
 
 CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
-SMALL_STUDY = 20_000  # steps in all, up to which a sweep has a second path update
+SMALL_STUDY = 20_000  # steps in all, up to which the moves below repay their time
+PATH_UPDATES = 3  # in a sweep that has `more_paths`
+FOR_SMALL_STUDIES = frozenset({"more_paths", "split_by_before", "split_by_after"})
 
-# A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
-# between modes are dear and seldom accepted.
+# A move's first sweep and its three periods: the usual one; that in sweeps with `more_paths`, which take the
+# operations that it saves; and that on long tracks after warm-up, where moves between modes are dear and
+# seldom accepted.
 _FOR_ALL = {
-    "visitors": (0, 1, 8),
-    "second_path": (0, 1, 1),
-    "refill": (1, 4, 16),
-    "split_states": (2, 8, 8),
-    "nu": (0, 1, 1),
-    "slide_rho": (0, 2, 4),
-    "relabel_state": (0, 2, 8),
+    "visitors": (0, 1, 1, 8),
+    "more_paths": (0, 1, 1, 1),
+    "refill": (1, 4, 4, 16),
+    "split_states": (2, 8, 16, 8),
+    "split_by_before": (0, 2, 2, 2),
+    "split_by_after": (1, 2, 2, 2),
+    "missing": (1, 1, 2, 2),
+    "nu": (1, 1, 2, 2),
+    "rho": (1, 1, 2, 2),
+    "slide_rho": (0, 2, 2, 4),
+    "relabel_state": (0, 2, 2, 8),
 }
 _FOR_PARAMETERS = {
-    "regrow": (1, 2, 8),
-    "split_atoms": (1, 4, 4),
-    "relabel_mu": (0, 2, 4),
-    "relabel_sigma": (0, 2, 4),
-    "relabel_eta": (1, 2, 4),
-    "relabel_tau": (1, 2, 4),
+    "regrow": (1, 2, 2, 8),
+    "split_atoms": (1, 4, 8, 4),
+    "relabel_mu": (0, 2, 2, 4),
+    "relabel_sigma": (0, 2, 2, 4),
+    "relabel_eta": (1, 2, 2, 4),
+    "relabel_tau": (1, 2, 2, 4),
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS
 
@@ -44,4 +51,5 @@ class Turn:
 
     @classmethod
     def of(cls, number: int, moves: frozenset[str], sparse: bool = False) -> "Turn":
-        return cls(number, frozenset(m for m in moves if number % _TURNS[m][1 + sparse] == _TURNS[m][0]))
+        column = 3 if sparse else 2 if "more_paths" in moves else 1
+        return cls(number, frozenset(m for m in moves if (number - _TURNS[m][0]) % _TURNS[m][column] == 0))

@@ -5,7 +5,6 @@ of tiny shape. So those *loose* cells are integrated out. The first use of each 
 makes a `Switching` of them; a Metropolis-Hastings test corrects for any further use.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -24,51 +23,67 @@ _PER_BOUT = 0.2  # what each further bout multiplies it by
 
 
 @dataclass(frozen=True)
-class Admission:
-    """Which states are *residents*, held by anchors. The other slots are open to *visitors*."""
+class Offer:
+    """The states in all slots, empty ones too. Any number of path updates may share one offer."""
 
-    switching: Switching
-    resident: Tensor  # [chain, animal, slot] bool
-    vacancies: Tensor  # [chain, animal, 1] how many are not
     log_beta: Tensor  # [chain, animal, slot]
-    log_boost: Tensor  # [chain, animal, slot] what `switching` adds to each entry into it
     twins: Tensor  # [chain, animal, slot, slot] bool: two slots that hold one state
-    loose: Tensor  # [chain, animal, slot, slot] bool: the cells from or to an open slot, but for its own
+    alpha: Tensor  # [chain, pool, 1]
+    least: Tensor  # [chain, pool, 1] what rounding must leave of it
     shared: Tensor  # [chain, animal, 1, slot] alpha * beta
-    elsewhere: Tensor  # [chain, animal, slot] the prior weight of all states in a row's loose cells
+    log_shared: Tensor
+    prior: Tensor  # [chain, animal, slot, slot] that plus nu on the diagonal
 
 
-def open_slots(batch: Batch, state: State, order: Tensor) -> tuple[State, Admission]:
-    """Let go of states by a chance that falls with their bouts, and fill the empty slots from beta.
+@dataclass(frozen=True)
+class Admission:
+    """Which states are *residents*, held by anchors. The other slots are *open* to *visitors*."""
+
+    offer: Offer
+    switching: Switching
+    open: Tensor  # [chain, animal, slot] bool
+    vacancies: Tensor  # [chain, animal, 1] how many are
+    log_boost: Tensor  # [chain, animal, slot] what `switching` adds to each entry into it
+    loose: Tensor  # [chain, animal, slot, slot] bool: the cells from or to an open slot, but for its own
+    elsewhere: Tensor  # [chain, animal, slot, 1] the prior weight of all states in a row's loose cells
+
+
+def fill_slots(batch: Batch, state: State) -> tuple[State, Offer]:
+    """Draw the states of the empty slots from beta."""
+    drawn = draw_labels(batch, state.log_weights, batch.slots)
+    labels = torch.where(state.path.occupied[..., None], state.labels, drawn)
+    log_beta = log_weights_of(batch, state.log_weights, labels).sum(-1)
+    twins = same_states(batch, labels) & batch.other_slot
+    alpha = (state.concentration * (1 - state.stickiness))[..., None]
+    shared, prior = row_priors(batch, state, log_beta)
+    offer = Offer(log_beta, twins, alpha, alpha * 1e-12 + 1e-300, shared, shared.log(), prior)
+    return replace(state, labels=labels), offer
+
+
+def open_slots(batch: Batch, offer: Offer, path: Path, order: Tensor) -> Admission:
+    """Let go of states by a chance that falls with their bouts.
 
     The loose cells of a row are one cell of its Dirichlet draw, which a Polya urn shares out.
     """
-    path = state.path
-    resident = path.occupied & (batch.uniform(*path.counts.shape).log() >= _log_visiting(path.bouts))
-    drawn = draw_labels(batch, state.log_weights, batch.slots)
-    labels = torch.where(path.occupied[..., None], state.labels, drawn)
-    log_beta = log_weights_of(batch, state.log_weights, labels).sum(-1)
-    twins = same_states(batch, labels, labels) & ~batch.same_slot
-    vacancies = (~resident).sum(-1, keepdim=True, dtype=log_beta.dtype)
+    resident = path.occupied & (torch.rand_like(path.counts) >= _visiting(path.bouts))
+    open = ~resident
+    vacancies = open.sum(-1, keepdim=True, dtype=path.counts.dtype)
     # A visitor's boost stands for the chances that it is let go and that no empty slot had to draw it.
-    log_boost = torch.where(resident, 0, math.log(_VISITING) - vacancies.log() - log_beta)
+    log_boost = ((_VISITING / vacancies).log() - offer.log_beta).masked_fill_(resident, 0)
 
-    shared, prior = row_priors(batch, state, log_beta)
-    explicit = (resident[..., None] & resident[:, :, None]) | batch.same_slot
-    loose, moves = ~explicit, path.transitions[:, :, :-1]
-    alpha = (state.concentration * (1 - state.stickiness))[..., None]
-    elsewhere = (alpha - (shared * explicit).sum(-1)).clamp(min=alpha * 1e-12 + 1e-300)
-    cells = torch.cat([(prior + moves) * explicit, (elsewhere + (moves * loose).sum(-1))[..., None]], -1)
-    rows = LogDirichlet(cells, validate_args=False).sample()
-    first_use = (rows[..., -1:] - elsewhere.log()[..., None]) + (shared.log() + log_boost[:, :, None])
+    loose = (open[..., None] | open[:, :, None]) & batch.other_slot
+    moves = path.transitions[:, :, :-1]
+    elsewhere = offer.alpha - offer.shared.masked_fill(loose, 0).sum(-1)
+    elsewhere = elsewhere.clamp_(min=offer.least)[..., None]
+    cells = [(offer.prior + moves).masked_fill_(loose, 0), elsewhere + (moves * loose).sum(-1, keepdim=True)]
+    rows = LogDirichlet(torch.cat(cells, -1), validate_args=False).sample()
+    first_use = (rows[..., -1:] - elsewhere.log()) + (offer.log_shared + log_boost[:, :, None])
 
     toll, anchored = sample_anchors(path, resident, order)
-    toll = torch.where(resident, toll, torch.where((twins & resident[:, :, None]).any(-1), torch.inf, 0))
-    switching = Switching(torch.where(loose, first_use, rows[..., :-1]), log_beta + log_boost, toll, anchored)
-    admission = Admission(
-        switching, resident, vacancies, log_beta, log_boost, twins, loose, shared, elsewhere
-    )
-    return replace(state, labels=labels), admission
+    toll = toll.masked_fill_(open, 0).masked_fill_((offer.twins & resident[:, :, None]).any(-1), torch.inf)
+    log_rows = torch.where(loose, first_use, rows[..., :-1])
+    switching = Switching(log_rows, offer.log_beta + log_boost, toll, anchored)
+    return Admission(offer, switching, open, vacancies, log_boost, loose, elsewhere)
 
 
 def admit(batch: Batch, admission: Admission, state: State, proposal: State) -> tuple[State, Outcome]:
@@ -76,36 +91,37 @@ def admit(batch: Batch, admission: Admission, state: State, proposal: State) -> 
     both = torch.stack([state.path.transitions, proposal.path.transitions])
     before, after = _log_correction(admission, Path.tallied(state.path.slot, both))
     used = proposal.path.occupied
-    repeats = (admission.twins & used[..., None] & used[:, :, None]).flatten(2).any(-1)
-    accepted = accepts(after - before) & ~repeats
+    repeats = (admission.offer.twins & used[..., None] & used[:, :, None]).flatten(2).any(-1)
+    accepted = accepts(after - before) > repeats
     steps = state.steps
     if proposal.steps is not steps:
         touched = accepted[:, batch.gaps.animal]
         old, new = (one[:, :, batch.gaps.step] for one in (steps, proposal.steps))
         steps = steps.index_copy(2, batch.gaps.step, torch.where(touched, new, old))
-    path = state.path.where(batch, accepted, proposal.path)
-    return replace(state, steps=steps, path=path), Outcome.of(accepted)
+    return replace(state, steps=steps, path=state.path.where(batch, accepted, proposal.path)), Outcome.of(
+        accepted
+    )
 
 
-def _log_visiting(bouts: Tensor) -> Tensor:
-    return (bouts - 1) * math.log(_PER_BOUT) + math.log(_VISITING)
+def _visiting(bouts: Tensor) -> Tensor:
+    return (_PER_BOUT**bouts).mul_(_VISITING / _PER_BOUT)
 
 
 def _log_correction(admission: Admission, path: Path) -> Tensor:
     """[..., chain, animal] the log of a path's weight, jointly with the admission, over its weight in the
     Markov chain. S visitors have their places among M open slots with probability (M - S)! / M!.
     """
-    loose = path.transitions[..., :-1, :] * admission.loose
-    urns = _log_reuse(admission.shared, loose).sum(-1) - _log_reuse(admission.elsewhere, loose.sum(-1))
-    log_visiting, visitors = _log_visiting(path.bouts), path.occupied & ~admission.resident
-    own = torch.where(
-        admission.resident,
-        log_visiting.exp().neg().log1p(),
-        torch.where(visitors, log_visiting - admission.log_beta - path.bouts * admission.log_boost, 0),
-    )
-    return (urns + own).sum(-1) + (admission.vacancies[..., 0] - visitors.sum(-1) + 1).lgamma()
+    offer, loose = admission.offer, path.transitions[..., :-1, :] * admission.loose
+    in_rows = _log_reuse(admission.elsewhere[..., 0], loose.sum(-1))
+    urns = _log_reuse(offer.shared, loose).sum(-1) - in_rows
+    visiting = _visiting(path.bouts)
+    log_chance = torch.where(admission.open, visiting, 1 - visiting).log()
+    own = log_chance.addcmul_(admission.open, offer.log_beta, value=-1).masked_fill_(~path.occupied, 0)
+    visitors = (path.occupied & admission.open).sum(-1)
+    weight = (urns + own).addcmul_(path.bouts, admission.log_boost, value=-1).sum(-1)
+    return weight + (admission.vacancies[..., 0] - visitors + 1).lgamma()
 
 
 def _log_reuse(weight: Tensor, count: Tensor) -> Tensor:
     """How much likelier an urn makes ``count`` uses of a weight than that many first uses."""
-    return log_rising(weight, count) - count * weight.log()
+    return log_rising(weight, count).addcmul_(count, weight.log(), value=-1)

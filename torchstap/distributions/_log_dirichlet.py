@@ -15,10 +15,9 @@ def sample_log_gamma(shape: Tensor) -> Tensor:
 
     G has the law of G' U^(1 / shape) with G' ~ Gamma(shape + 1), whose log is safe to take.
     """
-    one = torch.ones_like(shape)
-    larger = dist.Gamma(shape + 1, one, validate_args=False).sample()
-    exponent = torch.rand_like(shape).neg().log1p() / shape.clamp(min=SMALLEST_SHAPE)
-    return torch.where(shape > 0, larger.log() + exponent, -torch.inf)
+    larger = dist.Gamma(shape + 1, shape.new_ones(()), validate_args=False).sample()
+    floored = shape.add(shape.sign(), alpha=SMALLEST_SHAPE)
+    return larger.log_().addcdiv_(torch.rand_like(shape).log_(), floored)
 
 
 class LogDirichlet(dist.TorchDistribution):

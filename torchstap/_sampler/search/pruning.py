@@ -41,25 +41,17 @@ def prune(batch: Batch, state: State, room_worth: float) -> State:
 def _emissions(batch: Batch, state: State, toll: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Each chunk's animals, steps, padding, emissions, and their log-scale."""
     values = values_of(batch, state.atoms, state.labels)
-    pins = torch.full_like(state.path.slot, -1, dtype=torch.float32)
     for chunk, animal in enumerate(batch.blocks.animal):
-        step, padding = batch.blocks.steps_at(chunk, 0)
-        yield (
-            animal,
-            step,
-            padding,
-            *emissions(batch, state, values[:, animal], toll[:, animal], pins, step[:, 1:-1]),
-        )
+        step, padding = batch.blocks.steps_at(chunk)
+        yield animal, step, padding, *emissions(batch, state, values[:, animal], toll[:, animal], step)
 
 
 def _hand_over(batch: Batch, state: State, victim: Tensor) -> Tensor:
     """[chain, step] the path with each of the victim's steps given to the state that then fits it best."""
     log_share = torch.where(batch.slot_numbers == victim, 0, state.path.counts).log()
-    best = [emission.max(2).indices for _, _, _, emission, _ in _emissions(batch, state, -log_share)]
-    # A block's first step has no emission here, and follows its second.
-    best = [torch.cat([slot[:, :1], slot], 1).unflatten(0, (batch.chains, -1)) for slot in best]
+    best = [emission.argmax(-1) for _, _, _, emission, _ in _emissions(batch, state, -log_share)]
     present = state.path.slot
-    return torch.where(present == victim[:, batch.step_animal, 0], batch.blocks.flatten(best, 0), present)
+    return torch.where(present == victim[:, batch.step_animal, 0], batch.blocks.flatten(best), present)
 
 
 def _score(batch: Batch, state: State, path: Path) -> Tensor:
@@ -70,12 +62,11 @@ def _score(batch: Batch, state: State, path: Path) -> Tensor:
     for animal, step, padding, emission, scale in _emissions(
         batch, state, torch.where(path.occupied, 0, torch.inf)
     ):
-        restart = (padding | batch.starts_segment[step]).repeat(batch.chains, 1, 1)
+        restart = (padding | batch.starts_segment[step]).mT.repeat(batch.chains, 1, 1)
         matrices = rows[:, animal].flatten(0, 1), initial[:, animal].flatten(0, 1)
-        scores = (score_blocks(emission, *matrices, restart, batch.kernel) + scale).unflatten(
-            0, (batch.chains, -1)
-        )
-        total.index_add_(1, animal, torch.where(padding[:, 1:-1], 0, scores).sum((2, 3), dtype=total.dtype))
+        scores = score_blocks(emission.flatten(0, 1).transpose(1, 2), *matrices, restart)
+        scores = scores.mT.unflatten(0, (batch.chains, -1)) + scale
+        total.index_add_(1, animal, torch.where(padding, 0, scores).sum((2, 3), dtype=total.dtype))
     return total
 
 

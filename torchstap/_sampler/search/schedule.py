@@ -45,7 +45,7 @@ def settle(batch: Batch, state: State) -> State:
     state = _with_even_weights(batch, state)
     likelihood = Likelihood.of(batch, state, sort_steps(batch, state.path))
     for _ in range(3):
-        state, likelihood = resample_parameters(batch, state, likelihood, Turn(0), {})
+        state, likelihood = resample_parameters(batch, state, likelihood, Turn(0, frozenset({"rho"})), {})
     return state
 
 
