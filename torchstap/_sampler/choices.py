@@ -46,8 +46,8 @@ def pick_slot(batch: Batch, among: Tensor, weight: Tensor | int = 1) -> Tensor:
 
 
 def sum_slots(batch: Batch, per_slot: Tensor, among: Tensor) -> Tensor:
-    """[chain, animal, slot, column] summed over ``among`` in all shards -> [chain, 1, 1, column]"""
-    return batch.shards.total(torch.where(among[..., None], per_slot, 0).sum((1, 2), keepdim=True))
+    """[..., chain, animal, slot, column] summed over ``among`` in all shards, keeping every axis."""
+    return batch.shards.total(torch.where(among[..., None], per_slot, 0).sum((-3, -2), keepdim=True))
 
 
 def log_rising(base: Tensor, count: Tensor) -> Tensor:

@@ -57,6 +57,11 @@ class Likelihood:
             self, values=values, gram=torch.where(accepted[..., None, None, None], other.gram, self.gram)
         )
 
+    def beside(self, other: "Likelihood") -> "Likelihood":
+        """Both along a new first axis, so that one pass of operations serves them."""
+        values, gram = torch.stack([self.values, other.values]), torch.stack([self.gram, other.gram])
+        return Likelihood(self.counts.expand(2, -1, -1, -1), self.moments, values, gram)
+
     def _inheriting(self, other: "Likelihood", changed: str) -> "Likelihood":
         """With what ``other`` has worked out and the ``changed`` parameter does not enter."""
         vars(self).update({name: vars(other)[name] for name in _UNCHANGED_BY[changed] if name in vars(other)})

@@ -57,7 +57,7 @@ def regrow(
     for parameter, fixed, log_prior in zip(
         MOVED, riders.fixed.unbind(-1), riders.log_prior.unbind(-1), strict=True
     ):
-        statistics = torch.stack([_statistics(batch, side, group, parameter) for side in (likelihood, moved)])
+        statistics = _statistics(batch, likelihood.beside(moved), group, parameter)
         proposal, value, log_weight = _new_atom(
             batch, proposal, group, parameter, statistics, fixed > 0, log_prior
         )
@@ -131,7 +131,7 @@ def _new_atom(
 
 
 def _statistics(batch: Batch, likelihood: Likelihood, group: _Group, parameter: str) -> Tensor:
-    """[chain, 1, 1, n]. eta is chosen before tau, so its statistics must not depend on tau: there,
+    """[..., chain, 1, 1, n]. eta is chosen before tau, so its statistics must not depend on tau: there,
     each slot's tau is integrated out under a normal prior about as wide as its own."""
     form = None
     if parameter == "eta":

@@ -21,7 +21,7 @@ _FOR_ALL = {
     "split_by_before": (0, 2, 2, 2),
     "split_by_after": (1, 2, 2, 2),
     "missing": (1, 1, 2, 2),
-    "nu": (1, 1, 2, 2),
+    "nu": (1, 1, 1, 2),
     "rho": (1, 1, 2, 2),
     "slide_rho": (0, 2, 2, 4),
     "relabel_state": (0, 2, 2, 8),
