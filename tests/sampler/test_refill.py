@@ -12,10 +12,10 @@ from torchstap._model.simulation import state_values
 from torchstap._model.spec import Model
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.missing import resample_missing
+from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.search import first_state, first_steps
 from torchstap._sampler.state import Path
-from torchstap._sampler.sweep import resample_paths
 
 CHAINS = 400
 REST, RUN = state_values(spread=(0.02, 0.02), tau=0, rho=0), state_values(spread=(1, 1), tau=0, rho=0)

@@ -2,7 +2,7 @@
 
 Transition rows are sparse, so the posterior has modes in which a near-copy of a state takes all of its bouts
 that follow one other state, or the first steps of each. They fit chance patterns, which a copy of a bout or
-two gains nothing from. Path updates pass between these modes once in thousands; this move, in one step.
+two gains nothing from. Path updates seldom pass between these modes; this move does so in one step.
 """
 
 import math
@@ -39,6 +39,7 @@ def split_by_context(
     entries = entries_of(batch, path, reverse)
     options = _log_options(entries, fits_of(batch, density, path))
     pick = choose(options)
+    # Where an animal splits, its pair names no slot, and nothing is merged.
     merges, pair = pick < slots * slots, torch.stack([pick // slots, pick % slots])
     leaving, staying = pair[..., 0].gather(2, batch.step_animal.expand(2, batch.chains, -1))
     together = Path.of(batch, torch.where(path.slot == leaving, staying, path.slot))
@@ -47,9 +48,8 @@ def split_by_context(
     splits = Contexts.of(batch, state, offer, together, bouts, entries_of(batch, together, reverse))
     log_weight = splits.log_weight.flatten(2)
     split, born = splits.allocate(batch, choose(log_weight))
-    proposed = Path.of(
-        batch, torch.where(leaving < slots, together.slot, split.flip(1) if reverse else split)
-    )
+    split = split.flip(1) if reverse else split
+    proposed = Path.of(batch, torch.where(leaving < slots, together.slot, split))
     child, parent = torch.where(merges, pair, born)
 
     new_entries = entries_of(batch, proposed, reverse)
@@ -58,9 +58,8 @@ def split_by_context(
     apart = torch.where(merges[..., None], path.transitions, proposed.transitions)
     merged, parted = log_path_prior(batch, state, torch.stack([together.transitions, apart]))[..., None]
     total = log_weight.logsumexp(-1, keepdim=True)
-    log_chance = _log_chance(
-        splits, torch.where(merges[..., None], entries, new_entries), apart, child, parent
-    )
+    entries_apart = torch.where(merges[..., None], entries, new_entries)
+    log_chance = _log_chance(splits, entries_apart, apart, child, parent)
     # The child had to be offered, in this one of the empty slots.
     offered = offer.log_beta.gather(2, child) + (~together.occupied).sum(-1, True, dtype=total.dtype).log()
     log_ratio = parted - merged - offered - (log_chance - total)
@@ -81,13 +80,9 @@ def _log_options(entries: Tensor, fits: Tensor) -> Tensor:
     sources, leads = follows.sum(2, keepdim=True), follows[:, :, :-1]
     apart = (sources.mT + follows.mT @ follows == 1) | (sources == leads)
     large = entries[:, :, -1:] >= contexts.FEWEST_BOUTS
-    loss = fits.diagonal(dim1=2, dim2=3)[..., None] - fits
-    log_weight = (
-        (loss - _TOLERATED)
-        .clamp_(min=0)
-        .neg_()
-        .masked_fill_((apart & large & large.mT) <= leads.mT, -math.inf)
-    )
+    gain = fits - fits.diagonal(dim1=2, dim2=3)[..., None]
+    refused = (apart & large & large.mT) <= leads.mT
+    log_weight = gain.add_(_TOLERATED).clamp_(max=0).masked_fill_(refused, -math.inf)
     return pad(log_weight.flatten(2), (0, 1), value=math.log(_SPLITTING)).log_softmax(-1, dtype=entries.dtype)
 
 
@@ -97,10 +92,10 @@ def _log_chance(
     """[chain, animal, 1] the summed weight, less the likelihood, of all ways to propose this split."""
     own = entries.gather(3, child[..., None].expand(-1, -1, entries.shape[2], 1))[..., 0]
     bouts = own[..., -1:]
-    fits = (splits.parent == parent) & (splits.size == bouts) & (own.gather(2, splits.before) == bouts)
-    fits &= (splits.children == child[..., None]).any(-1)
+    ways = (splits.parent == parent) & (splits.size == bouts) & (own.gather(2, splits.before) == bouts)
+    ways &= (splits.children == child[..., None]).any(-1)
     handed_on = entries.flatten(2).gather(2, child * entries.shape[3] + parent)
     tilted = (transitions.sum(2).gather(2, child) * splits.tilt).add_(bouts - handed_on, alpha=LOG_WHOLE)
     forms = torch.cat([tilted, (1 - handed_on.sign()).log()], -1)
-    log_weight = (splits.log_prior + forms[:, :, None]).masked_fill_(~fits[..., None], -math.inf)
+    log_weight = (splits.log_prior + forms[:, :, None]).masked_fill_(~ways[..., None], -math.inf)
     return log_weight.flatten(2).logsumexp(-1, keepdim=True)

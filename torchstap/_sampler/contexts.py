@@ -123,9 +123,8 @@ def _rough_prior(
     a proposal's weight. In the child's number of steps that gain is convex, and a tilt takes its tangent."""
     concentration = state.concentration[..., None, None]
     nu, size = concentration - offer.alpha[..., None], size[..., None]
-    counts, bouts, log_beta = torch.stack([path.counts, path.bouts, offer.log_beta]).gather(
-        3, parent.expand(3, -1, -1, -1)
-    )[..., None]
+    per_slot = torch.stack([path.counts, path.bouts, offer.log_beta])
+    counts, bouts, log_beta = per_slot.gather(3, parent.expand(3, -1, -1, -1))[..., None]
 
     shares = 0.6 ** torch.arange(_SIZES, device=batch.device)
     taken = torch.cat([size.addcmul(steps.sub(size, alpha=2).clamp_(min=0), shares), steps], -1)

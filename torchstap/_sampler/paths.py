@@ -71,11 +71,8 @@ def resample_path(
     rows = weights_from_logs((switching.log_rows - toll[:, :, None]).float())
     initial = (switching.log_first - toll).softmax(-1).float()
     if table is None:
-        values, pins = (
-            values_of(batch, state.atoms, state.labels),
-            torch.where(switching.anchored, present, -1),
-        )
-        shut, pins = torch.where(toll == torch.inf, toll, 0), pins.float()
+        values, shut = values_of(batch, state.atoms, state.labels), torch.where(toll == torch.inf, toll, 0)
+        pins = torch.where(switching.anchored, present, -1).float()
     shift = torch.randint(blocks.length, (), device=batch.device)
     drawn = []
     for chunk, animal in enumerate(blocks.animal):

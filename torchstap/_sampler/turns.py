@@ -6,13 +6,13 @@ from torchstap._model.spec import Model
 
 CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
-SMALL_STUDY = 20_000  # steps in all, up to which the moves below repay their time
+SMALL_STUDY = 20_000  # steps in all, up to which a study has the moves `FOR_SMALL_STUDIES`
 PATH_UPDATES = 3  # in a sweep that has `more_paths`
 FOR_SMALL_STUDIES = frozenset({"more_paths", "split_by_before", "split_by_after"})
 
-# A move's first sweep and its three periods: the usual one; that in sweeps with `more_paths`, which take the
-# operations that it saves; and that on long tracks after warm-up, where moves between modes are dear and
-# seldom accepted.
+# A move's first sweep and its three periods. The first is the usual one. The second leaves operations for
+# `more_paths`. The third holds on long tracks after warm-up, where moves between modes are dear and seldom
+# accepted.
 _FOR_ALL = {
     "visitors": (0, 1, 1, 8),
     "more_paths": (0, 1, 1, 1),
@@ -38,13 +38,13 @@ _TURNS = _FOR_ALL | _FOR_PARAMETERS
 
 
 def moves_of(model: Model) -> frozenset[str]:
-    """The optional moves that the model has."""
+    """The moves with turns that the model has."""
     return frozenset(_TURNS if model.factors > 1 else _FOR_ALL)
 
 
 @dataclass(frozen=True)
 class Turn:
-    """A sweep's number, which the host knows without asking the device, and the optional moves due in it."""
+    """A sweep's number, which the host knows without asking the device, and the moves due in it."""
 
     number: int
     due: frozenset[str] = frozenset()
