@@ -70,9 +70,9 @@ def test_the_counter_sees_a_read():
     assert len(counter.reads) == 2
 
 
-def test_the_same_operations_and_shapes_whatever_is_drawn():
+def test_the_same_operations_and_shapes_whatever_is_drawn_and_in_every_cycle():
     """What a CUDA graph needs of a cycle of sweeps."""
-    assert counted(sampler_of(), CYCLE, seed=0).shapes == counted(sampler_of(), CYCLE, seed=1).shapes
+    assert counted(sampler_of(), CYCLE, seed=0).shapes * 2 == counted(sampler_of(), 2 * CYCLE, seed=1).shapes
 
 
 @pytest.mark.parametrize(("sharing", "slices"), [("parameters", False), ("none", True)])

@@ -73,4 +73,4 @@ def split_or_merge_atoms(
 
     state = replace(state, labels=torch.where(accepted[..., None], labels, state.labels))
     state = resample_atoms(batch, state, parameter, statistics)
-    return state, refreshed(batch, state, likelihood), Outcome.of(accepted, away >= 0)
+    return state, refreshed(batch, state, likelihood), Outcome(accepted, away >= 0)

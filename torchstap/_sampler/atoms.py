@@ -51,7 +51,7 @@ def resample_rho(batch: Batch, state: State, likelihood: Likelihood) -> tuple[St
     accepted, used = batch.shards.agree(accepts(log_ratio + gain)), counts > 0
     rho = batch.shards.agree(torch.where(used, torch.where(accepted, proposal, rho), sample_rho_prior(rho)))
     state = replace(state, atoms=with_parameter(state.atoms, "rho", rho[..., None]))
-    return state, likelihood.where(batch.look_up(accepted, label), moved), Outcome.of(accepted, used)
+    return state, likelihood.where(batch.look_up(accepted, label), moved), Outcome(accepted, used)
 
 
 def at_rho(batch: Batch, state: State, likelihood: Likelihood, rho: Tensor) -> Likelihood:

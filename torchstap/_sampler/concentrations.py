@@ -134,6 +134,4 @@ def resample_weights(batch: Batch, state: State, tables: Tables) -> tuple[State,
     accepted = accepts(after - before) & (both[1] < 30)  # past e^30 the rising factorials cancel to noise
     log_gamma = batch.shards.agree(torch.where(accepted, both[1], both[0]))
     log_weights = LogDirichlet((counts + atom_prior(batch, log_gamma)).mT, validate_args=False).sample().mT
-    return replace(state, log_gamma=log_gamma, log_weights=batch.shards.agree(log_weights)), Outcome.of(
-        accepted
-    )
+    return replace(state, log_gamma=log_gamma, log_weights=batch.shards.agree(log_weights)), Outcome(accepted)

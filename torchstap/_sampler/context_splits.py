@@ -67,7 +67,7 @@ def split_by_context(
 
     possible = total.abs() < math.inf
     accepted = (possible & accepts(log_ratio))[..., 0]
-    return replace(state, path=path.where(batch, accepted, proposed)), Outcome.of(accepted, possible[..., 0])
+    return replace(state, path=path.where(batch, accepted, proposed)), Outcome(accepted, possible[..., 0])
 
 
 def _log_options(entries: Tensor, fits: Tensor) -> Tensor:

@@ -11,13 +11,12 @@ class Outcome:
     """Which proposals of a move were made and which accepted. Chains are the first axis."""
 
     accepted: Tensor  # bool
-    proposed: Tensor  # bool
-
-    @classmethod
-    def of(cls, accepted: Tensor, proposed: Tensor | None = None) -> "Outcome":
-        return cls(accepted, torch.ones_like(accepted) if proposed is None else proposed)
+    proposed: Tensor | None = None  # bool; all, if left out
 
     def counts(self) -> Tensor:
         """[2, chain] accepted and proposed."""
-        both = torch.stack([self.accepted & self.proposed, self.proposed])
+        if self.proposed is None:
+            both = torch.stack([self.accepted, torch.ones_like(self.accepted)])
+        else:
+            both = torch.stack([self.accepted & self.proposed, self.proposed])
         return both.flatten(2).sum(2, dtype=torch.float64)

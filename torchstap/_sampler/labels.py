@@ -40,7 +40,7 @@ def relabel_parameter(
     proposed[..., factor, None] = candidates.gather(-1, choose(logits))
     accepted = _may_move(batch, state, proposed)
     labels = torch.where(accepted[..., None], proposed, state.labels)
-    return replace(state, labels=labels), Outcome.of(accepted, state.path.occupied)
+    return replace(state, labels=labels), Outcome(accepted, state.path.occupied)
 
 
 def relabel_state(
@@ -59,7 +59,7 @@ def relabel_state(
     wanted = accepts(moved.log_likelihood - likelihood.log_likelihood + (draws - 1) * weights.sum(-1))
     accepted = _may_move(batch, state, torch.where(wanted[..., None], proposed, state.labels))
     state = replace(state, labels=torch.where(accepted[..., None], proposed, state.labels))
-    return state, likelihood.where(accepted, moved), Outcome.of(accepted, state.path.occupied)
+    return state, likelihood.where(accepted, moved), Outcome(accepted, state.path.occupied)
 
 
 def _may_move(batch: Batch, state: State, proposed: Tensor) -> Tensor:

@@ -30,9 +30,7 @@ class Blocks:
     low: Tensor  # [chunk, tile] the animal's first step
     high: Tensor  # [chunk, tile] the animal's last step
     place: Tensor  # [step] the step's position along all tiles, unshifted
-    in_halves: (
-        Tensor  # [chunk, tile, 2, round + 1, lane] unshifted steps, from each end of a block to its middle
-    )
+    in_halves: Tensor  # [chunk, tile, 2, round + 1, lane] unshifted, from each end of a block to its middle
     from_halves: Tensor  # [position] where each position along all tiles is among theirs
     breaks: Tensor  # [step + 1] bool: the step starts a segment, or lies past the last
 
@@ -55,16 +53,8 @@ class Blocks:
         from_halves = (tile.reshape(-1, 1) * in_halves.size + found_at).ravel()
         in_halves = first[..., None, None, None] + in_halves
         breaks = np.append(observations.starts_segment, True)
-        arrays = (
-            animal,
-            first,
-            low[animal],
-            (low + steps - 1)[animal],
-            place,
-            in_halves,
-            from_halves,
-            breaks,
-        )
+        high = (low + steps - 1)[animal]
+        arrays = (animal, first, low[animal], high, place, in_halves, from_halves, breaks)
         return cls(length, lanes, *(torch.as_tensor(array, device=device) for array in arrays))
 
     def steps_at(self, chunk: int) -> tuple[Tensor, Tensor]:

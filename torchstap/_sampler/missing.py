@@ -44,7 +44,7 @@ def resample_missing(batch: Batch, state: State) -> tuple[State, Outcome]:
     before, after = log_density(both, terms) + both[:2].square().sum(0) / (2 * variance)
     accepted = accepts(torch.zeros_like(before).scatter_add_(1, window, after - before)).gather(1, window)
     steps = state.steps.index_copy(2, gaps.step, torch.where(accepted, new, old))
-    return replace(state, steps=steps), Outcome.of(accepted, moved | turned)
+    return replace(state, steps=steps), Outcome(accepted, moved | turned)
 
 
 def _draw_windows(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:

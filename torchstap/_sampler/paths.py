@@ -48,7 +48,7 @@ def sample_anchors(path: Path, held: Tensor, order: Tensor) -> tuple[Tensor, Ten
     counts, steps = path.counts.flatten(1), order.shape[1]
     waiting, share = torch.rand(2, *counts.shape, dtype=counts.dtype, device=counts.device)
     toll = (waiting.log() / counts).neg_().view_as(path.counts)
-    place = (counts.cumsum(1) - counts).add_(share.mul_(counts).floor_()).clamp_(max=steps - 1)
+    place = counts.cumsum(1).sub_(share.mul_(counts).ceil_()).clamp_(max=steps - 1)
     step = order.gather(1, place.long())
     step = torch.where(held.flatten(1), step, steps)
     return toll, held.new_zeros(len(order), steps + 1).scatter_(1, step, True)[:, :-1]

@@ -61,7 +61,7 @@ def refill(batch: Batch, state: State, switching: Switching) -> tuple[State, Out
 
     steps = state.steps.index_copy(2, gaps.step, torch.where(accepted, new, old))
     path = Path.of(batch, state.path.slot.index_copy(1, gaps.step, torch.where(accepted, new_slot, old_slot)))
-    return replace(state, steps=steps, path=path), Outcome.of(accepted, moved)
+    return replace(state, steps=steps, path=path), Outcome(accepted, moved)
 
 
 def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor, Tensor]:

@@ -75,7 +75,7 @@ def regrow(
         atoms=torch.where(accepted[..., None], proposal.atoms, state.atoms),
         labels=torch.where(accepted[..., None], proposed, state.labels),
     )
-    return state, refreshed(batch, state, likelihood.where(accepted & members, moved)), Outcome.of(accepted)
+    return state, refreshed(batch, state, likelihood.where(accepted & members, moved)), Outcome(accepted)
 
 
 def _turn_weights(likelihood: Likelihood) -> Tensor:

@@ -63,7 +63,7 @@ def slide_rho(
     state = replace(state, atoms=torch.where(accepted[..., None], atoms, state.atoms))
     slid = batch.look_up(accepted.expand_as(moving), label)
     likelihood = refreshed(batch, state, likelihood.where(slid, moved))
-    return state, likelihood, Outcome.of(accepted.expand_as(moving), moving)
+    return state, likelihood, Outcome(accepted.expand_as(moving), moving)
 
 
 def _propose(

@@ -60,7 +60,7 @@ def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
     accepted = possible & reversible & accepts(torch.where(splits, log_ratio, -log_ratio))
     path = path.where(batch, accepted[..., 0], proposed)
     labels = torch.where(accepted[..., None], labels, state.labels)
-    return replace(state, path=path, labels=labels), Outcome.of(accepted, possible)
+    return replace(state, path=path, labels=labels), Outcome(accepted, possible)
 
 
 def _propose(batch: Batch, path: Path) -> _Proposal:

@@ -76,7 +76,7 @@ def resample_parameters(
     if "regrow" in due:
         state, likelihood, outcomes["regrow"] = regrow(batch, state, likelihood, draws)
     if "split_atoms" in due:
-        parameter = CONJUGATE[(number // 4 + number // 16) % 4]  # all have turns at a period of 4 or of 8
+        parameter = CONJUGATE[number // 4 % 4]
         state, likelihood, outcomes["split_atoms"] = split_or_merge_atoms(
             batch, state, likelihood, draws, parameter
         )

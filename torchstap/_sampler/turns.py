@@ -28,10 +28,10 @@ _FOR_ALL = {
 }
 _FOR_PARAMETERS = {
     "regrow": (1, 2, 2, 8),
-    "split_atoms": (1, 4, 8, 4),
+    "split_atoms": (1, 4, 4, 4),
     "relabel_mu": (0, 2, 2, 4),
     "relabel_sigma": (0, 2, 2, 4),
-    "relabel_eta": (1, 2, 2, 4),
+    "relabel_eta": (1, 2, 4, 4),
     "relabel_tau": (1, 2, 2, 4),
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS

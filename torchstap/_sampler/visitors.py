@@ -5,6 +5,7 @@ of tiny shape. So those *loose* cells are integrated out. The first use of each 
 makes a `Switching` of them; a Metropolis-Hastings test corrects for any further use.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -69,7 +70,7 @@ def open_slots(batch: Batch, offer: Offer, path: Path, order: Tensor) -> Admissi
     open = ~resident
     vacancies = open.sum(-1, keepdim=True, dtype=path.counts.dtype)
     # A visitor's boost stands for the chances that it is let go and that no empty slot had to draw it.
-    log_boost = ((_VISITING / vacancies).log() - offer.log_beta).masked_fill_(resident, 0)
+    log_boost = (math.log(_VISITING) - vacancies.log() - offer.log_beta).masked_fill_(resident, 0)
 
     loose = (open[..., None] | open[:, :, None]) & batch.other_slot
     moves = path.transitions[:, :, :-1]
@@ -98,9 +99,8 @@ def admit(batch: Batch, admission: Admission, state: State, proposal: State) -> 
         touched = accepted[:, batch.gaps.animal]
         old, new = (one[:, :, batch.gaps.step] for one in (steps, proposal.steps))
         steps = steps.index_copy(2, batch.gaps.step, torch.where(touched, new, old))
-    return replace(state, steps=steps, path=state.path.where(batch, accepted, proposal.path)), Outcome.of(
-        accepted
-    )
+    path = state.path.where(batch, accepted, proposal.path)
+    return replace(state, steps=steps, path=path), Outcome(accepted)
 
 
 def _visiting(bouts: Tensor) -> Tensor:
