@@ -49,6 +49,7 @@ GROUPS = (
     "regrow",
     "split_atoms",
     "slide_rho",
+    "scan_rho",
 )
 
 

@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, contexts, paths, riders, ridges
+from torchstap._sampler import concentrations, contexts, paths, riders, ridges, scans
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
@@ -25,6 +25,7 @@ from torchstap._sampler.paths import sample_switching, sort_steps
 from torchstap._sampler.refill import refill
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.ridges import slide_rho
+from torchstap._sampler.scans import scan_rho
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.sweep import sweep
 from torchstap._sampler.turns import CYCLE, Turn, moves_of
@@ -122,6 +123,13 @@ def slide(batch, state, _):
     return state
 
 
+def scan(batch, state, _):
+    likelihood = likelihood_of(batch, state)
+    for partner in ("eta", "tau") * 2:
+        state, likelihood, _ = scan_rho(batch, state, likelihood, partner)
+    return state
+
+
 def relabel_one(batch, state, _):
     likelihood, draws = likelihood_of(batch, state), sample_tables(batch, state).draws
     for parameter in CONJUGATE:
@@ -174,6 +182,7 @@ MOVES = [
     (rho, "parameters"),
     (slide, "parameters"),
     (slide, "behaviors"),
+    (scan, "parameters"),
     (relabel_one, "parameters"),
     (relabel_whole, "parameters"),
     (relabel_whole, "behaviors"),
@@ -250,7 +259,7 @@ def departures_with_riders(move, device="cpu"):
     return departures(drift(batch, lambda state, number: move(batch, state, number), 5))
 
 
-@pytest.mark.parametrize("move", [regrow_state, slide])
+@pytest.mark.parametrize("move", [regrow_state, slide, scan])
 def test_with_many_riders(device, move):
     assert departures_with_riders(move, device) == {}
 
@@ -267,3 +276,14 @@ def test_a_planted_bug_in_sliding_is_caught(monkeypatch):
     propose = ridges._propose
     monkeypatch.setattr(ridges, "_propose", lambda *arguments: (*propose(*arguments)[:2], 0))
     assert departures_with_riders(slide)
+
+
+def test_a_planted_bug_in_scanning_is_caught(monkeypatch):
+    """Scale the partner, but leave one factor out of the Jacobian."""
+    weigh = scans._log_scaling
+
+    def once_too_few(batch, partner, atoms, touched, scale):
+        return weigh(batch, partner, atoms, touched, scale) - scale.log()
+
+    monkeypatch.setattr(scans, "_log_scaling", once_too_few)
+    assert departures_with_riders(scan)

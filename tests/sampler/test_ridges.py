@@ -13,6 +13,7 @@ from torchstap._model.spec import Model
 from torchstap._sampler.atoms import resample_rho
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.ridges import slide_rho
+from torchstap._sampler.scans import scan_rho
 from torchstap._sampler.search import first_state, first_steps
 from torchstap._sampler.state import Path
 
@@ -50,11 +51,11 @@ def shares_by_quadrature(steps):
     return np.array([mass[rho <= cut].sum() for cut in CUTS]) / mass.sum()
 
 
-def errors_after(move, sharing, device):
+def errors_after(move, sharing, device, rounds=40):
     """How far the chains' shares are from those, in Monte Carlo errors."""
     batch, state = at_a_den(sharing, device)
     likelihood = likelihood_of(batch, state)
-    for _ in range(40):
+    for _ in range(rounds):
         state, likelihood, _ = move(batch, state, likelihood)
     found = (state.atoms[:, 0, 0, 8, None].cpu().numpy() <= CUTS).mean(0)
     wanted = shares_by_quadrature(state.steps[:, 0].cpu().numpy())
@@ -64,6 +65,10 @@ def errors_after(move, sharing, device):
 @pytest.mark.parametrize("sharing", ["parameters", "behaviors"])
 def test_sliding_covers_the_ridge(device, sharing):
     assert errors_after(lambda *arguments: slide_rho(*arguments, "tau"), sharing, device).max() < 4
+
+
+def test_scanning_covers_it_in_a_few_moves(device):
+    assert errors_after(lambda *arguments: scan_rho(*arguments, "tau"), "parameters", device, 6).max() < 4
 
 
 def test_rho_alone_does_not():

@@ -39,10 +39,10 @@ def counted(sampler, sweeps, seed=0):
 
 @pytest.mark.parametrize("sharing", SHARING)
 def test_operations_are_few_and_do_not_grow(sharing):
-    small = counted(sampler_of(sharing, animals=7), CYCLE)
+    small = counted(sampler_of(sharing), CYCLE)  # so few animals that their draws are compacted too
     assert small.operations / CYCLE <= 3000
     assert small.reads == []
-    for larger in ({"animals": 40}, {"animals": 7, "chains": 7}, {"animals": 7, "fixes": 2000}):
+    for larger in ({"animals": 40}, {"chains": 7}, {"fixes": 2000}):
         assert counted(sampler_of(sharing, **larger), CYCLE).operations <= small.operations
 
 

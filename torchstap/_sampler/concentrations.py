@@ -124,13 +124,13 @@ def resample_weights(batch: Batch, state: State, tables: Tables) -> tuple[State,
     Dirichlet-multinomial likelihood; then the weights from Dirichlet(gamma / L + draws)."""
     counts = atom_draws(batch, state.labels, tables.draws)
     shape, rate = batch.model.priors.gamma
-    used = (counts > 0).sum(2, dtype=torch.float64)
-    step = torch.randn_like(state.log_gamma) * (2.4 / (used - 1 + shape).clamp(min=shape**2).sqrt())
-    both = torch.stack([state.log_gamma, state.log_gamma + step])
+    power = (counts > 0).sum(2, dtype=torch.float64) + (shape - 1)
+    proposal = state.log_gamma.addcmul(torch.randn_like(power), power.clamp(min=shape**2).rsqrt(), value=2.4)
+    both = torch.stack([state.log_gamma, proposal])
     # Each rising factorial's first term is kept in logs, since gamma itself may underflow.
     gamma, total = both.exp(), counts.sum(2)
     rest = log_rising(atom_prior(batch, both) + 1, (counts - 1).clamp(min=0)).sum(-2)
-    before, after = (shape + used - 1) * both - rate * gamma + rest - log_rising(gamma + 1, total - 1)
+    before, after = rest.addcmul(power, both).sub(gamma, alpha=rate) - log_rising(gamma + 1, total - 1)
     accepted = accepts(after - before) & (both[1] < 30)  # past e^30 the rising factorials cancel to noise
     log_gamma = batch.shards.agree(torch.where(accepted, both[1], both[0]))
     log_weights = LogDirichlet((counts + atom_prior(batch, log_gamma)).mT, validate_args=False).sample().mT

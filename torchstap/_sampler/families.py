@@ -132,6 +132,5 @@ class _Covariance:
         return self._conditional(statistics).sample()
 
     def log_evidence(self, statistics: Tensor) -> Tensor:
-        half = self.df / 2
-        prior = math.lgamma(half) + math.lgamma(half - 0.5) + math.log(math.pi) / 2
-        return self._conditional(statistics).log_normalizer - (prior - self.df * math.log(self.scale / 2))
+        prior = math.lgamma(self.df - 1) + math.log(4 * math.pi) - self.df * math.log(self.scale)
+        return self._conditional(statistics).log_normalizer - prior

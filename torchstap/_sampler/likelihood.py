@@ -115,6 +115,7 @@ def sigma_features(sigma: Tensor) -> Tensor:
 
 def with_parameter(values: Tensor, parameter: str, value: Tensor) -> Tensor:
     """A copy of [..., 9] values with one parameter replaced."""
-    values = values.clone()
-    values[..., COLUMNS[parameter]] = value
-    return values
+    own = COLUMNS[parameter]
+    return torch.cat(
+        [values[..., : own.start], value.expand_as(values[..., own]), values[..., own.stop :]], -1
+    )

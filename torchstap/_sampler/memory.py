@@ -4,6 +4,7 @@ import torch
 
 from torchstap._model.observations import Observations
 from torchstap._model.spec import Model
+from torchstap._sampler.turns import SMALL_STUDY
 
 # On a CPU larger chunks are no faster: they leave the cache and are paged in afresh each time.
 _DEFAULT_BUDGET = {"cpu": 2**28, "cuda": 2**31}
@@ -13,6 +14,7 @@ _PER_STEP = 260
 _PER_TOUCHED_STEP = 700
 _PER_MISSING_FIX = 2_500
 _PER_SLOT = 14_000
+_PER_SCANNED_SLOT = 22_000  # more in a small study, for the points of `scan_rho`
 _PER_TRANSITION = 120
 _PER_ATOM = 1_000
 
@@ -28,11 +30,12 @@ def working_bytes(observations: Observations, model: Model, chains: int, memory_
     slots = observations.animals * model.max_states
     pools = 1 if model.pooled else observations.animals
     touched = min(observations.steps, 3 * len(observations.missing) + len(observations.segment_points))
+    scans = model.factors > 1 and observations.steps <= SMALL_STUDY
     state = (
         observations.steps * _PER_STEP
         + touched * _PER_TOUCHED_STEP
         + len(observations.missing) * _PER_MISSING_FIX
-        + slots * (_PER_SLOT + model.max_states * _PER_TRANSITION)
+        + slots * (_PER_SLOT + scans * _PER_SCANNED_SLOT + model.max_states * _PER_TRANSITION)
         + pools * model.atoms * _PER_ATOM
     )
     whole = chains * (observations.steps + 16 * slots) * _chunk_bytes_per_step(model)

@@ -23,8 +23,8 @@ from torchstap._sampler.likelihood import Likelihood, with_parameter
 from torchstap._sampler.riders import MOVED, Riders
 from torchstap._sampler.state import State
 
-_WALK_WEIGHT = 4.0  # how much more often a walk without drift or pull has its turn
-_OWN_RHO, _NEW_RHO = 0.25, 0.5  # the chance of each, beside 1 for every other rho in use
+_WALK_WEIGHT = 12.0  # how much more often a walk without drift or pull has its turn
+_OWN_RHO, _NEW_RHO = 0.1, 0.2  # the chance of each, beside 1 for every other rho in use
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.ridges import slide_rho
+from torchstap._sampler.scans import scan_rho
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
 from torchstap._sampler.turns import Turn
@@ -93,6 +94,9 @@ def resample_parameters(
     if "slide_rho" in due:
         partner = "eta" if number % 8 == 0 else "tau"  # Sigma's frame often cuts eta's ridge short
         state, likelihood, outcomes["slide_rho"] = slide_rho(batch, state, likelihood, partner)
+    for partner in ("eta", "tau"):
+        if (move := f"scan_rho_{partner}") in due:
+            state, likelihood, outcomes[move] = scan_rho(batch, state, likelihood, partner)
     if "relabel_state" in due:
         state, likelihood, outcomes["relabel_state"] = relabel_state(batch, state, likelihood, draws)
     return state, likelihood

@@ -39,10 +39,9 @@ class InverseWishart(dist.TorchDistribution):
 
     @property
     def log_normalizer(self) -> Tensor:
-        """The log of the integral of the unnormalised density."""
-        half = self.df / 2
-        gammas = half.lgamma() + (half - 0.5).lgamma() + math.log(math.pi) / 2
-        return gammas - half * (determinant(self.scale) / 4).log()
+        """The log of the integral of the unnormalised density, shortened by the duplication formula."""
+        gammas = (self.df - 1).lgamma() + math.log(4 * math.pi)
+        return gammas.addcmul(self.df, determinant(self.scale).log(), value=-0.5)
 
     def log_prob(self, value: Tensor) -> Tensor:
         (xx, xy, yy), (a, b, c) = value.unbind(-1), self.scale.unbind(-1)
