@@ -41,12 +41,14 @@ SLOWEST = 5  # quantities
 GROUPS = (
     "visitors",
     "more_paths",
+    "split_by",
     "refill",
     "split_states",
     "nu",
     "relabel",
     "regrow",
     "split_atoms",
+    "swap_mu",
     "slide_rho",
     "scan_rho",
 )

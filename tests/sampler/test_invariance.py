@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, paths, riders, ridges, scans
+from torchstap._sampler import concentrations, contexts, paths, riders, ridges, scans, swaps
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
@@ -15,6 +15,8 @@ from torchstap._sampler.concentrations import (
     resample_weights,
     sample_tables,
 )
+from torchstap._sampler.context_splits import split_by_context
+from torchstap._sampler.emissions import EmissionTable
 from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.labels import relabel_parameter, relabel_state
 from torchstap._sampler.missing import resample_missing
@@ -48,6 +50,14 @@ path, visitors = given_rows(), given_rows("visitors")
 def more_paths(batch, state, _):
     due = frozenset({"visitors", "more_paths", "refill"})
     return resample_paths(batch, state, sort_steps(batch, state.path), due, {})
+
+
+def split_contexts(batch, state, _):
+    state, offer = fill_slots(batch, state)
+    table = EmissionTable.of(batch, state, torch.zeros_like(offer.log_beta))
+    for reverse in (False, True):
+        state, _ = split_by_context(batch, state, offer, table, reverse)
+    return state
 
 
 def refill_fixes(batch, state, _):
@@ -143,6 +153,13 @@ def split_atoms(batch, state, _):
     return resample_weights(batch, state, tables)[0]
 
 
+def swap(batch, state, _):
+    likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
+    for _ in range(5):
+        state, likelihood, _ = swaps.swap_mu(batch, state, likelihood, tables.draws)
+    return resample_weights(batch, state, tables)[0]
+
+
 def regrow_state(batch, state, _):
     likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
     for _ in range(6):
@@ -177,6 +194,7 @@ MOVES = [
     (relabel_whole, "parameters"),
     (relabel_whole, "behaviors"),
     (split_atoms, "parameters"),
+    (swap, "parameters"),
     (regrow_state, "parameters"),
 ]
 
@@ -186,6 +204,13 @@ def test_move(device, move, sharing):
     of_paths = move in (path, visitors, more_paths, refill_fixes, refill_with_visitors, split_states)
     batch = tiny_batch(sharing, PATH_CHAINS if of_paths else CHAINS, device=device)
     assert_invariant(batch, lambda state, number: move(batch, state, number), 5)
+
+
+@pytest.mark.parametrize("sharing", ["parameters", "none"])
+def test_splits_by_context(device, monkeypatch, sharing):
+    monkeypatch.setattr(contexts, "FEWEST_BOUTS", 1)  # any least size is exact, and tiny tracks need this one
+    batch = tiny_batch(sharing, PATH_CHAINS, device=device)
+    assert_invariant(batch, lambda state, number: split_contexts(batch, state, number), 5)
 
 
 @pytest.mark.parametrize("options", [{"slices": True}, {"memory_budget": 16_000_000}], ids=["beam", "chunks"])
@@ -242,7 +267,7 @@ def departures_with_riders(move, device="cpu"):
     return departures(drift(batch, lambda state, number: move(batch, state, number), 5))
 
 
-@pytest.mark.parametrize("move", [regrow_state, slide, scan])
+@pytest.mark.parametrize("move", [regrow_state, swap, slide, scan])
 def test_with_many_riders(device, move):
     assert departures_with_riders(move, device) == {}
 
@@ -252,6 +277,12 @@ def test_a_planted_bug_in_regrowing_is_caught(monkeypatch):
     reseat = riders.Riders.reseat
     monkeypatch.setattr(riders.Riders, "reseat", lambda *arguments: (reseat(*arguments)[0], 0))
     assert departures_with_riders(regrow_state)
+
+
+def test_a_planted_bug_in_swapping_is_caught(monkeypatch):
+    """Leave out the prior's liking for crowded atoms."""
+    monkeypatch.setattr(swaps, "log_rising", lambda base, count: 0 * count)
+    assert departures_with_riders(swap)
 
 
 def test_a_planted_bug_in_sliding_is_caught(monkeypatch):

@@ -25,6 +25,7 @@ from torchstap._sampler.ridges import slide_rho
 from torchstap._sampler.scans import scan_rho
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
+from torchstap._sampler.swaps import swap_mu
 from torchstap._sampler.turns import Turn
 
 
@@ -81,6 +82,8 @@ def resample_parameters(
         state, likelihood, outcomes["split_atoms"] = split_or_merge_atoms(
             batch, state, likelihood, draws, parameter
         )
+    if "swap_mu" in due:
+        state, likelihood, outcomes["swap_mu"] = swap_mu(batch, state, likelihood, draws)
     state, outcomes["gamma"] = resample_weights(batch, state, tables)
 
     for parameter in CONJUGATE:
