@@ -15,6 +15,7 @@ from torchstap._model.spec import COLUMNS
 from torchstap._sampler.atoms import refreshed, sample_rho_prior
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import accepts, choose, log_rising, pick_slot, sum_slots
+from torchstap._sampler.companions import reorder_gammas, reshape_sigmas, with_even_gammas
 from torchstap._sampler.concentrations import atom_draws, atom_prior
 from torchstap._sampler.families import family
 from torchstap._sampler.info import Outcome
@@ -44,16 +45,19 @@ def regrow(
     Those two are chosen by fit among the atoms in use and the free ones. Each choice's normaliser
     enters the Metropolis-Hastings ratio, and the present values are weighed in the same way. The
     move is refused if the group would then match other slots, since the reverse would not find it, or
-    if an animal would have one state twice.
+    if an animal would have one state twice. Sigma and two gammas follow, as `companions` says.
     """
-    occupied = state.path.occupied
-    labels = sum_slots(batch, state.labels, pick_slot(batch, occupied, _turn_weights(likelihood)))
+    occupied, walks = state.path.occupied, _walks(likelihood)
+    labels = sum_slots(batch, state.labels, pick_slot(batch, occupied, torch.where(walks, _WALK_WEIGHT, 1)))
     members = occupied & _alike(state.labels, labels)
     group = _Group(members, labels, sum_slots(batch, draws[..., None], members)[..., 0])
-    riders = Riders.of(batch, state, likelihood.values[..., 8:], draws * ~members, group.draws)
+    riders = Riders.of(
+        batch, with_even_gammas(state), likelihood.values[..., 8:], draws * ~members, group.draws
+    )
 
     proposal, rho, log_ratio = _new_rho(batch, state, group, draws)
     moved = likelihood.at_rho(batch, rho)
+    proposal, moved, reshaping = reshape_sigmas(batch, proposal, likelihood, moved, members & walks)
     for parameter, fixed, log_prior in zip(
         MOVED, riders.fixed.unbind(-1), riders.log_prior.unbind(-1), strict=True
     ):
@@ -65,25 +69,26 @@ def regrow(
     sums = sum_slots(batch, torch.cat([proposal.labels, members[..., None]], -1), members)
     new_labels = sums[..., :-1] // sums[..., -1:]
     proposed, log_weight = riders.reseat(batch, proposal.labels, labels, new_labels)
+    log_gamma, reordering = reorder_gammas(batch, state, proposed, draws)
+    log_ratio = log_ratio + log_weight + reshaping + reordering
 
     clashes = has_twin(batch, proposed, occupied) | (_alike(proposed, new_labels) & ~members)
-    gain = torch.where(members, moved.log_likelihood - likelihood.log_likelihood, 0)
+    gain = torch.where(members, ((moved.scatter - likelihood.scatter) * moved.sigma_features).sum(-1), 0)
     gain, clashes = sum_slots(batch, torch.stack([gain, clashes], -1), occupied).unbind(-1)
-    accepted = batch.shards.agree((clashes == 0) & accepts(log_ratio + log_weight + gain))
+    accepted = batch.shards.agree((clashes == 0) & accepts(log_ratio + gain))
     state = replace(
         state,
         atoms=torch.where(accepted[..., None], proposal.atoms, state.atoms),
         labels=torch.where(accepted[..., None], proposed, state.labels),
+        log_gamma=torch.where(accepted, log_gamma, state.log_gamma),
     )
     return state, refreshed(batch, state, likelihood.where(accepted & members, moved)), Outcome(accepted)
 
 
-def _turn_weights(likelihood: Likelihood) -> Tensor:
-    """[chain, animal, slot]. A walk is told by its steps and its Sigma, which the move does not change."""
+def _walks(likelihood: Likelihood) -> Tensor:
+    """[chain, animal, slot]. A walk is told by its steps and its Sigma's trace, which the move keeps."""
     squares = likelihood.gram[..., ::2, 0, 0].sum(-1)
-    return torch.where(
-        squares < 1.3 * likelihood.counts * likelihood.values[..., 4:7:2].sum(-1), _WALK_WEIGHT, 1
-    )
+    return squares < 1.3 * likelihood.counts * likelihood.values[..., 4:7:2].sum(-1)
 
 
 def _alike(labels: Tensor, other: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchstap._sampler.concentrations import atom_draws, atom_prior
 from torchstap._sampler.state import State
 
 MOVED = ("eta", "tau")
-_FACTORS = slice(1, 4, 2)
+FACTORS = slice(1, 4, 2)
 _POWERS = 4  # a rider that was drawn more often than this settles like one that was drawn this often
 
 
@@ -37,9 +37,9 @@ class Riders:
     def of(cls, batch: Batch, state: State, rho: Tensor, outside: Tensor, group: Tensor) -> "Riders":
         """``outside`` are the table counts of the slots outside the group, and ``group`` is the group's."""
         draws = outside[..., None] * (rho == torch.arange(2, device=batch.device))
-        fixed = atom_draws(batch, state.labels[..., _FACTORS], outside[..., None] - draws)
+        fixed = atom_draws(batch, state.labels[..., FACTORS], outside[..., None] - draws)
         total, group = batch.shards.total(draws.sum((1, 2), keepdim=True)), group[..., None]
-        base = fixed + atom_prior(batch, state.log_gamma)[..., _FACTORS]
+        base = fixed + atom_prior(batch, state.log_gamma)[..., FACTORS]
         apart, beside = log_rising(torch.stack([base, base + group]), total)
         anywhere = torch.logaddexp(
             apart.logsumexp(2, keepdim=True), beside + (apart - beside).expm1().neg().log()
@@ -58,10 +58,10 @@ class Riders:
         The home is an auxiliary variable. For riders that are already seated it is drawn by their counts.
         """
         atoms = torch.arange(batch.model.atoms, device=batch.device)[:, None]
-        at_group = torch.stack([old, new])[..., _FACTORS] == atoms
+        at_group = torch.stack([old, new])[..., FACTORS] == atoms
         as_home = torch.where(at_group, self.log_beside, self.log_apart)
         base = self.base + at_group * self.group
-        seated = atom_draws(batch, labels[..., _FACTORS], self.draws)
+        seated = atom_draws(batch, labels[..., FACTORS], self.draws)
         home = batch.shards.agree(choose(torch.stack([seated.log(), as_home[1]]).mT).mT)
 
         powers = torch.arange(1, _POWERS + 1, device=batch.device)
@@ -69,16 +69,16 @@ class Riders:
         column = (self.draws.clamp(1, _POWERS).long() - 1) + _POWERS * torch.arange(2, device=batch.device)
         riding, proposed = self.draws > 0, labels.clone()
         drawn = draw_labels(batch, seats[1], batch.slots).gather(3, column)
-        proposed[..., _FACTORS] = torch.where(riding, drawn, labels[..., _FACTORS])
+        proposed[..., FACTORS] = torch.where(riding, drawn, labels[..., FACTORS])
 
-        both = torch.stack([labels, proposed])[..., _FACTORS]
+        both = torch.stack([labels, proposed])[..., FACTORS]
         chance = (
             seats.flatten(3)
             .gather(3, (both * (2 * _POWERS) + column).flatten(2)[:, :, None])
             .view(both.shape)
         )
         chance = batch.shards.total((chance * riding).sum((2, 3), keepdim=True))
-        counts = torch.stack([seated, atom_draws(batch, proposed[..., _FACTORS], self.draws)])
+        counts = torch.stack([seated, atom_draws(batch, proposed[..., FACTORS], self.draws)])
         log_weight = (
             log_rising(base, counts).sum(3, keepdim=True) - chance + (counts.log() - as_home).gather(3, home)
         )

@@ -8,39 +8,45 @@ CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
 SMALL_STUDY = 20_000  # steps in all, up to which a study has the moves `FOR_SMALL_STUDIES`
 PATH_UPDATES = 3  # in a sweep that has `more_paths`
-FOR_SMALL_STUDIES = frozenset(
-    {"more_paths", "split_by_before", "split_by_after", "swap_mu", "scan_rho_tau", "scan_rho_eta"}
-)
+_SMALL_WITH_PARAMETERS = frozenset({"swap_mu", "scan_rho_tau", "scan_rho_eta"})
+FOR_SMALL_STUDIES = _SMALL_WITH_PARAMETERS | {"more_paths", "split_by_before", "split_by_after"}
 
-# A move's first sweep and its three periods. The first is the usual one. The second leaves operations for
-# `more_paths`. The third holds on long tracks after warm-up, where moves between modes are dear and seldom
-# accepted.
+# A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
+# between modes are dear and seldom accepted.
 _FOR_ALL = {
-    "visitors": (0, 1, 1, 8),
-    "more_paths": (0, 1, 1, 1),
-    "refill": (1, 4, 4, 16),
-    "split_states": (2, 8, 16, 8),
-    "split_by_before": (0, 2, 2, 2),
-    "split_by_after": (1, 2, 2, 2),
-    "missing": (1, 1, 2, 2),
-    "nu": (1, 1, 1, 2),
-    "rho": (1, 1, 2, 2),
-    "slide_rho": (0, 2, 2, 4),
-    "relabel_state": (0, 2, 2, 8),
+    "visitors": (0, 1, 8),
+    "more_paths": (0, 1, 1),
+    "refill": (1, 4, 16),
+    "split_states": (2, 8, 8),
+    "split_by_before": (0, 2, 2),
+    "split_by_after": (1, 2, 2),
+    "missing": (1, 1, 2),
+    "nu": (1, 1, 2),
+    "rho": (1, 1, 2),
+    "slide_rho": (0, 2, 4),
+    "relabel_state": (0, 2, 8),
 }
 _FOR_PARAMETERS = {
-    "regrow": (1, 2, 2, 8),
-    "split_atoms": (1, 4, 4, 4),
-    "swap_mu": (0, 4, 4, 4),
-    "relabel_mu": (0, 2, 2, 4),
-    "relabel_sigma": (0, 2, 2, 4),
-    "relabel_eta": (1, 2, 4, 4),
-    "relabel_tau": (1, 2, 2, 4),
-    "scan_rho_tau": (0, 2, 2, 2),
-    "scan_rho_eta": (1, 4, 4, 4),
+    "regrow": (1, 2, 8),
+    "split_atoms": (1, 4, 4),
+    "swap_mu": (0, 4, 4),
+    "relabel_mu": (0, 2, 4),
+    "relabel_sigma": (0, 2, 4),
+    "relabel_eta": (1, 2, 4),
+    "relabel_tau": (1, 2, 4),
+    "scan_rho_tau": (0, 2, 2),
+    "scan_rho_eta": (1, 8, 8),
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS
-_BESIDE_SCANS = _TURNS | {"slide_rho": (0, 2, 8, 4)}  # they do most of its work
+# The periods with which a sweep that has every move stays within 3,000 operations.
+_GIVING_WAY = {
+    "split_states": 16,
+    "missing": 2,
+    "rho": 4,
+    "slide_rho": 4,
+    "relabel_state": 4,
+    "relabel_eta": 4,
+}
 
 
 def moves_of(model: Model) -> frozenset[str]:
@@ -57,6 +63,7 @@ class Turn:
 
     @classmethod
     def of(cls, number: int, moves: frozenset[str], sparse: bool = False) -> "Turn":
-        column = 3 if sparse else 2 if "more_paths" in moves else 1
-        turns = _BESIDE_SCANS if "scan_rho_tau" in moves else _TURNS
-        return cls(number, frozenset(m for m in moves if (number - turns[m][0]) % turns[m][column] == 0))
+        periods = {move: _TURNS[move][1 + sparse] for move in moves}
+        if moves & _SMALL_WITH_PARAMETERS:
+            periods |= _GIVING_WAY
+        return cls(number, frozenset(m for m in moves if (number - _TURNS[m][0]) % periods[m] == 0))
