@@ -1,0 +1,86 @@
+"""Chains that all start in one mode soon reach another that is as likely, or likelier."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from tests.sampler.joint import PRIORS, likelihood_of
+from torchstap._model.observations import Observations
+from torchstap._model.simulation import state_values
+from torchstap._model.spec import Model
+from torchstap._sampler import regrow
+from torchstap._sampler.batch import Batch
+from torchstap._sampler.search import first_state, first_steps
+from torchstap._sampler.state import Path
+from torchstap._sampler.sweep import resample_parameters
+from torchstap._sampler.turns import Turn
+
+CHAINS = 200
+ERROR = 0.5 / np.sqrt(CHAINS)  # of a share, at most
+
+
+def after_sweeps(fixes, slot, atoms, labels, due, sweeps, device):
+    """``fixes`` are [animal, point, 2], and ``labels`` [animal, slot, factor]. The path stays as it is."""
+    animals, points, _ = fixes.shape
+    observations = Observations(fixes.reshape(-1, 2), np.full(animals, points), np.arange(animals))
+    model = Model("parameters", PRIORS, len(atoms), labels.shape[1])
+    batch = Batch(observations, model, CHAINS, torch.device(device))
+    torch.manual_seed(0)
+    state = first_state(batch, first_steps(batch))
+    state = replace(
+        state,
+        atoms=state.atoms.new_tensor(np.stack(atoms)).expand_as(state.atoms),
+        labels=state.labels.new_tensor(labels).expand_as(state.labels),
+        path=Path.of(batch, torch.as_tensor(slot, device=device).repeat(CHAINS, animals)),
+    )
+    likelihood = likelihood_of(batch, state)
+    for number in range(sweeps):
+        state, likelihood = resample_parameters(batch, state, likelihood, Turn(number, frozenset(due)), {})
+    return state
+
+
+def share_of_crowds_that_moved(due, device):
+    """Every second animal is the mirror image of the others, so their two dens are equally likely to hold the
+    walks, which feel no pull. All walks start at the first."""
+    slot = np.tile(np.repeat([0, 1, 2, 1, 0, 2], 4), 3)
+    noise = np.random.default_rng(0).normal(size=(len(slot), 2)) * np.array([0.3, 0.3, 2])[slot, None]
+    den, fixes = np.array([3.0, 0]), [np.array([3.0, 0])]
+    for state, step in zip(slot, noise, strict=True):
+        fixes.append(fixes[-1] + step + (0.8 * (den - fixes[-1]) if state == 0 else 0))
+    atoms = [
+        state_values(mu=den, spread=(0.3, 0.3), tau=0.8, rho=0),
+        state_values(mu=-den, spread=(2, 2), rho=1),
+    ]
+    labels = np.array([[[side, 0, 0, 0, 0], [0, 0, 0, 0, 1], [0, 0, 1, 0, 1]] for side in [0, 1] * 6])
+    state = after_sweeps(np.array([fixes, np.negative(fixes)] * 6), slot, atoms, labels, due, 12, device)
+    return float((state.labels[:, :, 1:, 0].double().mean((1, 2)) > 0.5).double().mean())
+
+
+def test_the_states_without_pull_change_dens(device):
+    assert abs(share_of_crowds_that_moved({"relabel_mu", "swap_mu"}, device) - 0.5) < 4 * ERROR
+
+
+def test_one_at_a_time_they_do_not():
+    assert share_of_crowds_that_moved({"relabel_mu"}, "cpu") < 0.5 - 8 * ERROR
+
+
+def share_of_walks_that_turned(device):
+    """A walk's noise is stretched north to south, and far more along its bearing. It starts at rho = 0 with
+    the Sigma that suits the first, and which fits worse at rho = 1."""
+    rng, steps = np.random.default_rng(0), [1.0 + 0j]
+    for east, north, ahead in rng.normal(size=(4000, 3)) * [1, 1.3, 1]:
+        steps.append(east + 1j * north + ahead * steps[-1] / abs(steps[-1]))
+    fixes = np.cumsum(steps).view(float).reshape(1, -1, 2)
+    atoms = [state_values(spread=np.diff(fixes[0], axis=0).std(0), tau=0, rho=0)] * 3
+    state = after_sweeps(fixes, np.zeros(4000, int), atoms, np.zeros((1, 1, 5), int), {"regrow"}, 60, device)
+    return float((state.atoms[:, 0, :, 8].gather(1, state.labels[:, 0, :, 4]) == 1).double().mean())
+
+
+def test_a_walk_finds_its_frame(device):
+    assert share_of_walks_that_turned(device) > 0.5
+
+
+def test_with_its_sigma_held_it_does_not(monkeypatch):
+    monkeypatch.setattr(regrow, "reshape_sigmas", lambda batch, state, _, turned, walks: (state, turned, 0))
+    assert share_of_walks_that_turned("cpu") < 0.1
