@@ -41,7 +41,6 @@ SLOWEST = 5  # quantities
 GROUPS = (
     "visitors",
     "more_paths",
-    "split_by",
     "refill",
     "split_states",
     "nu",

@@ -5,7 +5,6 @@ With the parameters fixed, this sees faults in rare paths that the joint test's 
 
 import itertools
 from collections import Counter
-from functools import partial
 
 import numpy as np
 import pytest
@@ -13,8 +12,7 @@ import torch
 from scipy import stats
 
 from tests.sampler.joint import FALSE_ALARMS, draw_joint, into_slots, residuals, step_labels, tiny_batch
-from torchstap._sampler import bouts, context_splits, contexts, visitors
-from torchstap._sampler.emissions import EmissionTable
+from torchstap._sampler import visitors
 from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.splits import split_or_merge
@@ -38,13 +36,11 @@ def log_prior(path, starts):
     return total
 
 
-def p_value(move, device="cpu", rounds=ROUNDS):
+def p_value(move, device="cpu"):
     """Of the paths' frequencies after some rounds of ``move``, from exact starts."""
     rng = np.random.default_rng(0)
     batch, one = (
-        tiny_batch(
-            "behaviors", n, TRACK, max_states=SLOTS, atoms=4, device=device, block=6, memory_budget=2**32
-        )
+        tiny_batch("behaviors", n, TRACK, max_states=SLOTS, atoms=4, device=device, block=6)
         for n in (CHAINS, 1)
     )
     drawn = draw_joint(one, rng)
@@ -75,7 +71,7 @@ def p_value(move, device="cpu", rounds=ROUNDS):
         **{name: value.repeat_interleave(CHAINS, 0) for name, value in shared.items()},
     )
     torch.manual_seed(0)
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         state = move(batch, state)
     assert (state.path.occupied.sum(-1) != start.path.occupied.sum(-1)).double().mean() > 0.1
 
@@ -95,36 +91,9 @@ def split_states(batch, state):
     return split_or_merge(batch, state)[0]
 
 
-def by_context(batch, state, reverse=False):
-    state, offer = visitors.fill_slots(batch, state)
-    table = EmissionTable.of(batch, state, torch.zeros_like(offer.log_beta))
-    return context_splits.split_by_context(batch, state, offer, table, reverse)[0]
-
-
 @pytest.mark.parametrize("move", [with_visitors, split_states])
 def test_paths_keep_their_frequencies(device, move):
     assert p_value(move, device) > FALSE_ALARMS
-
-
-@pytest.fixture
-def small_contexts(monkeypatch):
-    """Any least size is exact. A tiny track has only small ones."""
-    monkeypatch.setattr(contexts, "FEWEST_BOUTS", 1)
-
-
-@pytest.mark.parametrize(("reverse", "limited"), [(False, False), (True, True)])
-def test_splits_by_context(device, monkeypatch, small_contexts, reverse, limited):
-    """With tight limits, many merges have no split to undo them, and ties decide which."""
-    if limited:
-        monkeypatch.setattr(contexts, "_CONTEXTS", 2)
-        monkeypatch.setattr(bouts, "_CANDIDATES", 1)
-    assert p_value(partial(by_context, reverse=reverse), device, 4) > FALSE_ALARMS
-
-
-def test_a_planted_bug_in_splitting_is_caught(monkeypatch, small_contexts):
-    """Weigh the bouts that the child takes whole otherwise than they are drawn."""
-    monkeypatch.setattr(context_splits, "LOG_WHOLE", 2 * contexts.LOG_WHOLE)
-    assert p_value(by_context, rounds=4) < FALSE_ALARMS
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, contexts, paths, riders, ridges, scans, swaps
+from torchstap._sampler import concentrations, paths, riders, ridges, scans, swaps
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
@@ -15,8 +15,6 @@ from torchstap._sampler.concentrations import (
     resample_weights,
     sample_tables,
 )
-from torchstap._sampler.context_splits import split_by_context
-from torchstap._sampler.emissions import EmissionTable
 from torchstap._sampler.families import CONJUGATE, family
 from torchstap._sampler.labels import relabel_parameter, relabel_state
 from torchstap._sampler.missing import resample_missing
@@ -50,14 +48,6 @@ path, visitors = given_rows(), given_rows("visitors")
 def more_paths(batch, state, _):
     due = frozenset({"visitors", "more_paths", "refill"})
     return resample_paths(batch, state, sort_steps(batch, state.path), due, {})
-
-
-def split_contexts(batch, state, _):
-    state, offer = fill_slots(batch, state)
-    table = EmissionTable.of(batch, state, torch.zeros_like(offer.log_beta))
-    for reverse in (False, True):
-        state, _ = split_by_context(batch, state, offer, table, reverse)
-    return state
 
 
 def refill_fixes(batch, state, _):
@@ -204,13 +194,6 @@ def test_move(device, move, sharing):
     of_paths = move in (path, visitors, more_paths, refill_fixes, refill_with_visitors, split_states)
     batch = tiny_batch(sharing, PATH_CHAINS if of_paths else CHAINS, device=device)
     assert_invariant(batch, lambda state, number: move(batch, state, number), 5)
-
-
-@pytest.mark.parametrize("sharing", ["parameters", "none"])
-def test_splits_by_context(device, monkeypatch, sharing):
-    monkeypatch.setattr(contexts, "FEWEST_BOUTS", 1)  # any least size is exact, and tiny tracks need this one
-    batch = tiny_batch(sharing, PATH_CHAINS, device=device)
-    assert_invariant(batch, lambda state, number: split_contexts(batch, state, number), 5)
 
 
 @pytest.mark.parametrize("options", [{"slices": True}, {"memory_budget": 16_000_000}], ids=["beam", "chunks"])

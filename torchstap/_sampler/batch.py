@@ -69,10 +69,6 @@ class Batch:
         """Which of a state's labels picks this parameter."""
         return list(COLUMNS).index(parameter) % self.model.factors
 
-    def numbered(self, slot: Tensor) -> Tensor:
-        """[chain, step] slots, numbered through all chains and animals."""
-        return slot + self.first_slot
-
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, dtype=torch.float64, device=self.device)
 

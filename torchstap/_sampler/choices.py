@@ -6,19 +6,9 @@ from torch import Tensor
 from torchstap._sampler.batch import Batch
 
 
-def with_gumbel_noise(logits: Tensor) -> Tensor:
-    return logits - torch.rand_like(logits).log_().neg_().log_()
-
-
 def choose(logits: Tensor) -> Tensor:
     """One index along the last axis, kept as an axis of length 1, with probability softmax(logits)."""
-    return with_gumbel_noise(logits).argmax(-1, keepdim=True)
-
-
-def largest(batch: Batch, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """`topk` with uniform noise added. A rule that went by slots' numbers in a tie would bias a move, since
-    nothing keeps the slots in random order."""
-    return (values + batch.uniform(*values.shape)).topk(min(count, values.shape[-1]))
+    return (logits - torch.rand_like(logits).log_().neg_().log_()).argmax(-1, keepdim=True)
 
 
 def accepts(log_ratio: Tensor) -> Tensor:

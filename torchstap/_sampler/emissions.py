@@ -62,11 +62,6 @@ class EmissionTable:
         first_row = torch.arange(batch.slots, len(table), weights[0, ..., 0].numel(), device=batch.device)
         return cls(table, first_row[:, None] + batch.blocks.place)
 
-    def log_densities(self) -> Tensor:
-        """[chain, step, slot] over the best slot's. They are finite, but what was negligible stays so."""
-        own = self.weights.index_select(0, self.row.flatten())
-        return own.clamp_(min=1e-30).log_().view(*self.row.shape, -1)
-
     def at(self, step: Tensor, slot: Tensor, pinned: Tensor) -> Tensor:
         """As `emissions` gives them, where the steps that are ``pinned`` [chain, step] keep their slot."""
         row = at_steps(torch.where(pinned, slot, self.row), step)

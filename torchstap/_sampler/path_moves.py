@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.context_splits import split_by_context
 from torchstap._sampler.emissions import EmissionTable
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.paths import resample_path, sample_switching, sort_steps
@@ -13,28 +12,22 @@ from torchstap._sampler.state import State
 from torchstap._sampler.turns import PATH_UPDATES
 from torchstap._sampler.visitors import admit, fill_slots, open_slots
 
-_REVERSES_TIME = {"split_by_before": False, "split_by_after": True}
-
 
 def resample_paths(
     batch: Batch, state: State, order: Tensor, due: frozenset[str], outcomes: dict[str, Outcome]
 ) -> State:
-    """``order`` is `sort_steps` of the state's path. Each move's outcome is added to ``outcomes``.
-
-    The splits need the table, so they rest where the steps do not fit in one chunk.
-    """
+    """``order`` is `sort_steps` of the state's path. Each move's outcome is added to ``outcomes``."""
     updates = PATH_UPDATES if "more_paths" in due else 1
-    splits = [move for move in _REVERSES_TIME if move in due]
-    state, offer = fill_slots(batch, state) if "visitors" in due or splits else (state, None)
+    state, offer = fill_slots(batch, state) if "visitors" in due else (state, None)
     table = None
     for update in range(updates):
         order = sort_steps(batch, state.path) if update else order
-        admission = open_slots(batch, offer, state.path, order) if offer and "visitors" in due else None
+        admission = open_slots(batch, offer, state.path, order) if offer else None
         switching = admission.switching if admission else sample_switching(batch, state, order)
         if update == 0 and "refill" in due and len(batch.gaps.missing_step) > 0:
             proposal, outcomes["refill"] = refill(batch, state, switching)
             state = admit(batch, admission, state, proposal)[0] if admission else proposal
-        if update == 0 and (updates > 1 or splits) and len(batch.blocks.animal) == 1:
+        if update == 0 and updates > 1 and len(batch.blocks.animal) == 1:
             shut = torch.where(state.path.occupied | bool(offer), 0, torch.inf)
             table = EmissionTable.of(batch, state, shut)
         proposal = resample_path(batch, state, switching, table)
@@ -42,7 +35,4 @@ def resample_paths(
             state, outcomes["visitors"] = admit(batch, admission, state, proposal)
         else:
             state = proposal
-    for move in splits:
-        if offer and table:
-            state, outcomes[move] = split_by_context(batch, state, offer, table, _REVERSES_TIME[move])
     return state

@@ -8,8 +8,7 @@ CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
 SMALL_STUDY = 20_000  # steps in all, up to which a study has the moves `FOR_SMALL_STUDIES`
 PATH_UPDATES = 3  # in a sweep that has `more_paths`
-_SMALL_WITH_PARAMETERS = frozenset({"swap_mu", "scan_rho_tau", "scan_rho_eta"})
-FOR_SMALL_STUDIES = _SMALL_WITH_PARAMETERS | {"more_paths", "split_by_before", "split_by_after"}
+FOR_SMALL_STUDIES = frozenset({"more_paths", "swap_mu", "scan_rho_tau", "scan_rho_eta"})
 
 # A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
 # between modes are dear and seldom accepted.
@@ -18,8 +17,6 @@ _FOR_ALL = {
     "more_paths": (0, 1, 1),
     "refill": (1, 4, 16),
     "split_states": (2, 8, 8),
-    "split_by_before": (0, 2, 2),
-    "split_by_after": (1, 2, 2),
     "missing": (1, 1, 2),
     "nu": (1, 1, 2),
     "rho": (1, 1, 2),
@@ -35,18 +32,10 @@ _FOR_PARAMETERS = {
     "relabel_eta": (1, 2, 4),
     "relabel_tau": (1, 2, 4),
     "scan_rho_tau": (0, 2, 2),
-    "scan_rho_eta": (1, 8, 8),
+    "scan_rho_eta": (1, 4, 4),
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS
-# The periods with which a sweep that has every move stays within 3,000 operations.
-_GIVING_WAY = {
-    "split_states": 16,
-    "missing": 2,
-    "rho": 4,
-    "slide_rho": 4,
-    "relabel_state": 4,
-    "relabel_eta": 4,
-}
+_BESIDE_SCANS = _TURNS | {"slide_rho": (0, 4, 4)}  # they do most of its work
 
 
 def moves_of(model: Model) -> frozenset[str]:
@@ -63,7 +52,5 @@ class Turn:
 
     @classmethod
     def of(cls, number: int, moves: frozenset[str], sparse: bool = False) -> "Turn":
-        periods = {move: _TURNS[move][1 + sparse] for move in moves}
-        if moves & _SMALL_WITH_PARAMETERS:
-            periods |= _GIVING_WAY
-        return cls(number, frozenset(m for m in moves if (number - _TURNS[m][0]) % periods[m] == 0))
+        turns = _BESIDE_SCANS if "scan_rho_tau" in moves else _TURNS
+        return cls(number, frozenset(m for m in moves if (number - turns[m][0]) % turns[m][1 + sparse] == 0))
