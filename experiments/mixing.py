@@ -42,6 +42,7 @@ GROUPS = (
     "visitors",
     "more_paths",
     "refill",
+    "split_twins",
     "split_states",
     "nu",
     "relabel",

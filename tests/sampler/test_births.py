@@ -12,7 +12,7 @@ import torch
 from scipy import stats
 
 from tests.sampler.joint import FALSE_ALARMS, draw_joint, into_slots, residuals, step_labels, tiny_batch
-from torchstap._sampler import visitors
+from torchstap._sampler import flows, twins, visitors
 from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.splits import split_or_merge
@@ -36,19 +36,20 @@ def log_prior(path, starts):
     return total
 
 
-def p_value(move, device="cpu"):
-    """Of the paths' frequencies after some rounds of ``move``, from exact starts."""
+def p_value(move, device="cpu", sharing="behaviors"):
+    """Of the paths' frequencies after some rounds of ``move``, from exact starts. With shared parameters, the
+    states differ in their Sigma alone."""
     rng = np.random.default_rng(0)
     batch, one = (
-        tiny_batch("behaviors", n, TRACK, max_states=SLOTS, atoms=4, device=device, block=6)
-        for n in (CHAINS, 1)
+        tiny_batch(sharing, n, TRACK, max_states=SLOTS, atoms=4, device=device, block=6) for n in (CHAINS, 1)
     )
+    factor = batch.factor("sigma")
+    varies = np.arange(batch.model.factors) == factor
     drawn = draw_joint(one, rng)
     # States this alike leave every path some weight.
     atoms = torch.lerp(drawn.atoms[:, :, :1], drawn.atoms, 0.3)
-    densities = residuals(
-        atoms[0, 0, :, None].cpu().numpy().repeat(batch.steps, 1), drawn.steps.cpu().numpy()
-    )[1]
+    values = torch.where(batch.column_factor == factor, atoms, atoms[:, :, :1])[0, 0, :, None].cpu().numpy()
+    densities = residuals(values.repeat(batch.steps, 1), drawn.steps.cpu().numpy())[1]
     paths = np.array(list(itertools.product(range(len(BETA)), repeat=batch.steps)))
     weights = np.exp([log_prior(path, batch.observations.starts_segment) for path in paths])
     weights *= np.exp(densities[paths, np.arange(batch.steps)].sum(1)) * [
@@ -56,10 +57,10 @@ def p_value(move, device="cpu"):
     ]
     expected = weights / weights.sum()
 
-    slot, labels = into_slots(batch, paths[rng.choice(len(paths), CHAINS, p=expected), :, None])
+    slot, labels = into_slots(batch, paths[rng.choice(len(paths), CHAINS, p=expected), :, None] * varies)
     shared = {
         "atoms": atoms,
-        "log_weights": atoms.new_tensor(np.log(BETA))[None, None, :, None],
+        "log_weights": atoms.new_tensor(np.where(varies, BETA[:, None], np.eye(4, 1)))[None, None].log(),
         "log_gamma": drawn.log_gamma,
         "concentration": atoms.new_tensor([[ALPHA + NU]]),
         "stickiness": atoms.new_tensor([[NU / (ALPHA + NU)]]),
@@ -75,7 +76,7 @@ def p_value(move, device="cpu"):
         state = move(batch, state)
     assert (state.path.occupied.sum(-1) != start.path.occupied.sum(-1)).double().mean() > 0.1
 
-    number = np.ravel_multi_index(step_labels(batch, state)[..., 0].T, (len(BETA),) * batch.steps)
+    number = np.ravel_multi_index(step_labels(batch, state)[..., factor].T, (len(BETA),) * batch.steps)
     found = np.bincount(number, minlength=len(paths))
     assert not found[expected == 0].any()
     cell = np.where(expected * CHAINS < 20, 0, np.arange(len(paths)))  # rare paths are pooled with the first
@@ -111,3 +112,26 @@ def test_a_planted_bug_is_caught(monkeypatch, many_visitors):
     """Take a loose cell's later uses to be as unlikely as its first."""
     monkeypatch.setattr(visitors, "_log_reuse", lambda weight, count: 0 * count)
     assert p_value(with_visitors) < FALSE_ALARMS
+
+
+@pytest.fixture
+def small_twins(monkeypatch):
+    """Any least size is exact, and so is any liking for twins in use or number of tries. These suit a tiny
+    track."""
+    monkeypatch.setattr(flows, "_TRIES", (3, 3))
+    monkeypatch.setattr(flows, "FEWEST_BOUTS", 0.1)
+    monkeypatch.setattr(twins, "_MANY_BOUTS", 2)
+
+
+def split_twins(batch, state):
+    return twins.split_or_merge_twins(batch, state)[0]
+
+
+def test_twins(device, small_twins):
+    assert p_value(split_twins, device, "parameters") > FALSE_ALARMS
+
+
+def test_a_planted_bug_in_picking_twins_is_caught(monkeypatch, small_twins):
+    """Take a pair to be picked as often when it is apart as when it is merged."""
+    monkeypatch.setattr(twins, "_log_hastings", lambda *arguments: 0)
+    assert p_value(split_twins, sharing="parameters") < FALSE_ALARMS

@@ -27,6 +27,7 @@ from torchstap._sampler.scans import scan_rho
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.sweep import sweep
 from torchstap._sampler.turns import CYCLE, Turn, moves_of
+from torchstap._sampler.twins import split_or_merge_twins
 from torchstap._sampler.visitors import admit, fill_slots, open_slots
 
 CHAINS = 1000
@@ -201,6 +202,21 @@ def test_other_path_updates(device, options):
     batch = tiny_batch("behaviors", PATH_CHAINS, device=device, **options)
     assert batch.slices or len(batch.blocks.animal) > 1
     assert_invariant(batch, lambda state, number: path(batch, state, number), 5)
+
+
+def test_twins_on_tracks_of_many_bouts(device):
+    patterns = (["o" * 14 + "x" + "o" * 10, "o" * 12], ["o" * 20])
+    batch = tiny_batch("parameters", CHAINS, patterns, max_states=5, atoms=3, device=device)
+    changes = []
+
+    def move(state, _):
+        for _ in range(8):
+            state, outcome = split_or_merge_twins(batch, state)
+            changes.append(outcome.counts()[0].sum())
+        return state
+
+    assert_invariant(batch, move, 5)
+    assert sum(changes) > CHAINS
 
 
 @pytest.mark.parametrize("sharing", SHARING)

@@ -47,6 +47,20 @@ def arrange(steps: Tensor, values: Tensor, step: Tensor) -> tuple[Tensor, Tensor
     return columns.float()[..., None, :], terms.float()[..., None]
 
 
+def log_likelihood_ratios(batch: Batch, state: State, values: Tensor) -> Tensor:
+    """[chain, step] of the second of each animal's two ``values`` over the first."""
+    chunks = []
+    for chunk, animal in enumerate(batch.blocks.animal):
+        step = batch.blocks.steps_at(chunk)[0].flatten(1)
+        chunks.append(batch.kernel(_difference)(*batch.kernel(arrange)(state.steps, values[:, animal], step)))
+    return batch.blocks.flatten(chunks)
+
+
+def _difference(columns: Tensor, terms: Tensor) -> Tensor:
+    first, second = log_density(columns, terms).unbind(2)
+    return second - first
+
+
 @dataclass(frozen=True)
 class EmissionTable:
     """The emissions of all steps, worked out once for several path updates. They must fit in one chunk."""

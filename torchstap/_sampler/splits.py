@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchstap._model.density import log_density
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import accepts, choose, draw_labels
 from torchstap._sampler.concentrations import log_path_prior
-from torchstap._sampler.emissions import arrange
+from torchstap._sampler.emissions import log_likelihood_ratios
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.state import Path, State, log_weights_of, values_of
+from torchstap._sampler.state import Path, State, at_slots, log_weights_of, values_of
 from torchstap.distributions._log_dirichlet import sample_log_gamma
 
 
@@ -42,7 +41,7 @@ def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
     path, proposal = state.path, _propose(batch, state.path)
     splits, pair = proposal.splits, torch.cat([proposal.parent, proposal.child], -1)
     labels = _with_child(batch, state, proposal)
-    ratios = _log_likelihood_ratios(batch, state, values_of(batch, state.atoms, _at(labels, pair)))
+    ratios = log_likelihood_ratios(batch, state, values_of(batch, state.atoms, at_slots(labels, pair)))
     slot, evidence, pieces = _allocate(batch, path, proposal, ratios)
 
     proposed = Path.of(batch, slot)
@@ -52,7 +51,7 @@ def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
     merged, split = log_path_prior(batch, named, torch.stack([together, apart.transitions]))[..., None]
     log_ratio = split - merged + evidence + _log_hastings(batch, named, apart, proposal)
 
-    taken = ((labels == _at(labels, proposal.child)).all(-1) & path.occupied).any(-1, keepdim=True)
+    taken = ((labels == at_slots(labels, proposal.child)).all(-1) & path.occupied).any(-1, keepdim=True)
     states = path.occupied.sum(-1, keepdim=True)
     possible = torch.where(splits, (states < batch.slots) & ~taken, states > 1)
     reversible = (apart.counts.gather(2, pair) > 0).all(-1, keepdim=True)
@@ -81,11 +80,11 @@ def _log_hastings(batch: Batch, state: State, apart: Path, proposal: _Proposal) 
     """The log-probability of proposing the merge over that of proposing the split, but for the evidence."""
     parent, child = proposal.parent, proposal.child
     pair = torch.cat([parent, child], -1)
-    moves = _at(apart.transitions, pair).gather(3, pair[:, :, None].expand(-1, -1, 2, -1))
+    moves = at_slots(apart.transitions, pair).gather(3, pair[:, :, None].expand(-1, -1, 2, -1))
     ends, inside = moves[..., 0, 1:] + moves[..., 1, :1], moves[..., 1, 1:]
     bouts, leaving = apart.bouts.gather(2, child), proposal.log_odds + proposal.log_pieces
 
-    labels, keep = _at(state.labels, pair), _keep_chance(batch)
+    labels, keep = at_slots(state.labels, pair), _keep_chance(batch)
     weights = log_weights_of(batch, state.log_weights, labels).exp()[:, :, 1]
     forward = (
         (apart.counts.gather(2, pair).sum(-1, keepdim=True) / apart.counts.sum(-1, keepdim=True)).log()
@@ -103,10 +102,6 @@ def _log_hastings(batch: Batch, state: State, apart: Path, proposal: _Proposal) 
         + (bouts * leaving - leaving.exp() - bouts.lgamma())
     )
     return reverse - forward
-
-
-def _at(per_slot: Tensor, slots: Tensor) -> Tensor:
-    return per_slot.gather(2, slots[..., None].expand(-1, -1, -1, per_slot.shape[-1]))
 
 
 def _child_logits(path: Path) -> Tensor:
@@ -132,22 +127,8 @@ def _with_child(batch: Batch, state: State, proposal: _Proposal) -> Tensor:
     kept = batch.uniform(*drawn.shape) < _keep_chance(batch)
     born = proposal.splits & (batch.slot_numbers == proposal.child)
     return torch.where(
-        born[..., None], torch.where(kept, _at(state.labels, proposal.parent), drawn), state.labels
+        born[..., None], torch.where(kept, at_slots(state.labels, proposal.parent), drawn), state.labels
     )
-
-
-def _log_likelihood_ratios(batch: Batch, state: State, values: Tensor) -> Tensor:
-    """[chain, step] of the second of each animal's two ``values`` over the first."""
-    chunks = []
-    for chunk, animal in enumerate(batch.blocks.animal):
-        step = batch.blocks.steps_at(chunk)[0].flatten(1)
-        chunks.append(batch.kernel(_difference)(*batch.kernel(arrange)(state.steps, values[:, animal], step)))
-    return batch.blocks.flatten(chunks)
-
-
-def _difference(columns: Tensor, terms: Tensor) -> Tensor:
-    first, second = log_density(columns, terms).unbind(2)
-    return second - first
 
 
 def _allocate(batch: Batch, path: Path, proposal: _Proposal, ratios: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -68,6 +68,11 @@ class State:
         return self.steps.gather(2, step.flatten(1).expand(7, -1, -1)).view(7, *step.shape)
 
 
+def at_slots(per_slot: Tensor, slots: Tensor) -> Tensor:
+    """[chain, animal, slot, column] at ``slots`` [chain, animal, n] -> [chain, animal, n, column]"""
+    return per_slot.gather(2, slots[..., None].expand(-1, -1, -1, per_slot.shape[-1]))
+
+
 def values_of(batch: Batch, atoms: Tensor, labels: Tensor) -> Tensor:
     """[chain, animal, n, 9] the parameters of states given as labels [chain, animal, n, factor]."""
     numbers = batch.by_pool(labels).gather(3, batch.column_factor.expand(*batch.by_pool(labels).shape[:3], 9))

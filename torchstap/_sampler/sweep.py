@@ -27,6 +27,7 @@ from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
 from torchstap._sampler.swaps import swap_mu
 from torchstap._sampler.turns import Turn
+from torchstap._sampler.twins import split_or_merge_twins
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def sweep(batch: Batch, state: State, order: Tensor, turn: Turn) -> tuple[Swept,
     """``order`` is `sort_steps` of the state's path."""
     outcomes: dict[str, Outcome] = {}
     state = resample_paths(batch, state, order, turn.due, outcomes)
+    if "split_twins" in turn.due:
+        state, outcomes["split_twins"] = split_or_merge_twins(batch, state)
     if "split_states" in turn.due:
         state, outcomes["split_states"] = split_or_merge(batch, state)
     return finish_sweep(batch, state, turn, outcomes)

@@ -8,7 +8,7 @@ CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
 SMALL_STUDY = 20_000  # steps in all, up to which a study has the moves `FOR_SMALL_STUDIES`
 PATH_UPDATES = 3  # in a sweep that has `more_paths`
-FOR_SMALL_STUDIES = frozenset({"more_paths", "swap_mu", "scan_rho_tau", "scan_rho_eta"})
+FOR_SMALL_STUDIES = frozenset({"more_paths", "split_twins", "swap_mu", "scan_rho_tau", "scan_rho_eta"})
 
 # A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
 # between modes are dear and seldom accepted.
@@ -24,6 +24,7 @@ _FOR_ALL = {
     "relabel_state": (0, 2, 8),
 }
 _FOR_PARAMETERS = {
+    "split_twins": (0, 2, 2),
     "regrow": (1, 2, 8),
     "split_atoms": (1, 4, 4),
     "swap_mu": (0, 4, 4),
@@ -35,7 +36,14 @@ _FOR_PARAMETERS = {
     "scan_rho_eta": (1, 4, 4),
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS
-_BESIDE_SCANS = _TURNS | {"slide_rho": (0, 4, 4)}  # they do most of its work
+# For a small study with shared parameters. The scans do much of the other rho moves' work, and split_twins
+# takes turns with more_paths.
+_SMALL_TURNS = _TURNS | {
+    "slide_rho": (0, 4, 4),
+    "more_paths": (1, 2, 2),
+    "regrow": (0, 1, 1),
+    "rho": (1, 2, 2),
+}
 
 
 def moves_of(model: Model) -> frozenset[str]:
@@ -52,5 +60,5 @@ class Turn:
 
     @classmethod
     def of(cls, number: int, moves: frozenset[str], sparse: bool = False) -> "Turn":
-        turns = _BESIDE_SCANS if "scan_rho_tau" in moves else _TURNS
+        turns = _SMALL_TURNS if moves & FOR_SMALL_STUDIES & _FOR_PARAMETERS.keys() else _TURNS
         return cls(number, frozenset(m for m in moves if (number - turns[m][0]) % turns[m][1 + sparse] == 0))

@@ -1,0 +1,136 @@
+"""The parts of the proposal that splits a state into twins, and a pattern that it finds."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import stats
+
+from tests.sampler.joint import FALSE_ALARMS, PRIORS, tiny_batch
+from torchstap._model.observations import Observations
+from torchstap._model.simulation import state_values
+from torchstap._model.spec import Model
+from torchstap._sampler import flows
+from torchstap._sampler.batch import Batch
+from torchstap._sampler.bouts import Bouts
+from torchstap._sampler.path_moves import resample_paths
+from torchstap._sampler.paths import sort_steps
+from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, STAY, normalised
+from torchstap._sampler.search import first_state, first_steps
+from torchstap._sampler.state import Path
+from torchstap._sampler.twins import split_or_merge_twins
+
+# Each step's group in two segments, and the bouts that they make: (before, steps, after), by neighbour.
+SEGMENTS = ([0, 1, 2, 0, 0, 0, 3, 1], [0, 2, 2, 1, 1, 3])
+BOUTS = ((2, 2, 0), (0, 3, 1), (1, 1, 2), (2, 1, 0), (0, 2, 1))
+
+
+def bouts_of(chains, device):
+    batch = tiny_batch("parameters", chains, (["o" * (len(one) + 1) for one in SEGMENTS],), device=device)
+    bouts = Bouts.of(batch, torch.as_tensor(np.concatenate(SEGMENTS), device=device).repeat(chains, 1))
+    torch.manual_seed(0)
+    rows = normalised(batch.uniform(1, 1, 2 * NEIGHBOURS + 2, 2, 1) + 0.2).expand(chains, -1, -1, -1, -1)
+    return batch, bouts, bouts.phases(batch, batch.uniform(1, 1).expand(chains, 1)), rows
+
+
+def weights_of_all_allocations(rows):
+    """In the order of the binary numbers that the phases of the bouts' steps spell."""
+    rows, weights = rows[0, 0, :, :, 0].cpu().numpy(), np.ones(1)
+    for before, steps, after in BOUTS:
+        own = [
+            rows[ENTER][before, phases[0]]
+            * np.prod([rows[STAY if a == b else CROSS, a] for a, b in itertools.pairwise(phases)])
+            * rows[LEAVE][after, phases[-1]]
+            for phases in itertools.product(range(2), repeat=steps)
+        ]
+        weights = np.outer(weights, own).ravel()
+    return weights
+
+
+def test_the_fit_sums_over_all_allocations(device):
+    _, _, phases, rows = bouts_of(1, device)
+    assert np.isclose(float(phases.log_fit(rows)), np.log(weights_of_all_allocations(rows).sum()), atol=1e-4)
+
+
+def test_allocations_are_drawn_by_their_weights_and_say_so(device):
+    chains = 100_000
+    batch, bouts, _, rows = bouts_of(chains, device)
+    logits = bouts.logits(batch, rows, torch.zeros(chains, batch.steps, device=device))
+    second = bouts.sample(logits)
+    assert not (second & ~bouts.inside).any()
+    digits = second[:, bouts.inside[0]].cpu().numpy()
+    number = digits @ 2 ** np.arange(digits.shape[1])[::-1]
+    weights = weights_of_all_allocations(rows)
+    weights /= weights.sum()
+    np.testing.assert_allclose(bouts.log_chances(logits, second).sum(1).exp().cpu(), weights[number], 1e-4)
+    cell = np.where(weights * chains < 20, 0, np.arange(len(weights)))
+    found, expected = (
+        np.bincount(cell[number], minlength=len(cell)),
+        np.bincount(cell, weights * chains, len(cell)),
+    )
+    assert stats.chisquare(found[expected > 0], expected[expected > 0]).pvalue > FALSE_ALARMS
+
+
+def overlap_gap(device):
+    """The area under both the proposal's density and a Dirichlet density, by draws from the one less by draws
+    from the other, in Monte Carlo errors."""
+    batch, _, phases, rows = bouts_of(200, device)
+    law = flows._Law.of(phases)
+    counts = rows.new_tensor([0.2, 0.2, 0.2, 1, 1, 0.5, 2, 0.2])[:, None, None]
+
+    def log_ratio(rows):
+        return phases.log_posterior(counts, rows) - law.log_density(law.flows_of(rows))
+
+    drawn = law.sample(batch, 1000)
+    by_proposal = torch.where((drawn > 0).all(3).all(2), log_ratio(normalised(drawn)).clamp(max=0).exp(), 0)
+    gammas = torch.distributions.Gamma((counts + phases.prior).expand_as(drawn), 1.0).sample()
+    by_dirichlet = log_ratio(normalised(gammas)).neg().clamp(max=0).exp()
+    gaps = (by_proposal - by_dirichlet).mean((1, 2)).cpu().numpy()
+    return abs(gaps.mean()) / stats.sem(gaps)
+
+
+def test_proposed_rows_have_the_density_that_is_claimed(device):
+    assert overlap_gap(device) < 4
+
+
+def test_a_density_that_is_off_by_a_tenth_is_caught(monkeypatch):
+    claim = flows._Law.log_density
+    monkeypatch.setattr(flows._Law, "log_density", lambda *arguments: claim(*arguments) + 0.1)
+    assert overlap_gap("cpu") > 4
+
+
+def share_with_a_twin(splits, device):
+    """The third state leads from the first to the second, and from the second to the first. A Markov chain
+    needs two of it to remember where it came from; all chains start with one."""
+    cycles, spreads = 12, np.array([0.001, 0.03, 1])
+    slot = np.tile(np.repeat([0, 2, 1, 2], 5), cycles)
+    fixes = np.pad(spreads[slot].cumsum(), (1, 0))[:, None] * [1.0, 0.0]
+    observations = Observations(fixes, np.array([len(fixes)]), np.array([0]))
+    batch = Batch(observations, Model("parameters", PRIORS, 3, 8), 100, torch.device(device))
+    torch.manual_seed(0)
+    state = first_state(batch, first_steps(batch))
+    atoms = np.stack([state_values(spread=(spread, spread), tau=0, rho=0) for spread in spreads])
+    weights = np.array([[0.5, 0.5, 0], [1, 0, 0], [1 / 3] * 3, [1, 0, 0], [1, 0, 0]]).T
+    state = replace(
+        state,
+        atoms=state.atoms.new_tensor(atoms).expand_as(state.atoms),
+        labels=state.labels.new_tensor(np.outer(np.arange(8) % 3, [0, 0, 1, 0, 0])).expand_as(state.labels),
+        log_weights=state.atoms.new_tensor(weights).log().expand_as(state.log_weights),
+        concentration=torch.full_like(state.concentration, 4),
+        stickiness=torch.full_like(state.stickiness, 0.8),
+        path=Path.of(batch, torch.as_tensor(slot, device=device).repeat(batch.chains, 1)),
+    )
+    for _ in range(20):
+        state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset({"visitors"}), {})
+        state = split_or_merge_twins(batch, state)[0] if splits else state
+    large = (state.path.bouts >= cycles - 2) & (state.labels[..., 2] == 2)
+    return float((large.sum(-1) == 2).double().mean())
+
+
+def test_a_few_sweeps_find_the_twin(device):
+    assert share_with_a_twin(True, device) > 0.8
+
+
+def test_path_updates_alone_seldom_do():
+    assert share_with_a_twin(False, "cpu") < 0.3
