@@ -12,11 +12,12 @@ import torch
 from scipy import stats
 
 from tests.sampler.joint import FALSE_ALARMS, draw_joint, into_slots, residuals, step_labels, tiny_batch
-from torchstap._sampler import flows, twins, visitors
+from torchstap._sampler import flows, pairs, visitors
 from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import Path, State
+from torchstap._sampler.twins import split_or_merge_twins
 
 CHAINS, ROUNDS, SLOTS = 30_000, 12, 3
 TRACK = (["ooooo", "ooo"],)
@@ -120,11 +121,11 @@ def small_twins(monkeypatch):
     track."""
     monkeypatch.setattr(flows, "_TRIES", (3, 3))
     monkeypatch.setattr(flows, "FEWEST_BOUTS", 0.1)
-    monkeypatch.setattr(twins, "_MANY_BOUTS", 2)
+    monkeypatch.setattr(pairs, "_MANY_BOUTS", 2)
 
 
 def split_twins(batch, state):
-    return twins.split_or_merge_twins(batch, state)[0]
+    return split_or_merge_twins(batch, state)[0]
 
 
 def test_twins(device, small_twins):
@@ -133,5 +134,5 @@ def test_twins(device, small_twins):
 
 def test_a_planted_bug_in_picking_twins_is_caught(monkeypatch, small_twins):
     """Take a pair to be picked as often when it is apart as when it is merged."""
-    monkeypatch.setattr(twins, "_log_hastings", lambda *arguments: 0)
+    monkeypatch.setattr(pairs.Pair, "log_hastings", lambda *arguments: 0)
     assert p_value(split_twins, sharing="parameters") < FALSE_ALARMS

@@ -13,7 +13,7 @@ from torchstap._model.simulation import state_values
 from torchstap._model.spec import Model
 from torchstap._sampler import flows
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.bouts import Bouts
+from torchstap._sampler.bouts import GROUPS, Bouts
 from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, STAY, normalised
@@ -31,7 +31,8 @@ def bouts_of(chains, device):
     bouts = Bouts.of(batch, torch.as_tensor(np.concatenate(SEGMENTS), device=device).repeat(chains, 1))
     torch.manual_seed(0)
     rows = normalised(batch.uniform(1, 1, 2 * NEIGHBOURS + 2, 2, 1) + 0.2).expand(chains, -1, -1, -1, -1)
-    return batch, bouts, bouts.phases(batch, batch.uniform(1, 1).expand(chains, 1)), rows
+    phases = bouts.phases(batch, rows.new_full((chains, 1, GROUPS), 0.1), rows.new_full((chains, 1), 0.7))
+    return batch, bouts, phases, rows
 
 
 def weights_of_all_allocations(rows):

@@ -33,14 +33,14 @@ class Bouts:
         ends = torch.where(after < 2, batch.steps, step).flip(1).cummin(1).values.flip(1)
         return cls(inside, inside & (before > 1), before, after.gather(1, ends), ends - step)
 
-    def phases(self, batch: Batch, nu: Tensor) -> Phases:
+    def phases(self, batch: Batch, shared: Tensor, nu: Tensor) -> Phases:
         bins = (self.ahead + 1.5).log_().mul_(_BINS_PER_LOG).sub_(0.9).clamp_(max=_BINS - 1).long()
         pairs = self.after.add(self.before.add(batch.step_animal, alpha=GROUPS), alpha=GROUPS)
         cells, ones = bins.add_(pairs, alpha=_BINS).expand(2, -1, -1), self.opens.double()
         sums = ones.new_zeros(2, batch.chains, batch.animals, GROUPS, GROUPS, _BINS)
         sums.flatten(2).scatter_add_(2, cells, torch.stack([ones, ones * self.ahead]))
         bouts, stays = sums[..., 2:, 2:, :]
-        return Phases.of(bouts, stays, nu)
+        return Phases.of(bouts, stays, shared, nu)
 
     def logits(self, batch: Batch, rows: Tensor, ratios: Tensor) -> Tensor:
         """[2, chain, step] of the second phase, given the phase of the step before, how the bout ends, and

@@ -40,7 +40,7 @@ def choose_rows(batch: Batch, phases: Phases, counts: Tensor, apart: Tensor) -> 
     present = law.flows_of(normalised(sample_log_gamma(counts + phases.prior).exp_()))
     flows[..., :1] = torch.where(apart[..., None, None], present, flows[..., :1])
     rows = normalised(flows)
-    log_target = phases.log_fit(rows) + (rows.log() * phases.prior).sum((2, 3))
+    log_target = phases.log_fit(rows) + phases.log_prior(rows, flows)
     log_weight = log_target - law.log_density(flows)
     sound = (
         flows[:, :, LEAVE].sum(2).add_(flows[:, :, CROSS]).amin(2) > FEWEST_BOUTS

@@ -24,16 +24,22 @@ class Phases:
     stays: Tensor  # [chain, animal, bin, 1] the mean length less one, as a whole number
     all_stays: Tensor  # [chain, animal, 1]
     prior: Tensor  # a table
+    dearth: Tensor  # a table: one less the model's own shape over that prior's
 
     @classmethod
-    def of(cls, bouts: Tensor, stays: Tensor, nu: Tensor) -> "Phases":
-        """``stays`` are summed over the ``bouts``, in their shape."""
+    def of(cls, bouts: Tensor, stays: Tensor, shared: Tensor, nu: Tensor) -> "Phases":
+        """``stays`` are sums in the shape of ``bouts``. ``shared`` is each group's alpha * beta."""
         stays = (stays.sum((2, 3)) / bouts.sum((2, 3)).clamp_(min=1)).round_()
+        all_stays = (bouts * stays[:, :, None, None]).sum((2, 3, 4))[..., None]
         prior = nu.new_full((*nu.shape, 2 * NEIGHBOURS + 2, 2, 1), SHAPE)
         prior[:, :, STAY].add_(nu[..., None, None])
-        return cls(
-            bouts, stays[..., None], (bouts * stays[:, :, None, None]).sum((2, 3, 4))[..., None], prior
-        )
+        shapes = as_table(shared[:, :, None].expand(-1, -1, shared.shape[-1], -1))
+        return cls(bouts, stays[..., None], all_stays, prior, (SHAPE - 0.005 - shapes).div_(prior))
+
+    def log_prior(self, rows: Tensor, flows: Tensor) -> Tensor:
+        """[chain, animal, try] up to a constant. A cell that is likely to be used costs about what it does in
+        the model, whose shapes may be too small to draw from."""
+        return (self.dearth * flows.neg().expm1_()).log1p_().addcmul_(self.prior, rows.log()).sum((2, 3))
 
     def log_fit(self, rows: Tensor) -> Tensor:
         """[chain, animal, try] about the log-probability of the bouts, with their phases summed out."""
