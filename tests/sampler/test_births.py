@@ -117,9 +117,10 @@ def test_a_planted_bug_is_caught(monkeypatch, many_visitors):
 
 @pytest.fixture
 def small_twins(monkeypatch):
-    """Any least size is exact, and so is any liking for twins in use or number of tries. These suit a tiny
-    track."""
+    """Any least size is exact, and so is any liking for twins in use, or number of tries or atoms. These
+    suit a tiny track."""
     monkeypatch.setattr(flows, "_TRIES", (3, 3))
+    monkeypatch.setattr(pairs, "_ATOMS", 3)
     monkeypatch.setattr(flows, "FEWEST_BOUTS", 0.1)
     monkeypatch.setattr(pairs, "_MANY_BOUTS", 2)
 

@@ -10,6 +10,7 @@ from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import choose
 from torchstap._sampler.state import Path, State, at_slots, log_weights_of, values_of
 
+_ATOMS = 24  # of each parameter, the heaviest, that a child may take
 _ALIKE = 24.0  # one over the squared distance at which a twin's likeness is down to a quarter
 _IN_USE, _MANY_BOUTS = 3.0, 6.0  # what being in use adds to a twin's weight at most, and with how many bouts
 
@@ -36,27 +37,29 @@ class Pair:
 def pick_pair(batch: Batch, state: State) -> Pair:
     """The parent by its steps. The child among the states that differ from it in one atom: by its likeness,
     times that atom's weight beside the parent's, which counts for more if the child is in use."""
-    path, atoms = state.path, batch.model.atoms
+    path, count = state.path, min(_ATOMS, batch.model.atoms)
     parent = choose(path.counts.log())
     own = at_slots(state.labels, parent)
     values = values_of(batch, state.atoms, own)
-    # From here on, a twin has the number factor * atoms + atom.
-    changed = batch.column_factor == torch.arange(own.shape[-1], device=batch.device)[:, None, None]
-    twins = torch.where(changed, state.atoms[:, :, None], values[:, :, None]).flatten(2, 3)
-    log_weights = state.log_weights - log_weights_of(batch, state.log_weights, own)
-    likeness, weights = _likeness(values, twins), log_weights.clamp_(max=0).exp_().scatter_(2, own, 0)
-    weights = weights.mT.flatten(2)
+    # From here on, a twin has the number place * factors + factor, by its atom's place among the heaviest.
+    log_weights, heaviest = state.log_weights.topk(count, 2)
+    atoms = state.atoms.gather(2, heaviest[..., batch.column_factor])
+    factors = torch.arange(batch.model.factors, device=batch.device)
+    twins = torch.where(batch.column_factor == factors[:, None], atoms[:, :, :, None], values[:, :, None])
+    likeness = _likeness(values, twins.flatten(2, 3))
+    log_weights = log_weights - log_weights_of(batch, state.log_weights, own)
+    weights = log_weights.clamp_(max=0).exp_().masked_fill_(heaviest == own, 0).flatten(2)
 
     differs = state.labels != own
-    is_twin = (differs.sum(-1) == 1) & path.occupied
-    numbers = state.labels + torch.arange(0, weights.shape[-1], atoms, device=batch.device)
-    numbers = numbers.mul_(differs).sum(-1).mul_(is_twin)
-    boosted = weights.scatter_add(2, numbers, _boost(path.bouts) * is_twin).mul_(likeness)
+    differs &= ((differs.sum(-1) == 1) & path.occupied)[..., None]
+    holds = ((state.labels[:, :, :, None] == heaviest[:, :, None]) & differs[:, :, :, None]).flatten(3)
+    boosted = (_boost(path.bouts)[..., None] * holds).sum(2).add_(weights).mul_(likeness)
     number = choose(boosted.log())
-    in_use, slot = ((numbers == number) & is_twin).max(-1, keepdim=True)
+    in_use, slot = holds.take_along_dim(number[..., None], 3).max(2)
     child = torch.where(in_use, slot, path.counts.argmin(-1, keepdim=True))
 
-    new = own[:, :, 0].scatter(2, number // atoms, number % atoms)
+    atom = heaviest.flatten(2).take_along_dim(number, 2)
+    new = own[:, :, 0].scatter(2, number % len(factors), atom)
     labels = torch.where((batch.slot_numbers == child)[..., None], new[:, :, None], state.labels)
     likeness = likeness.gather(2, number)
     weight = weights.gather(2, number) * likeness
