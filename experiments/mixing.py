@@ -47,10 +47,11 @@ GROUPS = (
     "nu",
     "relabel",
     "regrow",
+    "regrow_ridge",
     "split_atoms",
     "swap_mu",
     "slide_rho",
-    "scan_rho",
+    "scan_rho_eta",
 )
 
 

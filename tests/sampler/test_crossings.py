@@ -84,3 +84,30 @@ def test_a_walk_finds_its_frame(device):
 def test_with_its_sigma_held_it_does_not(monkeypatch):
     monkeypatch.setattr(regrow, "reshape_sigmas", lambda batch, state, _, turned, walks: (state, turned, 0))
     assert share_of_walks_that_turned("cpu") < 0.1
+
+
+def share_of_walks_set_free(move, device):
+    """A walk at rho = 1 shares its eta of 0 with a den at rho = 0.4. The third state travels."""
+    rng, slot = np.random.default_rng(0), np.tile(np.repeat([0, 1, 2], 10), 20)
+    fixes = [-1.0 + 0j, 0j]
+    for state in slot:
+        heading = (fixes[-1] - fixes[-2]) / abs(fixes[-1] - fixes[-2])
+        mean, spread = [(-0.3 * fixes[-1], 1), (0, 0.2), (8 * heading, 2)][state]
+        fixes.append(fixes[-1] + mean + spread * complex(*rng.normal(size=2)))
+    atoms = [
+        state_values(spread=(1, 1), tau=0.5, rho=0.4),
+        state_values(spread=(0.2, 0.2), eta=(8, 0), rho=1),
+        *[state_values(spread=(2, 2))] * 8,
+    ]
+    labels = np.array([[[0, 0, 0, 0, 0], [0, 0, 1, 0, 1], [0, 1, 2, 0, 1]]])
+    fixes = np.array(fixes[1:]).view(float).reshape(1, -1, 2)
+    state = after_sweeps(fixes, slot, atoms, labels, {move}, 6, device)
+    return float((state.atoms[:, 0, :, 8].gather(1, state.labels[:, 0, 1, 4:]) == 0).double().mean())
+
+
+def test_a_den_on_its_ridge_lets_a_walk_go(device):
+    assert share_of_walks_set_free("regrow_ridge", device) > 0.5
+
+
+def test_with_its_rho_held_it_does_not():
+    assert share_of_walks_set_free("regrow", "cpu") < 0.1

@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, paths, riders, ridges, scans, swaps
+from torchstap._sampler import concentrations, paths, regrow_ridge, riders, ridges, scans, swaps
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
@@ -158,6 +158,13 @@ def regrow_state(batch, state, _):
     return atoms(batch, resample_weights(batch, state, tables)[0], _)
 
 
+def regrow_beside_ridge(batch, state, _):
+    likelihood, tables = likelihood_of(batch, state), sample_tables(batch, state)
+    for _ in range(2):
+        state, likelihood, _ = regrow_ridge.regrow_ridge(batch, state, likelihood, tables.draws)
+    return resample_weights(batch, state, tables)[0]
+
+
 def whole_sweep(batch, state, number):
     return sweep(batch, state, sort_steps(batch, state.path), Turn.of(number, moves_of(batch.model)))[0].state
 
@@ -262,11 +269,12 @@ def test_a_planted_bug_in_refilling_is_caught(monkeypatch):
 def departures_with_riders(move, device="cpu"):
     """With many animals of a few steps, most slots are riders and most proposals are taken."""
     patterns = (["ooo"], ["ooo"], ["oxoo"], ["ooo"])
-    batch = tiny_batch("parameters", PATH_CHAINS, patterns, max_states=2, atoms=3, device=device)
+    chains = CHAINS if move is regrow_beside_ridge else PATH_CHAINS  # it is the dearest by far
+    batch = tiny_batch("parameters", chains, patterns, max_states=2, atoms=3, device=device)
     return departures(drift(batch, lambda state, number: move(batch, state, number), 5))
 
 
-@pytest.mark.parametrize("move", [regrow_state, swap, slide, scan])
+@pytest.mark.parametrize("move", [regrow_state, regrow_beside_ridge, swap, slide, scan])
 def test_with_many_riders(device, move):
     assert departures_with_riders(move, device) == {}
 
@@ -276,6 +284,12 @@ def test_a_planted_bug_in_regrowing_is_caught(monkeypatch):
     reseat = riders.Riders.reseat
     monkeypatch.setattr(riders.Riders, "reseat", lambda *arguments: (reseat(*arguments)[0], 0))
     assert departures_with_riders(regrow_state)
+
+
+def test_a_planted_bug_in_regrowing_beside_a_ridge_is_caught(monkeypatch):
+    """Weigh each state by its ridge's home alone."""
+    monkeypatch.setattr(regrow_ridge, "_log_length", lambda ridge: 0)
+    assert departures_with_riders(regrow_beside_ridge)
 
 
 def test_a_planted_bug_in_swapping_is_caught(monkeypatch):

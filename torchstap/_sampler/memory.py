@@ -14,7 +14,7 @@ _PER_STEP = 260
 _PER_TOUCHED_STEP = 700
 _PER_MISSING_FIX = 2_500
 _PER_SLOT = 14_000
-_PER_SCANNED_SLOT = 22_000  # more in a small study, for the points of `scan_rho`
+_PER_SCANNED_SLOT = 26_000  # more in a small study, for the points of a `Ridge`
 _PER_TRANSITION = 120
 _PER_ATOM = 1_000
 

@@ -40,12 +40,33 @@ class _Group:
 def regrow(
     batch: Batch, state: State, likelihood: Likelihood, draws: Tensor
 ) -> tuple[State, Likelihood, Outcome]:
+    """Accept or refuse what `propose_regrowth` proposes."""
+    proposal, moved, log_ratio = propose_regrowth(batch, state, likelihood, draws)
+    accepted = batch.shards.agree(accepts(log_ratio))
+    state = adopted(state, accepted, proposal)
+    return state, refreshed(batch, state, likelihood.where(accepted, moved)), Outcome(accepted)
+
+
+def adopted(state: State, accepted: Tensor, proposal: State) -> State:
+    return replace(
+        state,
+        atoms=torch.where(accepted[..., None], proposal.atoms, state.atoms),
+        labels=torch.where(accepted[..., None], proposal.labels, state.labels),
+        log_gamma=torch.where(accepted, proposal.log_gamma, state.log_gamma),
+    )
+
+
+def propose_regrowth(
+    batch: Batch, state: State, likelihood: Likelihood, draws: Tensor
+) -> tuple[State, Likelihood, Tensor]:
     """Give a group a new rho, from an atom in use or from the prior, and then an eta and a tau to suit.
 
     Those two are chosen by fit among the atoms in use and the free ones. Each choice's normaliser
     enters the Metropolis-Hastings ratio, and the present values are weighed in the same way. The
     move is refused if the group would then match other slots, since the reverse would not find it, or
     if an animal would have one state twice. Sigma and two gammas follow, as `companions` says.
+
+    Returns the state, a likelihood that is yet to be `refreshed`, and [chain, 1, 1] the log of that ratio.
     """
     occupied, walks = state.path.occupied, _walks(likelihood)
     labels = sum_slots(batch, state.labels, pick_slot(batch, occupied, torch.where(walks, _WALK_WEIGHT, 1)))
@@ -75,14 +96,12 @@ def regrow(
     clashes = has_twin(batch, proposed, occupied) | (_alike(proposed, new_labels) & ~members)
     gain = torch.where(members, ((moved.scatter - likelihood.scatter) * moved.sigma_features).sum(-1), 0)
     gain, clashes = sum_slots(batch, torch.stack([gain, clashes], -1), occupied).unbind(-1)
-    accepted = batch.shards.agree((clashes == 0) & accepts(log_ratio + gain))
-    state = replace(
-        state,
-        atoms=torch.where(accepted[..., None], proposal.atoms, state.atoms),
-        labels=torch.where(accepted[..., None], proposed, state.labels),
-        log_gamma=torch.where(accepted, log_gamma, state.log_gamma),
+    proposal = replace(proposal, labels=proposed, log_gamma=log_gamma)
+    return (
+        proposal,
+        likelihood.where(members, moved),
+        (log_ratio + gain).masked_fill_(clashes > 0, -torch.inf),
     )
-    return state, refreshed(batch, state, likelihood.where(accepted & members, moved)), Outcome(accepted)
 
 
 def _walks(likelihood: Likelihood) -> Tensor:

@@ -5,7 +5,7 @@ most of its mass. The blind leaps of `ridges` seldom find such a peak, and there
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,61 +20,105 @@ from torchstap._sampler.info import Outcome
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.state import State
 
-_POINTS = 6  # between the ends
+POINTS = 6  # between the ends
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Distances of a rho from *home*, the end at which its partner has its full effect. Home is the last."""
+
+    distances: Tensor  # [point, chain, 1, 1]
+    log_mass: Tensor  # [point, chain, 1, 1] of the prior, that each point stands for
+
+    @classmethod
+    def through(cls, batch: Batch, distance: Tensor) -> "Lattice":
+        """``distance`` is the first point, or else home. The points are even in the distance's square root,
+        since the narrowest peaks lie near home."""
+        first = torch.where(distance == 0, batch.shards.agree(torch.rand_like(distance)), distance.sqrt())
+        places = torch.arange(POINTS, device=batch.device).view(-1, 1, 1, 1)
+        roots = first.add(places, alpha=1 / POINTS).frac_()
+        return cls(*pad(torch.stack([roots.square(), (roots * (2 / POINTS)).log()]), (0,) * 7 + (1,)))
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """A state with one rho at each point of a lattice. The atoms of eta or tau that it bears on are scaled so
+    that its drift or pull stays the same, and every Sigma is integrated out."""
+
+    atoms: Tensor  # [point, chain, 1, atom, 9]
+    gram: Tensor  # [point, chain, ...] as the likelihood's
+    scatters: Tensor  # [point, chain, 1, atom, 4] of each Sigma
+    log_weight: Tensor  # [point, chain, 1, 1] Jacobians included
+
+    @classmethod
+    def of(
+        cls,
+        batch: Batch,
+        state: State,
+        likelihood: Likelihood,
+        partner: str,
+        chosen: Tensor,
+        lattice: Lattice,
+    ) -> "Ridge":
+        """``chosen`` [chain, 1, atom] marks the rho. Where it marks none, all points are the same."""
+        home, columns = int(partner == "eta"), COLUMNS[partner]
+        label, partners, sigmas = (state.labels[..., batch.factor(n)] for n in ("rho", partner, "sigma"))
+        moving = batch.look_up(chosen, label) & state.path.occupied
+        touched = batch.sum_by_atom(moving[..., None].double(), partners).sign_()
+        scale = (1 - distance_from(state, chosen, home)) / (1 - lattice.distances)
+        log_weight = lattice.log_mass + _log_scaling(
+            batch, partner, state.atoms[..., columns], touched, scale
+        )
+
+        atoms = state.atoms.repeat(POINTS + 1, 1, 1, 1, 1)
+        atoms[..., columns].mul_(scale[..., None] ** touched)
+        torch.where(chosen, (lattice.distances - home).abs_(), state.atoms[..., 8], out=atoms[..., 8])
+        numbers = batch.by_pool(state.labels)[..., batch.column_factor].expand(POINTS + 1, -1, -1, -1, -1)
+        values = atoms.gather(3, numbers).view(-1, *likelihood.values.shape)
+        points = replace(likelihood.at(batch, values), counts=likelihood.counts.expand(values.shape[:-1]))
+        scatters = batch.sum_by_atom(points.scatter.movedim(0, -2).flatten(-2), sigmas)
+        scatters = scatters.unflatten(-1, (POINTS + 1, -1)).movedim(-2, 0)
+        log_weight += family("sigma", batch.model.priors).log_evidence(scatters).sum(-1, True)
+        return cls(atoms, points.gram, scatters, log_weight)
+
+    def at(
+        self, batch: Batch, state: State, likelihood: Likelihood, point: Tensor
+    ) -> tuple[State, Likelihood]:
+        """Both at ``point`` [chain, 1, 1], with every Sigma drawn afresh."""
+        atoms, covariance = _at(self.atoms, point), family("sigma", batch.model.priors)
+        atoms[..., COLUMNS["sigma"]] = batch.shards.agree(covariance.sample(_at(self.scatters, point)))
+        state = replace(state, atoms=atoms)
+        return state, refreshed(batch, state, replace(likelihood, gram=_at(self.gram, point)))
+
+    def where(self, accepted: Tensor, other: "Ridge") -> "Ridge":
+        """``other`` in the chains that are ``accepted`` [chain, 1, 1]."""
+        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
+        return Ridge(*(torch.where(accepted.view(-1, *(1,) * (a.ndim - 2)), a, b) for a, b in pairs))
 
 
 def scan_rho(
     batch: Batch, state: State, likelihood: Likelihood, partner: str
 ) -> tuple[State, Likelihood, Outcome]:
-    """Move one rho among the points of a lattice, scaling the atoms of eta or tau that it bears on so that
-    its drift or pull stays the same. Every Sigma is integrated out, and then drawn afresh.
+    """Move one rho among the points of its `Ridge`.
 
-    Each point would have laid the same lattice, so a choice by their weights, Jacobians included, is a
-    Gibbs step. The end at which the partner has no effect is neither left nor reached.
+    Each point would have laid the same lattice, so a choice by their weights is a Gibbs step. The end at
+    which the partner has no effect is neither left nor reached.
     """
-    home, columns, covariance = int(partner == "eta"), COLUMNS[partner], family("sigma", batch.model.priors)
-    label, partners, sigmas = (state.labels[..., batch.factor(name)] for name in ("rho", partner, "sigma"))
-    away = (state.atoms[..., 8] - home).abs_()
-    steps = batch.sum_by_atom(likelihood.counts[..., None], label)[..., 0].masked_fill_(away == 1, 0)
-    chosen = batch.shards.agree(choose(steps.log()))
-    possible = steps.gather(2, chosen) > 0
-    moving = (label == chosen) & state.path.occupied & possible
-    touched = batch.sum_by_atom(moving[..., None].double(), partners).sign_()
-
-    distance = away.gather(2, chosen) * possible
-    distances, present, log_weight = _lattice(batch, distance)
-    rho, scale = (distances - home).abs_(), (1 - distance) / (1 - distances)
-    log_weight += _log_scaling(batch, partner, state.atoms[..., columns], touched, scale)
-
-    values = likelihood.values.repeat(len(rho), 1, 1, 1, 1)
-    values[..., columns].mul_(scale[..., None] ** batch.look_up(touched, partners))
-    torch.where(moving, rho, likelihood.values[..., 8], out=values[..., 8])
-    points = replace(likelihood.at(batch, values), counts=likelihood.counts.expand(values.shape[:-1]))
-    scatters = batch.sum_by_atom(points.scatter.movedim(0, -2).flatten(-2), sigmas)
-    scatters = scatters.unflatten(-1, (len(rho), -1)).movedim(-2, 0)
-    point, accepted = _leave(log_weight + covariance.log_evidence(scatters).sum(-1, True), present, possible)
-    point, accepted = batch.shards.agree(point), batch.shards.agree(accepted)
-
-    atoms = state.atoms.clone()
-    atoms[..., COLUMNS["sigma"]] = batch.shards.agree(covariance.sample(_at(scatters, point)))
-    atoms[..., columns].mul_(_at(scale, point)[..., None] ** touched)
-    atoms[..., 8].scatter_(2, chosen, torch.where(accepted, _at(rho, point), atoms[..., 8].gather(2, chosen)))
-    state = replace(state, atoms=atoms)
-    likelihood = refreshed(batch, state, replace(likelihood, gram=_at(points.gram, point)))
-    return state, likelihood, Outcome(accepted, possible)
+    home = int(partner == "eta")
+    steps = batch.sum_by_atom(likelihood.counts[..., None], state.labels[..., -1])[..., 0]
+    steps = steps.masked_fill_(state.atoms[..., 8] == 1 - home, 0)
+    chosen = batch.shards.agree(choose(steps.log())) == torch.arange(batch.model.atoms, device=batch.device)
+    chosen &= steps > 0
+    distance, possible = distance_from(state, chosen, home), chosen.any(-1, keepdim=True)
+    ridge = Ridge.of(batch, state, likelihood, partner, chosen, Lattice.through(batch, distance))
+    point, accepted = _leave(ridge.log_weight, (distance == 0) * POINTS, possible)
+    state, likelihood = ridge.at(batch, state, likelihood, batch.shards.agree(point))
+    return state, likelihood, Outcome(batch.shards.agree(accepted), possible)
 
 
-def _lattice(batch: Batch, distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """[point, chain, 1, 1] distances from the home end, which is the last; [chain, 1, 1] the number of the
-    present ``distance``; and the log of the prior mass that each point stands for.
-
-    The points are even in the distance's square root, since the narrowest peaks lie near home.
-    """
-    at_home = distance == 0
-    first = torch.where(at_home, batch.shards.agree(torch.rand_like(distance)), distance.sqrt())
-    roots = first.add(torch.arange(_POINTS, device=batch.device).view(-1, 1, 1, 1), alpha=1 / _POINTS).frac_()
-    distances, log_mass = pad(torch.stack([roots.square(), (roots * (2 / _POINTS)).log()]), (0,) * 7 + (1,))
-    return distances, at_home * _POINTS, log_mass
+def distance_from(state: State, chosen: Tensor, home: int) -> Tensor:
+    """[chain, 1, 1] of the ``chosen`` rho; 0 where there is none."""
+    return (state.atoms[..., 8] - home).abs_().mul_(chosen).sum(-1, True)
 
 
 def _log_scaling(batch: Batch, partner: str, atoms: Tensor, touched: Tensor, scale: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.regrow import regrow
+from torchstap._sampler.regrow_ridge import regrow_ridge
 from torchstap._sampler.ridges import slide_rho
 from torchstap._sampler.scans import scan_rho
 from torchstap._sampler.splits import split_or_merge
@@ -71,13 +72,15 @@ def resample_parameters(
     """Everything but the paths and the missing fixes. Each move's outcome is added to ``outcomes``.
 
     Whatever a move integrates out is drawn afresh before anything reads it: the tables after nu,
-    and the weights and the free atoms after `regrow` and `split_or_merge_atoms`.
+    and the weights and the free atoms after either regrowing and after `split_or_merge_atoms`.
     """
     due, number = turn.due, turn.number
     if "nu" in due:
         state = resample_nu(batch, state)
     tables = sample_tables(batch, state)
     state, draws = resample_concentration(batch, state, tables), tables.draws
+    if "regrow_ridge" in due:
+        state, likelihood, outcomes["regrow_ridge"] = regrow_ridge(batch, state, likelihood, draws)
     if "regrow" in due:
         state, likelihood, outcomes["regrow"] = regrow(batch, state, likelihood, draws)
     if "split_atoms" in due:
@@ -100,9 +103,8 @@ def resample_parameters(
     if "slide_rho" in due:
         partner = "eta" if number % 8 == 0 else "tau"  # Sigma's frame often cuts eta's ridge short
         state, likelihood, outcomes["slide_rho"] = slide_rho(batch, state, likelihood, partner)
-    for partner in ("eta", "tau"):
-        if (move := f"scan_rho_{partner}") in due:
-            state, likelihood, outcomes[move] = scan_rho(batch, state, likelihood, partner)
+    if "scan_rho_eta" in due:
+        state, likelihood, outcomes["scan_rho_eta"] = scan_rho(batch, state, likelihood, "eta")
     if "relabel_state" in due:
         state, likelihood, outcomes["relabel_state"] = relabel_state(batch, state, likelihood, draws)
     return state, likelihood

@@ -8,7 +8,7 @@ CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
 SMALL_STUDY = 20_000  # steps in all, up to which a study has the moves `FOR_SMALL_STUDIES`
 PATH_UPDATES = 3  # in a sweep that has `more_paths`
-FOR_SMALL_STUDIES = frozenset({"more_paths", "split_twins", "swap_mu", "scan_rho_tau", "scan_rho_eta"})
+FOR_SMALL_STUDIES = frozenset({"more_paths", "split_twins", "swap_mu", "regrow_ridge", "scan_rho_eta"})
 
 # A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
 # between modes are dear and seldom accepted.
@@ -32,16 +32,15 @@ _FOR_PARAMETERS = {
     "relabel_sigma": (0, 2, 4),
     "relabel_eta": (1, 2, 4),
     "relabel_tau": (1, 2, 4),
-    "scan_rho_tau": (0, 2, 2),
+    "regrow_ridge": (0, 2, 2),
     "scan_rho_eta": (1, 4, 4),
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS
-# For a small study with shared parameters. The scans do much of the other rho moves' work, and split_twins
-# takes turns with more_paths.
+# For a small study with shared parameters. The scans along ridges do much of the other rho moves' work, and
+# split_twins takes turns with more_paths.
 _SMALL_TURNS = _TURNS | {
-    "slide_rho": (0, 4, 4),
+    "slide_rho": (4, 8, 8),
     "more_paths": (1, 2, 2),
-    "regrow": (0, 1, 1),
     "rho": (1, 2, 2),
 }
 
