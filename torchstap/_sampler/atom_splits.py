@@ -17,7 +17,7 @@ from torchstap._sampler.choices import accepts, choose, log_rising, pick_slot, s
 from torchstap._sampler.concentrations import atom_draws, atom_prior
 from torchstap._sampler.families import family
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.labels import has_twin
+from torchstap._sampler.labels import has_duplicate
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.state import State
 
@@ -60,7 +60,7 @@ def split_or_merge_atoms(
     labels = state.labels.clone()
     opened = batch.shards.agree(choose(free.to(draws.dtype).log()))
     labels[..., factor] = torch.where(follows, torch.where(splits, opened, home), label)
-    clashes = has_twin(batch, labels, occupied)
+    clashes = has_duplicate(batch, labels, occupied)
 
     columns = torch.cat([statistics, torch.stack([draws, log_chance, clashes.to(draws.dtype)], -1)], -1)
     part, whole = sum_slots(batch, columns, follows), sum_slots(batch, columns, members)

@@ -72,7 +72,7 @@ def _may_move(batch: Batch, state: State, proposed: Tensor) -> Tensor:
     return state.path.occupied > (blocked | against_old.diagonal(dim1=-2, dim2=-1))
 
 
-def has_twin(batch: Batch, labels: Tensor, occupied: Tensor) -> Tensor:
+def has_duplicate(batch: Batch, labels: Tensor, occupied: Tensor) -> Tensor:
     """[chain, animal, slot] whether another occupied slot holds the same state."""
     return (same_states(batch, labels) & batch.other_slot & occupied[:, :, None]).any(-1)
 

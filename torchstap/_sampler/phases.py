@@ -47,9 +47,8 @@ class Phases:
         first, second = (rows[:, :, ENTER, None].float() * futures[:, :, :, None]).sum(-2)[..., None, :]
         early, late = weights[:, :, :, None, None]
         logs = (first * early).addcmul_(second, late).clamp_(min=1e-30).log_().flatten(2, 4)
-        return (self.bouts.float().flatten(2)[:, :, None] @ logs + rate.log() * self.all_stays[..., None])[
-            :, :, 0
-        ]
+        summed = self.bouts.float().flatten(2)[:, :, None] @ logs
+        return (summed + rate.log() * self.all_stays[..., None])[:, :, 0]
 
     def log_posterior(self, counts: Tensor, rows: Tensor) -> Tensor:
         """[chain, animal, 1] the Dirichlet log-density of the logs of ``rows``, given ``counts``."""

@@ -19,7 +19,7 @@ from torchstap._sampler.companions import reorder_gammas, reshape_sigmas, with_e
 from torchstap._sampler.concentrations import atom_draws, atom_prior
 from torchstap._sampler.families import family
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.labels import has_twin
+from torchstap._sampler.labels import has_duplicate
 from torchstap._sampler.likelihood import Likelihood, with_parameter
 from torchstap._sampler.riders import MOVED, Riders
 from torchstap._sampler.state import State
@@ -93,7 +93,7 @@ def propose_regrowth(
     log_gamma, reordering = reorder_gammas(batch, state, proposed, draws)
     log_ratio = log_ratio + log_weight + reshaping + reordering
 
-    clashes = has_twin(batch, proposed, occupied) | (_alike(proposed, new_labels) & ~members)
+    clashes = has_duplicate(batch, proposed, occupied) | (_alike(proposed, new_labels) & ~members)
     gain = torch.where(members, ((moved.scatter - likelihood.scatter) * moved.sigma_features).sum(-1), 0)
     gain, clashes = sum_slots(batch, torch.stack([gain, clashes], -1), occupied).unbind(-1)
     proposal = replace(proposal, labels=proposed, log_gamma=log_gamma)

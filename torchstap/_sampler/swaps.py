@@ -17,7 +17,7 @@ from torchstap._sampler.choices import accepts, choose, log_rising, sum_slots
 from torchstap._sampler.concentrations import atom_draws, atom_prior
 from torchstap._sampler.families import family
 from torchstap._sampler.info import Outcome
-from torchstap._sampler.labels import has_twin
+from torchstap._sampler.labels import has_duplicate
 from torchstap._sampler.likelihood import Likelihood
 from torchstap._sampler.state import State
 
@@ -43,7 +43,7 @@ def swap_mu(
     direction = ((label == one).long() - (label == other).long()) * (gain.abs() < _INDIFFERENT)
     labels = state.labels.clone()
     labels[..., factor].addcmul_(direction, other - one)
-    columns = torch.stack([gain * direction, draws * direction, has_twin(batch, labels, occupied)], -1)
+    columns = torch.stack([gain * direction, draws * direction, has_duplicate(batch, labels, occupied)], -1)
     gain, leaving, clashes = sum_slots(batch, columns, occupied).unbind(-1)
 
     old = counts.gather(2, pair)

@@ -28,7 +28,7 @@ class Offer:
     """The states in all slots, empty ones too. Any number of path updates may share one offer."""
 
     log_beta: Tensor  # [chain, animal, slot]
-    twins: Tensor  # [chain, animal, slot, slot] bool: two slots that hold one state
+    duplicates: Tensor  # [chain, animal, slot, slot] bool: two slots that hold one state
     alpha: Tensor  # [chain, pool, 1]
     least: Tensor  # [chain, pool, 1] what rounding must leave of it
     shared: Tensor  # [chain, animal, 1, slot] alpha * beta
@@ -54,10 +54,10 @@ def fill_slots(batch: Batch, state: State) -> tuple[State, Offer]:
     drawn = draw_labels(batch, state.log_weights, batch.slots)
     labels = torch.where(state.path.occupied[..., None], state.labels, drawn)
     log_beta = log_weights_of(batch, state.log_weights, labels).sum(-1)
-    twins = same_states(batch, labels) & batch.other_slot
+    duplicates = same_states(batch, labels) & batch.other_slot
     alpha = (state.concentration * (1 - state.stickiness))[..., None]
     shared, prior = row_priors(batch, state, log_beta)
-    offer = Offer(log_beta, twins, alpha, alpha * 1e-12 + 1e-300, shared, shared.log(), prior)
+    offer = Offer(log_beta, duplicates, alpha, alpha * 1e-12 + 1e-300, shared, shared.log(), prior)
     return replace(state, labels=labels), offer
 
 
@@ -81,7 +81,9 @@ def open_slots(batch: Batch, offer: Offer, path: Path, order: Tensor) -> Admissi
     first_use = (rows[..., -1:] - elsewhere.log()) + (offer.log_shared + log_boost[:, :, None])
 
     toll, anchored = sample_anchors(path, resident, order)
-    toll = toll.masked_fill_(open, 0).masked_fill_((offer.twins & resident[:, :, None]).any(-1), torch.inf)
+    toll = toll.masked_fill_(open, 0).masked_fill_(
+        (offer.duplicates & resident[:, :, None]).any(-1), torch.inf
+    )
     log_rows = torch.where(loose, first_use, rows[..., :-1])
     switching = Switching(log_rows, offer.log_beta + log_boost, toll, anchored)
     return Admission(offer, switching, open, vacancies, log_boost, loose, elsewhere)
@@ -92,7 +94,7 @@ def admit(batch: Batch, admission: Admission, state: State, proposal: State) -> 
     both = torch.stack([state.path.transitions, proposal.path.transitions])
     before, after = _log_correction(admission, Path.tallied(state.path.slot, both))
     used = proposal.path.occupied
-    repeats = (admission.offer.twins & used[..., None] & used[:, :, None]).flatten(2).any(-1)
+    repeats = (admission.offer.duplicates & used[..., None] & used[:, :, None]).flatten(2).any(-1)
     accepted = accepts(after - before) > repeats
     steps = state.steps
     if proposal.steps is not steps:
