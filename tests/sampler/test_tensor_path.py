@@ -98,13 +98,15 @@ def test_compiled_sweeps_match_eager_ones(device):
             0
         ].state
 
-    eager = swept(state, 2)  # a sweep that has every kernel
-    batch.kernel.compiled = True
-    compiled = swept(state, 2)
-    assert torch.equal(compiled.path.slot, eager.path.slot)
-    assert torch.equal(compiled.labels, eager.labels)
-    torch.testing.assert_close(compiled.steps, eager.steps)
-    torch.testing.assert_close(compiled.atoms, eager.atoms, rtol=1e-6, atol=1e-6)
+    for number in (2, 3):  # between them, these sweeps have every kernel
+        batch.kernel.compiled = False
+        eager = swept(state, number)
+        batch.kernel.compiled = True
+        compiled = swept(state, number)
+        assert torch.equal(compiled.path.slot, eager.path.slot)
+        assert torch.equal(compiled.labels, eager.labels)
+        torch.testing.assert_close(compiled.steps, eager.steps)
+        torch.testing.assert_close(compiled.atoms, eager.atoms, rtol=1e-6, atol=1e-6)
     with torch.compiler.set_stance("fail_on_recompile"):
         for number in range(1, CYCLE + 1):
             compiled = swept(compiled, number)
