@@ -4,6 +4,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
 from scipy import stats
 
@@ -26,16 +27,20 @@ SEGMENTS = ([0, 1, 2, 0, 0, 0, 3, 1], [0, 2, 2, 1, 1, 3])
 BOUTS = ((2, 2, 0), (0, 3, 1), (1, 1, 2), (2, 1, 0), (0, 2, 1))
 
 
-def bouts_of(chains, device):
+RATIOS = np.random.default_rng(0).normal(size=sum(map(len, SEGMENTS)))
+
+
+def bouts_of(chains, device, ratios=RATIOS):
     batch = tiny_batch("parameters", chains, (["o" * (len(one) + 1) for one in SEGMENTS],), device=device)
-    bouts = Bouts.of(batch, torch.as_tensor(np.concatenate(SEGMENTS), device=device).repeat(chains, 1))
+    per_step = (torch.as_tensor(one, device=device) for one in (np.concatenate(SEGMENTS), ratios))
+    bouts = Bouts.of(batch, *(one.repeat(chains, 1) for one in per_step))
     torch.manual_seed(0)
     rows = normalised(batch.uniform(1, 1, 2 * NEIGHBOURS + 2, 2, 1) + 0.2).expand(chains, -1, -1, -1, -1)
     phases = bouts.phases(batch, rows.new_full((chains, 1, GROUPS), 0.1), rows.new_full((chains, 1), 0.7))
     return batch, bouts, phases, rows
 
 
-def weights_of_all_allocations(rows):
+def weights_of_all_allocations(rows, ratios=RATIOS):
     """In the order of the binary numbers that the phases of the bouts' steps spell."""
     rows, weights = rows[0, 0, :, :, 0].cpu().numpy(), np.ones(1)
     for before, steps, after in BOUTS:
@@ -46,18 +51,40 @@ def weights_of_all_allocations(rows):
             for phases in itertools.product(range(2), repeat=steps)
         ]
         weights = np.outer(weights, own).ravel()
-    return weights
+    ratios = ratios[np.concatenate(SEGMENTS) < 2]
+    return weights * np.exp(np.array(list(itertools.product(range(2), repeat=len(ratios)))) @ ratios)
 
 
-def test_the_fit_sums_over_all_allocations(device):
-    _, _, phases, rows = bouts_of(1, device)
-    assert np.isclose(float(phases.log_fit(rows)), np.log(weights_of_all_allocations(rows).sum()), atol=1e-4)
+@pytest.mark.parametrize(
+    ("ratios", "stays", "crossings"),
+    [(0 * RATIOS, [0.7, 0.4], [0.1, 0.3]), (RATIOS, [0.6, 0.6], [0.2, 0]), (RATIOS, [0.6, 0.6], [0, 0.2])],
+    ids=["alike", "forth", "back"],
+)
+def test_the_fit_sums_over_all_allocations(device, ratios, stays, crossings):
+    """It is exact for phases that fit alike, or that last alike and cross only one way."""
+    _, _, phases, rows = bouts_of(1, device, ratios)
+    rows[0, 0, [STAY, CROSS], :, 0] = rows.new_tensor([stays, crossings])
+    wanted = np.log(weights_of_all_allocations(rows, ratios).sum())
+    assert float(phases.log_fit(rows)) == pytest.approx(wanted, abs=2e-3)
+
+
+def test_animals_keep_to_their_own_bouts_and_rows(device):
+    """The first has more bouts than there is room for, and the second has no rows that could be used."""
+    group = torch.tensor([[0, 0, 2] * 11 + [0, 0] + [1, 1, 1, 3, 0]], device=device)
+    batch = tiny_batch("parameters", 1, (["o" * 36], ["o" * 6]), device=device)
+    bouts = Bouts.of(batch, group, torch.zeros_like(group))
+    phases = bouts.phases(batch, batch.uniform(1, 2, GROUPS), batch.uniform(1, 2))
+    assert phases.contexts.sum((3, 4)).tolist() == [[[1] * 8, [1, 1] + [0] * 6]]
+    assert phases.stays[..., 0].tolist() == [[[1] * 8, [2] + [0] * 7]]
+    rows = normalised(batch.uniform(1, 2, 2 * NEIGHBOURS + 2, 2, 1))
+    rows[:, 1] = torch.nan
+    assert bouts.logits(batch, rows)[..., :35].isfinite().all()
 
 
 def test_allocations_are_drawn_by_their_weights_and_say_so(device):
     chains = 100_000
     batch, bouts, _, rows = bouts_of(chains, device)
-    logits = bouts.logits(batch, rows, torch.zeros(chains, batch.steps, device=device))
+    logits = bouts.logits(batch, rows)
     second = bouts.sample(logits)
     assert not (second & ~bouts.inside).any()
     digits = second[:, bouts.inside[0]].cpu().numpy()

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
 from torchstap._sampler.batch import Batch
-from torchstap._sampler.phases import CROSS, ENTER, NEIGHBOURS, STAY, Phases, look_ahead
+from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, STAY, Phases, as_matrix
 
 GROUPS = 2 + NEIGHBOURS  # of an animal's slots: the two phases, and then the neighbours
-_BINS, _BINS_PER_LOG = 12, 2.4  # of the bouts' lengths
-_FARTHEST = 48  # steps from a bout's end, beyond which that end counts as this far
+_STEPS_PER_BOUT, _BOUTS = 16, (8, 160)  # give the room for bouts by the animals' mean length, within bounds
+_REACHES = (1, 2, 4, 8, 16, 32)
+_MOST_RATIO, _MOST_GAIN = 10.0, 30.0  # in logs, of a step and of a part of a bout; products must stay finite
 
 
 @dataclass(frozen=True)
@@ -23,39 +24,68 @@ class Bouts:
     before: Tensor  # at a step that opens a bout, the group of the step before
     after: Tensor  # the group of the step after the bout
     ahead: Tensor  # how many more steps the bout has
+    ratios: Tensor  # float64: the log likelihood ratio of the second phase over the first, within bounds
 
     @classmethod
-    def of(cls, batch: Batch, group: Tensor) -> "Bouts":
+    def of(cls, batch: Batch, group: Tensor, ratios: Tensor) -> "Bouts":
         """``group`` is each step's. Beyond a segment's ends lies the last neighbour."""
         inside, step = group < 2, torch.arange(batch.steps, device=batch.device)
         before = group.roll(1, 1).masked_fill_(batch.starts_segment, GROUPS - 1)
         after = group.roll(-1, 1).masked_fill_(batch.blocks.breaks[1:], GROUPS - 1)
         ends = torch.where(after < 2, batch.steps, step).flip(1).cummin(1).values.flip(1)
-        return cls(inside, inside & (before > 1), before, after.gather(1, ends), ends - step)
+        ratios = torch.where(inside, ratios.double().clamp(-_MOST_RATIO, _MOST_RATIO), 0)
+        return cls(inside, inside & (before > 1), before, after.gather(1, ends), ends - step, ratios)
 
     def phases(self, batch: Batch, shared: Tensor, nu: Tensor) -> Phases:
-        bins = (self.ahead + 1.5).log_().mul_(_BINS_PER_LOG).sub_(0.9).clamp_(max=_BINS - 1).long()
-        pairs = self.after.add(self.before.add(batch.step_animal, alpha=GROUPS), alpha=GROUPS)
-        cells, ones = bins.add_(pairs, alpha=_BINS).expand(2, -1, -1), self.opens.double()
-        sums = ones.new_zeros(2, batch.chains, batch.animals, GROUPS, GROUPS, _BINS)
-        sums.flatten(2).scatter_add_(2, cells, torch.stack([ones, ones * self.ahead]))
-        bouts, stays = sums[..., 2:, 2:, :]
-        return Phases.of(bouts, stays, shared, nu)
+        """Of each animal's first bouts, as many as fit in a table of fixed size."""
+        size = min(max(batch.steps // batch.animals // _STEPS_PER_BOUT, _BOUTS[0]), _BOUTS[1])
+        number = self.opens.cumsum(1)
+        number -= pad(number[:, batch.last_step], (1, -1))[:, batch.step_animal]
+        # An animal's first row takes the steps that are outside, and its last one the bouts that do not fit.
+        row = number.mul_(self.inside).clamp_(max=size + 1).add_(batch.step_animal, alpha=size + 2)
 
-    def logits(self, batch: Batch, rows: Tensor, ratios: Tensor) -> Tensor:
-        """[2, chain, step] of the second phase, given the phase of the step before, how the bout ends, and
-        the step's own log likelihood ratio."""
-        _, futures, weights = look_ahead(rows, torch.arange(_FARTHEST, device=batch.device)[:, None])
-        future = (futures * weights.mT[:, :, :, None]).sum(0).clamp_(min=1e-30).log_().diff(dim=3).flatten(1)
-        cell = self.after.add(batch.step_animal * NEIGHBOURS - 2).mul_(_FARTHEST)
-        future = future.float().gather(1, cell.add_(self.ahead.clamp(max=_FARTHEST - 1)))
+        gains = self._gains(batch)
+        context = self.after.add(self.before, alpha=NEIGHBOURS) - (2 * NEIGHBOURS + 1)  # from 1
+        per_bout = torch.stack([context, self.ahead, gains[0]]).mul_(self.opens)
+        columns = torch.cat([per_bout, gains * ~self.opens])
+        sums = columns.new_zeros(len(columns), batch.chains, batch.animals, size + 2)
+        sums.flatten(2).scatter_add_(2, row.expand_as(columns), columns)
+        context, stays, whole, late, early = sums[..., 1:-1, None]
+        cuts = stays.clamp(min=1)
+        return Phases.of(context, stays, torch.cat([cuts, late, early, whole * cuts], -1) / cuts, shared, nu)
 
-        logs = rows[..., 0].log()
-        keeping = logs[:, :, STAY] - logs[:, :, CROSS]
-        odds = torch.cat([-keeping[..., :1], keeping[..., 1:], logs[:, :, ENTER].diff()[..., 0]], 2).float()
+    def _gains(self, batch: Batch) -> Tensor:
+        """[2, chain, step] the likelihood ratio of the bout from this step on, and of its steps before."""
+        step, running = torch.arange(batch.steps, device=batch.device), self.ratios.cumsum(1)
+        earlier = running - self.ratios
+        first, last = (step * self.opens).cummax(1).values, step + self.ahead
+        gains = torch.stack([running.gather(1, last) - earlier, earlier - earlier.gather(1, first)])
+        return gains.float().clamp_(-_MOST_GAIN, _MOST_GAIN).exp_()
+
+    def logits(self, batch: Batch, rows: Tensor) -> Tensor:
+        """[2, chain, step] of the second phase, given the phase of the step before and the rest of the bout.
+
+        The backward messages are products of 2 x 2 matrices, whose reach doubles in each round. A bout that
+        goes on beyond the last reach is taken to end there.
+        """
+        rows = rows[..., 0].movedim(-1, 0)
+        moving = as_matrix(rows[..., STAY], rows[..., CROSS], 0)[..., batch.step_animal]
+        moving[:, 1].mul_(self.ratios.roll(-1, 1).exp_())
+        product = torch.where(self.ahead > 0, moving, torch.eye(2, device=batch.device)[..., None, None])
+        for reach in _REACHES:
+            later = product.roll(-reach, -1)
+            longer = (product[:, :1] * later[0]).addcmul_(product[:, 1:], later[1])
+            product = torch.where(self.ahead > reach, longer, product)
+        cell = self.after.add(batch.step_animal * NEIGHBOURS - 2)
+        leaving = rows[..., LEAVE].flatten(2).gather(2, cell.expand(2, -1, -1))
+        future = product.mul_(leaving).sum(1).log_().diff(dim=0)[0]
+
+        logs = rows.log()
+        keeping = logs[..., STAY] - logs[..., CROSS]
+        odds = torch.cat([-keeping[0, ..., None], keeping[1, ..., None], logs[..., ENTER].diff(dim=0)[0]], 2)
         row = torch.where(self.opens, self.before, torch.arange(2, device=batch.device)[:, None, None])
         logits = odds.flatten(1).expand(2, -1, -1).gather(2, row.add_(batch.step_animal, alpha=GROUPS))
-        return logits.add_(future.add_(ratios))
+        return logits.add_(future.add_(self.ratios)).float()
 
     def sample(self, logits: Tensor) -> Tensor:
         """[chain, step] bool: the step is in the second phase.

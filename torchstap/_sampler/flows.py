@@ -61,10 +61,11 @@ class _Law:
 
     @classmethod
     def of(cls, phases: Phases) -> "_Law":
-        entries = phases.bouts.sum((3, 4))[..., None] + 0.01
-        exits, bouts = phases.bouts.sum((2, 4))[..., None] + 2 * SHAPE, entries.sum(2, True)
+        contexts = phases.contexts.sum(2, dtype=torch.float64)[..., None]
+        entries = contexts.sum(3) + 0.01
+        exits, bouts = contexts.sum(2) + 2 * SHAPE, entries.sum(2, True)
         mean, variance = exits.digamma(), exits.polygamma(1)
-        totals = [mean[:, :, 1:] - mean[:, :, :1], (bouts + phases.all_stays[..., None]).log1p()]
+        totals = [mean[:, :, 1:] - mean[:, :, :1], (bouts + phases.stays.sum(2, True)).log1p()]
         deviation = torch.cat([variance[:, :, 1:] + variance[:, :, :1], bouts.reciprocal()], 2).sqrt_()
         centre = pad(torch.cat(totals, 2), (0, 0, _EXITS.start, 0))
         scale = pad(deviation * _PER_DEVIATION, (0, 0, _EXITS.start, 0), value=1 / SHAPE)

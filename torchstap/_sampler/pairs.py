@@ -11,7 +11,7 @@ from torchstap._sampler.choices import choose
 from torchstap._sampler.state import Path, State, at_slots, log_weights_of, values_of
 
 _ATOMS = 24  # of each parameter, the heaviest, that a child may take
-_ALIKE = 24.0  # one over the squared distance at which a twin's likeness is down to a quarter
+_ALIKE = 8.0  # one over the squared distance at which a twin's likeness is down to a quarter
 _IN_USE, _MANY_BOUTS = 3.0, 6.0  # what being in use adds to a twin's weight at most, and with how many bouts
 
 
@@ -26,19 +26,21 @@ class Pair:
     weight: Tensor  # by which the child is picked while it is not in use
     total: Tensor  # of all the parent's twins, then
 
-    def log_hastings(self, apart: Path) -> Tensor:
-        """The log-probability of picking this pair when it is apart, over that when it is merged."""
-        counts = apart.counts.gather(2, self.slots)
-        added = _boost(apart.bouts.gather(2, self.slots[..., 1:])) * self.likeness
+    def log_hastings(self, both: Path) -> Tensor:
+        """The log-probability of picking this pair when it is apart, over that when it is merged.
+
+        ``both`` has the merged path and then the other, along a first axis."""
+        merged, apart = (both.bouts / both.bouts.sum(-1, True)).take_along_dim(self.slots[None, ..., :1], 3)
+        added = _boost(both.bouts[1].gather(2, self.slots[..., 1:])) * self.likeness
         of_child = (1 + added / self.weight) / (1 + added / self.total)
-        return (counts[..., :1] / counts.sum(-1, True) * of_child).log()
+        return (apart / merged * of_child).log()
 
 
 def pick_pair(batch: Batch, state: State) -> Pair:
-    """The parent by its steps. The child among the states that differ from it in one atom: by its likeness,
+    """The parent by its bouts. The child among the states that differ from it in one atom: by its likeness,
     times that atom's weight beside the parent's, which counts for more if the child is in use."""
     path, count = state.path, min(_ATOMS, batch.model.atoms)
-    parent = choose(path.counts.log())
+    parent = choose(path.bouts.log())
     own = at_slots(state.labels, parent)
     values = values_of(batch, state.atoms, own)
     # From here on, a twin has the number place * factors + factor, by its atom's place among the heaviest.

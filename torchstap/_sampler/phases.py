@@ -1,6 +1,8 @@
 """A state's bouts as two *phases* that move alike. This small model only shapes the proposals of `twins`.
 
-All that tells such phases apart is how long each bout is, and which *neighbours* come before and after it.
+What tells such phases apart is how long each bout is, which *neighbours* come before and after it, and how
+well its steps fit each.
+
 A *table* [chain, animal, line, phase, try] holds counts or probabilities. Its lines are the entries from each
 neighbour, the exits to each, the stays, and the crossings to the other phase.
 """
@@ -20,21 +22,21 @@ SHAPE = 0.2  # of the Dirichlet prior in every cell; a stay has nu more
 class Phases:
     """The bouts of one state in each animal."""
 
-    bouts: Tensor  # [chain, animal, before, after, bin] how many there are, by their lengths
-    stays: Tensor  # [chain, animal, bin, 1] the mean length less one, as a whole number
-    all_stays: Tensor  # [chain, animal, 1]
+    contexts: Tensor  # [chain, animal, bout, before, after] 1 at its neighbours; all 0 in a spare row
+    stays: Tensor  # [chain, animal, bout, 1] its length less one
+    gains: Tensor  # [chain, animal, bout, first phase, last phase] its likelihood ratio; see `log_fit`
     prior: Tensor  # a table
     dearth: Tensor  # a table: one less the model's own shape over that prior's
 
     @classmethod
-    def of(cls, bouts: Tensor, stays: Tensor, shared: Tensor, nu: Tensor) -> "Phases":
-        """``stays`` are sums in the shape of ``bouts``. ``shared`` is each group's alpha * beta."""
-        stays = (stays.sum((2, 3)) / bouts.sum((2, 3)).clamp_(min=1)).round_()
-        all_stays = (bouts * stays[:, :, None, None]).sum((2, 3, 4))[..., None]
+    def of(cls, context: Tensor, stays: Tensor, gains: Tensor, shared: Tensor, nu: Tensor) -> "Phases":
+        """``context`` numbers the pairs of neighbours from 1. ``shared`` is each group's alpha * beta."""
+        contexts = context == torch.arange(1, NEIGHBOURS**2 + 1, device=nu.device)
         prior = nu.new_full((*nu.shape, 2 * NEIGHBOURS + 2, 2, 1), SHAPE)
         prior[:, :, STAY].add_(nu[..., None, None])
         shapes = as_table(shared[:, :, None].expand(-1, -1, shared.shape[-1], -1))
-        return cls(bouts, stays[..., None], all_stays, prior, (SHAPE - 0.005 - shapes).div_(prior))
+        contexts = contexts.float().unflatten(-1, (NEIGHBOURS, NEIGHBOURS))
+        return cls(contexts, stays, gains.unflatten(-1, (2, 2)), prior, (SHAPE - 0.005 - shapes).div_(prior))
 
     def log_prior(self, rows: Tensor, flows: Tensor) -> Tensor:
         """[chain, animal, try] up to a constant. A cell that is likely to be used costs about what it does in
@@ -42,13 +44,31 @@ class Phases:
         return (self.dearth * flows.neg().expm1_()).log1p_().addcmul_(self.prior, rows.log()).sum((2, 3))
 
     def log_fit(self, rows: Tensor) -> Tensor:
-        """[chain, animal, try] about the log-probability of the bouts, with their phases summed out."""
-        rate, futures, weights = look_ahead(rows.float(), self.stays.float())
-        first, second = (rows[:, :, ENTER, None].float() * futures[:, :, :, None]).sum(-2)[..., None, :]
-        early, late = weights[:, :, :, None, None]
-        logs = (first * early).addcmul_(second, late).clamp_(min=1e-30).log_().flatten(2, 4)
-        summed = self.bouts.float().flatten(2)[:, :, None] @ logs
-        return (summed + rate.log() * self.all_stays[..., None])[:, :, 0]
+        """[chain, animal, try] about the log-probability of the bouts and their steps, with their phases
+        summed out, over the steps' likelihood in the first phase.
+
+        A bout's likelihood ratio is taken to depend only on its first and last phases. Where these differ,
+        it is the mean over all the places for one crossing.
+
+        The matrix of stays and crossings to the power n is rate ** n times a blend of the identity and of
+        *onward*, by its eigenvalues' ratio to the n. This form does not cancel where they meet. A negative
+        ratio, as of phases that mostly alternate, counts as 0.
+        """
+        rows = rows.float()
+        stay, cross = rows[:, :, STAY], rows[:, :, CROSS]
+        gap = stay.diff(dim=2).square_().add_(cross.prod(2, True), alpha=4).sqrt_().clamp_(min=1e-4)
+        rate = (stay.sum(2, True) + gap) / 2
+        smaller = rate - gap
+        onward = as_matrix((stay - smaller).clamp_(min=0), cross, 2).div_(gap[:, :, None])
+
+        ends = rows[:, :, ENTER, None, :, None] * rows[:, :, None, LEAVE, None]
+        features = self.contexts[..., None, None] * self.gains[:, :, :, None, None]
+        late = features.flatten(3) @ (ends * onward[:, :, None, None]).flatten(2, -2)
+        early = features.diagonal(0, -2, -1).flatten(3) @ ends.diagonal(0, 4, 5).mT.flatten(2, -2)
+        decay = ((smaller / rate).clamp_(min=1e-30).log_() * self.stays).clamp_(min=-60).exp_()
+        logs = late.lerp_(early, decay).clamp_(min=1e-30).log_()
+        summed = self.contexts.sum((3, 4))[:, :, None] @ logs
+        return summed.addcmul_(rate.log(), self.stays.sum(2, True))[:, :, 0]
 
     def log_posterior(self, counts: Tensor, rows: Tensor) -> Tensor:
         """[chain, animal, 1] the Dirichlet log-density of the logs of ``rows``, given ``counts``."""
@@ -70,17 +90,7 @@ def normalised(table: Tensor) -> Tensor:
     return torch.cat([entries / entries.sum(3, True), own / own.sum(2, True)], 2)
 
 
-def look_ahead(rows: Tensor, stays: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The chance that a phase goes on for ``stays`` [..., n, 1] more steps and then leaves for a neighbour.
-
-    It is *rate* [chain, animal, 1, try] to that power, times the sum over the first axis of *futures*
-    [2, chain, animal, neighbour, phase, try] times *weights* [2, chain, animal, n, try]. This form of a 2 x 2
-    matrix's power does not cancel where its eigenvalues meet.
-    """
-    stay, cross, leave = rows[:, :, STAY], rows[:, :, CROSS], rows[:, :, LEAVE]
-    gap = stay.diff(dim=2).square_().add_(cross.prod(2, True), alpha=4).sqrt_().clamp_(min=1e-4)
-    rate = (stay.sum(2, True) + gap) / 2
-    smaller = rate - gap
-    decay = (smaller / rate) ** stays
-    onward = ((stay - smaller).clamp_(min=0)[:, :, None] * leave).addcmul_(cross[:, :, None], leave.flip(3))
-    return rate, torch.stack([leave, onward]), torch.stack([decay, (1 - decay) / gap])
+def as_matrix(stay: Tensor, cross: Tensor, axis: int) -> Tensor:
+    """With an axis for the next phase after the ``axis`` of the present one."""
+    (first, second), (forth, back) = stay.unbind(axis), cross.unbind(axis)
+    return torch.stack([first, forth, back, second], axis).unflatten(axis, (2, 2))

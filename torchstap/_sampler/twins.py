@@ -20,7 +20,7 @@ from torchstap._sampler.flows import choose_rows
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.pairs import Pair, pick_pair
 from torchstap._sampler.phases import as_table
-from torchstap._sampler.state import Path, State, at_slots, log_weights_of, values_of
+from torchstap._sampler.state import Path, State, at_slots, log_weights_of, row_priors, values_of
 
 
 def split_or_merge_twins(batch: Batch, state: State) -> tuple[State, Outcome]:
@@ -36,22 +36,23 @@ def split_or_merge_twins(batch: Batch, state: State) -> tuple[State, Outcome]:
     named, splits = replace(state, labels=pair.labels), pair.splits
     group = _groups(batch, path, pair.slots)
     members = _members(batch, group)
-    bouts = Bouts.of(batch, group.flatten(1).gather(1, path.slot.add(batch.step_animal, alpha=batch.slots)))
+    values = values_of(batch, state.atoms, at_slots(pair.labels, pair.slots))
+    ratios = log_likelihood_ratios(batch, state, values)
+    step_group = group.flatten(1).gather(1, path.slot.add(batch.step_animal, alpha=batch.slots))
+    bouts = Bouts.of(batch, step_group, ratios)
     nu = state.concentration * state.stickiness
-    beta = log_weights_of(batch, state.log_weights, pair.labels).sum(-1).exp_() * (
-        path.occupied | (group < 2)
-    )
-    shared = (beta[..., None] * members[:, :, :-1]).sum(2) * (state.concentration - nu)[..., None]
-    phases = bouts.phases(batch, shared, nu)
+    shared, _ = row_priors(batch, state, log_weights_of(batch, state.log_weights, pair.labels).sum(-1))
+    shared = (shared * (path.occupied | (group < 2))[:, :, None]) @ members[:, :, :-1]
+    phases = bouts.phases(batch, shared[:, :, 0], nu)
 
     rows, log_forth = choose_rows(batch, phases, _counts(path, members), ~splits)
-    proposed, evidence = _allocate(batch, named, pair, bouts, rows)
+    proposed, evidence = _allocate(batch, path.slot, pair, bouts, rows, ratios)
     both = torch.stack([path.transitions, proposed.transitions])
     both = torch.where(splits[..., None], both, both.flip(0))
     apart = Path.tallied(proposed.slot, both[1])
     log_back = phases.log_posterior(_counts(apart, members), rows)
     gain = log_path_prior(batch, named, both).diff(dim=0)[0] + evidence
-    log_ratio = gain[..., None] + log_back - log_forth + pair.log_hastings(apart)
+    log_ratio = gain[..., None] + log_back - log_forth + pair.log_hastings(Path.tallied(proposed.slot, both))
 
     possible = splits != path.occupied.gather(2, pair.slots[..., 1:])
     reversible = (apart.counts.gather(2, pair.slots).amin(-1, True) > 0) & log_forth.isfinite()
@@ -61,12 +62,12 @@ def split_or_merge_twins(batch: Batch, state: State) -> tuple[State, Outcome]:
     return replace(state, path=path, labels=labels), Outcome(accepted, possible)
 
 
-def _allocate(batch: Batch, state: State, pair: Pair, bouts: Bouts, rows: Tensor) -> tuple[Path, Tensor]:
+def _allocate(
+    batch: Batch, slot: Tensor, pair: Pair, bouts: Bouts, rows: Tensor, ratios: Tensor
+) -> tuple[Path, Tensor]:
     """The proposed path. And [chain, animal], for the path in which the pair is apart, the log of its
     likelihood ratio over the chance that a split makes it."""
-    slot, values = state.path.slot, values_of(batch, state.atoms, at_slots(state.labels, pair.slots))
-    ratios = log_likelihood_ratios(batch, state, values)
-    logits = bouts.logits(batch, rows, ratios)
+    logits = bouts.logits(batch, rows)
     parent, child, splits = torch.cat([pair.slots, pair.splits], -1).movedim(-1, 0)[..., batch.step_animal]
     leaving = bouts.sample(logits).logical_and_(splits)
     second = leaving | (slot == child)
