@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 import torch
 
-from tests.sampler.joint import PRIORS
+from tests.sampler.joint import PRIORS, tiny_batch
 from torchstap._model.observations import Observations
 from torchstap._model.simulation import state_values
 from torchstap._model.spec import Model
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.missing import resample_missing
 from torchstap._sampler.path_moves import resample_paths
-from torchstap._sampler.paths import sort_steps
+from torchstap._sampler.paths import sample_switching, sort_steps
+from torchstap._sampler.refill import refill
 from torchstap._sampler.search import first_state, first_steps
 from torchstap._sampler.state import Path
 
@@ -52,3 +53,28 @@ def test_both_orders_are_as_likely(device, due):
 
 def test_the_other_moves_keep_to_one_order():
     assert share_that_ran_first(set(), "cpu") < 0.2
+
+
+def share_refused(stands_still, device):
+    """After a missing fix, the animal may stay at the next one. Its bearing then reaches a fourth step."""
+    observations = tiny_batch("behaviors", 1, (["oooxoooooxxooxo"],)).observations
+    fixes = observations.fixes.copy()
+    if stands_still:
+        fixes[5] = fixes[4]
+    observations = Observations(fixes, observations.segment_points, observations.segment_animal)
+    batch = Batch(observations, Model("behaviors", PRIORS, 2, 2), CHAINS, torch.device(device))
+    torch.manual_seed(0)
+    state = first_state(batch, first_steps(batch))
+    atoms = np.stack([state_values(spread=(1, 2), rho=0.4), state_values(spread=(2, 1), eta=(1, 0.5))])
+    state = replace(state, atoms=state.atoms.new_tensor(atoms).expand_as(state.atoms))
+    _, outcome = refill(batch, state, sample_switching(batch, state, sort_steps(batch, state.path)))
+    accepted, proposed = (float(count.sum()) for count in outcome.counts())
+    return 1 - accepted / proposed
+
+
+def test_the_tries_are_weighed_by_all_that_an_ordinary_fix_touches(device):
+    assert share_refused(False, device) == 0
+
+
+def test_a_step_of_length_zero_leaves_the_rest_to_the_metropolis_test(device):
+    assert share_refused(True, device) > 0.01

@@ -12,7 +12,7 @@ _DEFAULT_BUDGET = {"cpu": 2**28, "cuda": 2**31}
 # Bytes that are alive at the peak of an eager sweep, per chain.
 _PER_STEP = 260
 _PER_TOUCHED_STEP = 700
-_PER_MISSING_FIX = 2_500
+_PER_MISSING_FIX = 4_200
 _PER_SLOT = 14_000
 _PER_SCANNED_SLOT = 26_000  # more in a small study, for the points of a `Ridge`
 _PER_TRANSITION = 120

@@ -17,46 +17,45 @@ from torchstap._sampler.emissions import at_steps
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.missing import shifted, windows_of
 from torchstap._sampler.paths import Switching
-from torchstap._sampler.state import Path, State, values_of
+from torchstap._sampler.state import Path, State, describe_steps, values_of
 
-_PAIRS = 8
+_ALL_TRIES, _TRIES = 4000, (6, 32)  # the missing fixes share so many, within these bounds for each
+_SAME = 0.3  # the chance that a pair is one state twice
 
 
 def refill(batch: Batch, state: State, switching: Switching) -> tuple[State, Outcome]:
-    """Every lone missing fix, and every third in a run, chooses among its pair of states and a few others.
+    """Every lone missing fix, and every third in a run, chooses among its own place and pair of states and
+    some other tries, by their importance weights.
 
-    The choice, and the new fix, are a Gibbs step under a round Gaussian stand-in for the two steps. So
-    the Metropolis-Hastings ratio is that of the true density over the stand-in's.
+    That is a Gibbs step for the three steps that a fix usually touches. Steps of length zero pass its bearing
+    further on, so a Metropolis-Hastings test weighs the rest of its window.
     """
     gaps, site = batch.gaps, batch.gaps.missing_place
     offset = torch.randint(3, (batch.chains, 1), device=batch.device)
     place, window = windows_of(gaps, torch.where(gaps.lone, 1, gaps.rank + offset), 3)
     moved = gaps.starts_missing & (place == 1)
     values, old = values_of(batch, state.atoms, state.labels).flatten(1, 2), at_steps(state.steps, gaps.step)
-    first_slot = gaps.animal * batch.slots
+    first_slot, terms = gaps.animal * batch.slots, coefficients(values)[:, None]
+    old_slot, third = state.path.slot[:, gaps.step], (site + 1).clamp_(max=len(gaps.step) - 1)
+    around = old[:, :, torch.stack([site - 1, site, third]), None].movedim(2, 1)
 
     pairs, log_prior = _draw_pairs(batch, state.path, switching)
-    mean, variance, log_evidence = _stand_in(
-        values, pairs + first_slot[site, None], old[..., site - 1], old[..., site]
-    )
-    choice = choose(log_prior + log_evidence)
-    both = pad(choice, (1, 0))  # the present pair, and the chosen one
-    mean, variance = mean.take_along_dim(both[None], 3), variance.gather(2, both)
-    noise, present = torch.randn_like(mean[..., 0]), old[:2, :, site - 1]
-    shift = torch.where(moved[:, site], mean[..., 1].addcmul(noise, variance[..., 1].sqrt()) - present, 0)
-    squares = torch.stack([(present - mean[..., 0]).square() / variance[..., 0], noise.square()], -1)
-    before, after = (log_evidence.gather(2, both) - squares.sum(0) / 2 - variance.log()).unbind(-1)
+    slots = torch.cat([pairs, old_slot[None, :, third, None].expand_as(pairs[:1])]) + first_slot[site, None]
+    shifts, log_chance = _draw_shifts(values, slots[:2], around)
+    fits = log_density(_displaced(around, shifts), _of_slots(terms, slots))
+    fits[2].masked_fill_(~(gaps.borrows[third] & (gaps.source[third] == site))[:, None], 0)
+    fits = fits.sum(0)
+    choice = choose(log_prior + fits - log_chance).mul_(moved[:, site, None])
+    shift = shifts.take_along_dim(choice[None], 3)[..., 0]
 
     ends = torch.cat([site - 1, site])
     change = torch.zeros_like(old[:2]).index_add_(2, ends, torch.cat([shift, -shift], -1))
     new = shifted(gaps, old, change, moved, old[4])
-    chosen = (pairs.take_along_dim(choice[None], 3) - pairs[..., :1])[..., 0] * moved[:, site]
-    old_slot = state.path.slot[:, gaps.step]
+    chosen = (pairs.take_along_dim(choice[None], 3) - pairs[..., :1])[..., 0]
     new_slot = old_slot.index_add(1, ends, chosen.movedim(0, 1).flatten(1))
     slots = torch.stack([old_slot, new_slot]) + first_slot
-    terms = coefficients(values)[:, None].take_along_dim(slots[None], 3)
-    was, becomes = log_density(torch.stack([old, new], 1), terms)
-    gain = (becomes - was).index_add_(1, site, torch.where(moved[:, site], before - after, 0))
+    was, becomes = log_density(torch.stack([old, new], 1), terms.take_along_dim(slots[None], 3))
+    gain = (becomes - was).index_add_(1, site, (fits[..., :1] - fits.gather(2, choice))[..., 0])
     accepted = accepts(torch.zeros_like(gain).scatter_add_(1, window, gain)).gather(1, window)
 
     steps = state.steps.index_copy(2, gaps.step, torch.where(accepted, new, old))
@@ -65,12 +64,14 @@ def refill(batch: Batch, state: State, switching: Switching) -> tuple[State, Out
 
 
 def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor, Tensor]:
-    """[2, chain, missing, pair] slots for the steps to and from each missing fix, the present ones first;
-    and [chain, missing, pair] the log of each pair's weight in the path over its chance of being drawn.
+    """[2, chain, missing, try] slots for the steps to and from each missing fix, the present ones first;
+    and [chain, missing, try] the log of each pair's weight in the path over its chance of being drawn.
 
     Slots are drawn by the square roots of the row of the state before the pair, or of the one after it.
+    A bout of just these two steps would be rare among independent draws, so some pairs repeat their first.
     """
     gaps, slots = batch.gaps, batch.slots
+    tries = min(max(_ALL_TRIES // len(gaps.missing_step), _TRIES[0]), _TRIES[1])
     steps = (gaps.missing_step + torch.arange(-2, 2, device=batch.device)[:, None]) % batch.steps
     around = path.slot[:, steps].movedim(0, 1)[..., None]
     # A last row and column stand for the start and the end of a segment.
@@ -81,37 +82,57 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     first_row = (chain * batch.animals + gaps.animal[gaps.missing_place, None]) * (slots + 1)
     offer = offers[outer + first_row].sum(0)[:, :, 0]
 
-    drawn = draw_indices(batch, offer, 2 * _PAIRS).unflatten(-1, (2, -1)).movedim(2, 0)
+    drawn = draw_indices(batch, offer, 2 * tries).unflatten(-1, (2, -1)).movedim(2, 0)
+    drawn[1] = torch.where(batch.uniform(*drawn.shape[1:]) < _SAME, drawn[0], drawn[1])
     anchored = switching.anchored[:, steps[1:3]].movedim(0, 1)[..., None]
-    pairs = torch.where(anchored | (torch.arange(_PAIRS, device=batch.device) == 0), around[1:3], drawn)
+    pairs = torch.where(anchored | (torch.arange(tries, device=batch.device) == 0), around[1:3], drawn)
 
     walk = torch.cat([outer[:1].expand_as(pairs[:1]), pairs, outer[1:].expand_as(pairs[:1])])
     log_weight = pad(weights, (0, 1)).flatten()[(walk[:-1] + first_row) * (slots + 1) + walk[1:]].sum(0)
-    return pairs, log_weight - offer[None].take_along_dim(pairs, 3).log().sum(0)
+    first, second = offer[None].take_along_dim(pairs, 3)
+    repeats = (pairs[0] == pairs[1]) * (2 * _SAME / (1 - _SAME))  # the offer sums to 2
+    return pairs, log_weight - (first * (second + repeats * ~anchored.any(0))).log()
 
 
-def _stand_in(
-    values: Tensor, pairs: Tensor, arriving: Tensor, leaving: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean [2, chain, missing, pair] and the variance of the step to each missing fix, given the next
-    fix; and the log-density of that next fix. The second step's drift is turned to the line between the two.
+def _draw_shifts(values: Tensor, pairs: Tensor, around: Tensor) -> tuple[Tensor, Tensor]:
+    """[2, chain, missing, try] how far each try moves its fix, the first not at all; and the log-density of
+    that place, less a constant. ``around`` are the three steps [7, 3, chain, missing, 1].
 
-    ``arriving`` and ``leaving`` are the steps [7, chain, missing]. Nothing here depends on the missing fix.
+    Places are drawn given the next fix, as if both steps were round Gaussians and the second one's drift were
+    turned to the line between the two. That law does not depend on the missing fix.
     """
     mu, eta, sigma, tau, rho = values.movedim(-1, 0).split([2, 2, 3, 1, 1])
     pull, drift = (1 - rho) * tau, rho * eta
     per_slot = torch.cat([pull * mu, drift, pull, (sigma[:1] + sigma[2:]) / 2])
-    picked = per_slot[:, None].take_along_dim(pairs.flatten(2)[None], 3).unflatten(3, pairs.shape[2:])
+    picked = _of_slots(per_slot[:, None], pairs)
     target, (ahead, aside), pull, spread = picked[:2], picked[2:4], picked[4], picked[5]
 
-    whole, start = (arriving[:2] + leaving[:2])[..., None], arriving[2:4, ..., None]
+    arriving = around[:, 0]
+    whole = arriving[:2] + around[:2, 1]
     line = whole / whole.norm(dim=0).clamp(min=1e-300)
-    cos, sin = torch.stack([arriving[5:, ..., None], line], 1)
+    cos, sin = torch.stack([arriving[5:], line], 1)
     turned = torch.stack([ahead * cos - aside * sin, ahead * sin + aside * cos])
-    first, second = (target + turned - pull * start[:, None]).unbind(1)
+    first, second = (target + turned - pull * arriving[2:4, None]).unbind(1)
     slope = 1 - pull[1]  # of the whole displacement in the first step's
-    unsure = spread[1] + picked[2:4, 1].square().sum(0) / 4
-    total, miss = unsure.addcmul(slope.square(), spread[0]), whole - second - slope * first
-    share = spread[0] / total
-    log_evidence = miss.square().sum(0) / (-2 * total) - total.log()
-    return first.addcmul(share * slope, miss), share * unsure, log_evidence
+    unsure = spread[1] + picked[2:4, 1].square().sum(0) / 8
+    share = spread[0] / unsure.addcmul(slope.square(), spread[0])
+    mean = first.addcmul(share * slope, whole - second - slope * first).sub_(arriving[:2])
+    variance = share * unsure
+    shifts = torch.randn_like(mean).mul_(variance.sqrt()).add_(mean)
+    shifts[..., 0].zero_()
+    return shifts, (shifts - mean).square_().sum(0).div_(-2 * variance).sub_(variance.log())
+
+
+def _displaced(around: Tensor, shifts: Tensor) -> Tensor:
+    """[7, 3, chain, missing, try] the three steps after each shift of the fix between the first two."""
+    still = torch.zeros_like(shifts)
+    displacement = around[:2] + torch.stack([shifts, -shifts, still], 1)
+    position = around[2:4] + torch.stack([still, shifts, still], 1)
+    lent = torch.atan2(displacement[1, :2], displacement[0, :2])
+    return describe_steps(displacement, position, torch.cat([around[4, :1].expand_as(lent[:1]), lent]))
+
+
+def _of_slots(per_slot: Tensor, slots: Tensor) -> Tensor:
+    """[column, 1, chain, all slots] at ``slots`` [step, chain, missing, try], after the columns' axis."""
+    index = slots.flatten(2).expand(len(per_slot), -1, -1, -1)
+    return per_slot.expand(-1, len(slots), -1, -1).gather(3, index).unflatten(3, slots.shape[2:])
