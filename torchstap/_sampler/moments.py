@@ -82,7 +82,8 @@ class MomentPlan:
         """[..., 3, 6, 6] for rho [...]: the residuals' scatter (xx, xy, yy), in the frame turned by
         -rho * bearing, as three quadratic forms in (1, pull, pull * mu, drift)."""
         waves = self.phases[0].addcmul(self.phases[1], rho[..., None, None, None]).cos_()
-        sums = (waves @ moments.unflatten(-2, (2, -1))).flatten(-3)
+        # Unlike matmul, einsum does not copy the moments for each leading axis that only rho has.
+        sums = torch.einsum("...fn,...np->...fp", waves, moments.unflatten(-2, (2, -1))).flatten(-3)
         return (sums.gather(-1, self.needed.expand(*rho.shape, -1)) @ self.to_gram).unflatten(-1, (3, 6, 6))
 
 
