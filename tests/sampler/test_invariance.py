@@ -23,7 +23,7 @@ from torchstap._sampler.paths import sample_switching, sort_steps
 from torchstap._sampler.refill import refill
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.ridges import slide_rho
-from torchstap._sampler.scans import scan_rho
+from torchstap._sampler.scans import scan_rho_eta
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.sweep import sweep
 from torchstap._sampler.turns import CYCLE, Turn, moves_of
@@ -116,8 +116,8 @@ def slide(batch, state, _):
 
 def scan(batch, state, _):
     likelihood = likelihood_of(batch, state)
-    for partner in ("eta", "tau") * 2:
-        state, likelihood, _ = scan_rho(batch, state, likelihood, partner)
+    for _ in range(4):
+        state, likelihood, _ = scan_rho_eta(batch, state, likelihood)
     return state
 
 
@@ -166,7 +166,8 @@ def regrow_beside_ridge(batch, state, _):
 
 
 def whole_sweep(batch, state, number):
-    return sweep(batch, state, sort_steps(batch, state.path), Turn.of(number, moves_of(batch.model)))[0].state
+    turn = Turn.of(number, moves_of(batch.model), small=batch.model.factors > 1)
+    return sweep(batch, state, sort_steps(batch, state.path), turn)[0].state
 
 
 MOVES = [

@@ -10,10 +10,10 @@ from tests.sampler.joint import PRIORS, likelihood_of
 from torchstap._model.observations import Observations
 from torchstap._model.simulation import state_values
 from torchstap._model.spec import Model
+from torchstap._sampler import regrow_ridge
 from torchstap._sampler.atoms import resample_rho
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.ridges import slide_rho
-from torchstap._sampler.scans import scan_rho
 from torchstap._sampler.search import first_state, first_steps
 from torchstap._sampler.state import Path
 
@@ -67,8 +67,14 @@ def test_sliding_covers_the_ridge(device, sharing):
     assert errors_after(lambda *arguments: slide_rho(*arguments, "tau"), sharing, device).max() < 4
 
 
-def test_scanning_covers_it_in_a_few_moves(device):
-    assert errors_after(lambda *arguments: scan_rho(*arguments, "tau"), "parameters", device, 6).max() < 4
+def test_a_refused_regrowth_covers_it_in_a_few_moves(device, monkeypatch):
+    """Refusing keeps mu and eta at 0, as the quadrature has them."""
+    monkeypatch.setattr(regrow_ridge, "accepts", lambda log_ratio: log_ratio > torch.inf)
+
+    def move(batch, state, likelihood):
+        return regrow_ridge.regrow_ridge(batch, state, likelihood, state.path.bouts)
+
+    assert errors_after(move, "parameters", device, 6).max() < 4
 
 
 def test_rho_alone_does_not():

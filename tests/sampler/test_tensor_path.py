@@ -94,9 +94,8 @@ def test_compiled_sweeps_match_eager_ones(device):
 
     def swept(start, number):
         torch.manual_seed(number)
-        return sweep(batch, start, sort_steps(batch, start.path), Turn.of(number, moves_of(batch.model)))[
-            0
-        ].state
+        turn = Turn.of(number, moves_of(batch.model), small=True)
+        return sweep(batch, start, sort_steps(batch, start.path), turn)[0].state
 
     for number in (2, 3):  # between them, these sweeps have every kernel
         batch.kernel.compiled = False

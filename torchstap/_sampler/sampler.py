@@ -49,7 +49,8 @@ class Sampler:
             block=block_length(observations, self._long_tracks),
         )
         self.warmup, self.compiled, self.moves = warmup, compile, moves_of(model)
-        if self._long_tracks or steps > SMALL_STUDY:
+        self._small = not self._long_tracks and steps <= SMALL_STUDY
+        if not self._small:
             self.moves -= FOR_SMALL_STUDIES
 
     @property
@@ -73,10 +74,13 @@ class Sampler:
     def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
         """Make sweep ``number`` (from 0), and return its traces too."""
         # The search has path updates of its own, and visitors would crowd the slots that it needs.
-        moves = self.moves
         if number < SEARCH_UNTIL * self.warmup:
-            moves -= FOR_SMALL_STUDIES | {"visitors"}
-        turn = Turn.of(number, moves, sparse=self._long_tracks and number >= self.warmup)
+            turn = Turn.of(number, self.moves - FOR_SMALL_STUDIES - {"visitors"})
+        else:
+            small = self._small and self.batch.model.factors > 1
+            turn = Turn.of(
+                number, self.moves, sparse=self._long_tracks and number >= self.warmup, small=small
+            )
         if searches(number, self.warmup):
             state = search(self.batch, swept.state, number, self.warmup)
             swept, outcomes = finish_sweep(self.batch, state, turn, {})

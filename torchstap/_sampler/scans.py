@@ -96,21 +96,18 @@ class Ridge:
         return Ridge(*(torch.where(accepted.view(-1, *(1,) * (a.ndim - 2)), a, b) for a, b in pairs))
 
 
-def scan_rho(
-    batch: Batch, state: State, likelihood: Likelihood, partner: str
-) -> tuple[State, Likelihood, Outcome]:
-    """Move one rho among the points of its `Ridge`.
+def scan_rho_eta(batch: Batch, state: State, likelihood: Likelihood) -> tuple[State, Likelihood, Outcome]:
+    """Move one rho among the points of its `Ridge` with eta.
 
     Each point would have laid the same lattice, so a choice by their weights is a Gibbs step. The end at
-    which the partner has no effect is neither left nor reached.
+    0, where eta has no effect, is neither left nor reached.
     """
-    home = int(partner == "eta")
     steps = batch.sum_by_atom(likelihood.counts[..., None], state.labels[..., -1])[..., 0]
-    steps = steps.masked_fill_(state.atoms[..., 8] == 1 - home, 0)
+    steps = steps.masked_fill_(state.atoms[..., 8] == 0, 0)
     chosen = batch.shards.agree(choose(steps.log())) == torch.arange(batch.model.atoms, device=batch.device)
     chosen &= steps > 0
-    distance, possible = distance_from(state, chosen, home), chosen.any(-1, keepdim=True)
-    ridge = Ridge.of(batch, state, likelihood, partner, chosen, Lattice.through(batch, distance))
+    distance, possible = distance_from(state, chosen, 1), chosen.any(-1, keepdim=True)
+    ridge = Ridge.of(batch, state, likelihood, "eta", chosen, Lattice.through(batch, distance))
     point, accepted = _leave(ridge.log_weight, (distance == 0) * POINTS, possible)
     state, likelihood = ridge.at(batch, state, likelihood, batch.shards.agree(point))
     return state, likelihood, Outcome(batch.shards.agree(accepted), possible)

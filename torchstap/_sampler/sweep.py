@@ -23,7 +23,7 @@ from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.regrow import regrow
 from torchstap._sampler.regrow_ridge import regrow_ridge
 from torchstap._sampler.ridges import slide_rho
-from torchstap._sampler.scans import scan_rho
+from torchstap._sampler.scans import scan_rho_eta
 from torchstap._sampler.splits import split_or_merge
 from torchstap._sampler.state import State
 from torchstap._sampler.swaps import swap_mu
@@ -104,7 +104,7 @@ def resample_parameters(
         partner = "eta" if number % 8 == 0 else "tau"  # Sigma's frame often cuts eta's ridge short
         state, likelihood, outcomes["slide_rho"] = slide_rho(batch, state, likelihood, partner)
     if "scan_rho_eta" in due:
-        state, likelihood, outcomes["scan_rho_eta"] = scan_rho(batch, state, likelihood, "eta")
+        state, likelihood, outcomes["scan_rho_eta"] = scan_rho_eta(batch, state, likelihood)
     if "relabel_state" in due:
         state, likelihood, outcomes["relabel_state"] = relabel_state(batch, state, likelihood, draws)
     return state, likelihood

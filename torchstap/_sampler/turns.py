@@ -32,15 +32,15 @@ _FOR_PARAMETERS = {
     "relabel_sigma": (0, 2, 4),
     "relabel_eta": (1, 2, 4),
     "relabel_tau": (1, 2, 4),
-    "regrow_ridge": (0, 2, 2),
+    "regrow_ridge": (0, 4, 4),
     "scan_rho_eta": (1, 4, 4),
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS
-# For a small study with shared parameters. The scans along ridges do much of the other rho moves' work, and
-# split_twins takes turns with more_paths.
-_SMALL_TURNS = _TURNS | {
-    "slide_rho": (4, 8, 8),
+# For a small study with shared parameters. The scans along ridges do all of slide_rho's work and much of
+# rho's, and split_twins takes turns with more_paths.
+_SMALL_TURNS = {move: turn for move, turn in _TURNS.items() if move != "slide_rho"} | {
     "more_paths": (1, 2, 2),
+    "refill": (1, 2, 2),
     "rho": (1, 2, 2),
 }
 
@@ -58,6 +58,8 @@ class Turn:
     due: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, number: int, moves: frozenset[str], sparse: bool = False) -> "Turn":
-        turns = _SMALL_TURNS if moves & FOR_SMALL_STUDIES & _FOR_PARAMETERS.keys() else _TURNS
-        return cls(number, frozenset(m for m in moves if (number - turns[m][0]) % turns[m][1 + sparse] == 0))
+    def of(cls, number: int, moves: frozenset[str], *, sparse: bool = False, small: bool = False) -> "Turn":
+        """``small`` is for a small study with shared parameters."""
+        turns = _SMALL_TURNS if small else _TURNS
+        due = (move for move, (first, *periods) in turns.items() if (number - first) % periods[sparse] == 0)
+        return cls(number, moves.intersection(due))
