@@ -1,24 +1,26 @@
 """Effective draws per second with and without each optional move, and with the beam's slices.
 
-    python experiments/mixing.py [--worlds pack brief] [--seeds 0 1 2] [--dogs maremma.csv] [--workers 2]
+    python experiments/mixing.py [--worlds pack brief] [--seeds 0 1] [--dogs maremma.csv] [--workers 2]
 
-Each variant warms up with its own moves, since a chain that lacks one may stay in the mode that it first
-finds. Then all take turns, sweep by sweep, on one thread. The effective draws are ArviZ's bulk ESS, as
-geometric means over three sets of quantities:
+All variants start from the same warmed-up chains, and take turns, sweep by sweep, on one thread. One run's
+ESS is noisy, so the moves in `SCREENED` are weighed together, in a Plackett-Burman design. Each is in six
+of twelve runs, and those six have every other move as often as the rest do. The variants in `SINGLE` change
+too much for that, and are compared with the run that has all moves.
+
+The effective draws are ArviZ's bulk ESS, as geometric means over three sets of quantities:
 
   all      those in `run.diagnostics()`
   slowest  the five slowest of them
   sharing  the entropy of each animal's steps over its states, and of all steps over each parameter's atoms
 
-A variant's figures are ratios to those of two runs with all moves: geometric means over the data sets, with
-standard errors in logs.
+The figures are ratios: geometric means over the data sets, with standard errors in logs.
 """
 
 import argparse
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import product
+from itertools import compress, product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -34,34 +36,45 @@ from torchstap._model.fitted import Fitted
 from torchstap._posterior.diagnostics import diagnose
 from torchstap._posterior.monitored import arviz
 from torchstap._runs.devices import held_settings
+from torchstap._sampler.families import CONJUGATE
 
 CPU = torch.device("cpu")
 THIN = 2
 SLOWEST = 5  # quantities
-GROUPS = (
+SCREENED = (
     "visitors",
     "more_paths",
     "refill",
     "split_twins",
     "split_states",
     "nu",
-    "relabel",
-    "regrow",
     "regrow_ridge",
     "split_atoms",
     "swap_mu",
-    "slide_rho",
+    "rho",
     "scan_rho_eta",
 )
+SINGLE = {
+    "beam slices": {"slices": True},
+    "without relabel": {"without": [f"relabel_{name}" for name in (*CONJUGATE, "state")]},
+    "without regrow and regrow_ridge": {"without": ["regrow", "regrow_ridge"]},
+}
+
+
+def design():
+    """[run, move] which of `SCREENED` each run lacks; the first lacks none. This is Paley's construction."""
+    count = len(SCREENED)  # a prime that leaves 3 when divided by 4
+    lacks = np.isin(np.add.outer(range(count), range(count)) % count, np.arange(count) ** 2 % count)
+    return np.vstack([np.zeros(count, bool), lacks])
 
 
 class Variant:
-    """Warmed-up chains with their own moves and their own clock."""
+    """Chains with their own moves and their own clock."""
 
-    def __init__(self, tracks, without=(), **settings):
+    def __init__(self, tracks, swept, without=(), **settings):
         self.plan, self.sampler = sampler_for(tracks, CPU, **settings)
-        self.sampler.moves = frozenset(move for move in self.sampler.moves if not move.startswith(without))
-        self.swept, self.records, self.seconds = warmed_up(self.sampler), [], 0.0
+        self.sampler.moves -= set(without)
+        self.swept, self.records, self.seconds = swept, [], 0.0
 
     def advance(self, number):
         began = time.process_time()
@@ -94,32 +107,38 @@ def entropies(draws):
 
 
 def study(arguments, seed, name):
-    """The logs of each variant's figures on one data set, less those with all moves."""
+    """The logs of the ratios on one data set."""
     torch.set_num_threads(1)
     tracks = read_dogs(arguments.dogs) if arguments.dogs else WORLDS[name](seed)
     settings = {"warmup": arguments.warmup, "chains": arguments.chains, "compiled": bool(arguments.dogs)}
     settings["priors"] = "paper" if arguments.dogs else "auto"
-    options = {"all moves": {}, "all moves again": {}, "beam slices": {"slices": True}}
-    options |= {f"without {move}": {"without": move} for move in arguments.without}
+    lacking = design()
+    options = [{"without": compress(SCREENED, lacks)} for lacks in lacking] + list(SINGLE.values())
     with held_settings(CPU):
         torch.manual_seed(seed)
-        variants = {label: Variant(tracks, **settings, **own) for label, own in options.items()}
-        for number, variant in product(range(arguments.sweeps), variants.values()):
+        swept = warmed_up(sampler_for(tracks, CPU, **settings)[1])
+        variants = [Variant(tracks, swept, **settings, **own) for own in options]
+        for number, variant in product(range(arguments.sweeps), variants):
             variant.advance(arguments.warmup + number)
-    logs = pd.DataFrame({label: variant.log_figures() for label, variant in variants.items()}).T
-    print(f"{name}, seed {seed}\n{np.exp(logs).round(3).to_string()}\n", flush=True)
-    return logs.iloc[2:] - logs.iloc[:2].mean()
+    logs = pd.DataFrame([variant.log_figures() for variant in variants])
+    runs, singles = logs[: len(lacking)], logs[len(lacking) :].set_axis(list(SINGLE))
+    effects = {
+        f"without {move}": runs[lacks].mean() - runs[~lacks].mean()
+        for move, lacks in zip(SCREENED, lacking.T, strict=True)
+    }
+    ratios = pd.concat([singles - logs.loc[0], pd.DataFrame(effects).T])
+    print(f"{name}, seed {seed}\n{np.exp(ratios).round(2).to_string()}\n", flush=True)
+    return ratios
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--dogs", type=Path, help="measure on the paper's tracks instead")
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "brief"))
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
-    parser.add_argument("--without", nargs="*", choices=GROUPS, default=GROUPS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(2))
     parser.add_argument("--chains", type=int, default=8)
     parser.add_argument("--warmup", type=int, default=400)
-    parser.add_argument("--sweeps", type=int, default=640)
+    parser.add_argument("--sweeps", type=int, default=480)
     parser.add_argument("--workers", type=int, default=1, help="how many data sets to work on at once")
     arguments = parser.parse_args()
     names, seeds = zip(
