@@ -116,7 +116,7 @@ def slide(batch, state, _):
 
 def scan(batch, state, _):
     likelihood = likelihood_of(batch, state)
-    for _ in range(4):
+    for _ in range(2):
         state, likelihood, _ = scan_rho_eta(batch, state, likelihood)
     return state
 
