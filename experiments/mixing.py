@@ -51,7 +51,7 @@ SCREENED = (
     "regrow_ridge",
     "split_atoms",
     "swap_mu",
-    "rho",
+    "first_states",
     "scan_rho_eta",
 )
 SINGLE = {
@@ -134,7 +134,7 @@ def study(arguments, seed, name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--dogs", type=Path, help="measure on the paper's tracks instead")
-    parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "brief"))
+    parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "foragers", "brief"))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(2))
     parser.add_argument("--chains", type=int, default=8)
     parser.add_argument("--warmup", type=int, default=400)

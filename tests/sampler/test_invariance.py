@@ -5,7 +5,7 @@ import torch
 
 from tests.sampler.joint import assert_invariant, departures, drift, likelihood_of, tiny_batch
 from torchstap._model.spec import SHARING
-from torchstap._sampler import concentrations, paths, regrow_ridge, riders, ridges, scans, swaps
+from torchstap._sampler import concentrations, firsts, paths, regrow_ridge, riders, ridges, scans, swaps
 from torchstap._sampler import refill as refills
 from torchstap._sampler.atom_splits import split_or_merge_atoms
 from torchstap._sampler.atoms import refreshed, resample_atoms, resample_rho
@@ -62,6 +62,15 @@ def refill_with_visitors(batch, state, _):
         state, offer = fill_slots(batch, state)
         admission = open_slots(batch, offer, state.path, sort_steps(batch, state.path))
         state, _ = admit(batch, admission, state, refill(batch, state, admission.switching)[0])
+    return state
+
+
+def first_states(batch, state, _):
+    for _ in range(2):
+        state, offer = fill_slots(batch, state)
+        admission = open_slots(batch, offer, state.path, sort_steps(batch, state.path))
+        proposal, _ = firsts.resample_first_states(batch, state, admission.switching)
+        state, _ = admit(batch, admission, state, proposal)
     return state
 
 
@@ -210,6 +219,22 @@ def test_other_path_updates(device, options):
     batch = tiny_batch("behaviors", PATH_CHAINS, device=device, **options)
     assert batch.slices or len(batch.blocks.animal) > 1
     assert_invariant(batch, lambda state, number: path(batch, state, number), 5)
+
+
+def departures_on_short_segments(device="cpu"):
+    batch = tiny_batch("parameters", CHAINS, (["oo", "ooo", "oxoo"], ["ooo", "oo"]), device=device)
+    return departures(drift(batch, lambda state, number: first_states(batch, state, number), 5))
+
+
+def test_first_states_on_short_segments(device):
+    assert departures_on_short_segments(device) == {}
+
+
+def test_a_planted_bug_in_first_states_is_caught(monkeypatch):
+    """Choose by the path's weights alone."""
+    density = firsts.log_density
+    monkeypatch.setattr(firsts, "log_density", lambda *arguments: 0 * density(*arguments))
+    assert departures_on_short_segments()
 
 
 def test_twins_on_tracks_of_many_bouts(device):

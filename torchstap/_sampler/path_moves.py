@@ -5,12 +5,15 @@ from torch import Tensor
 
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.emissions import EmissionTable
+from torchstap._sampler.firsts import resample_first_states
 from torchstap._sampler.info import Outcome
 from torchstap._sampler.paths import resample_path, sample_switching, sort_steps
 from torchstap._sampler.refill import refill
 from torchstap._sampler.state import State
 from torchstap._sampler.turns import PATH_UPDATES
 from torchstap._sampler.visitors import admit, fill_slots, open_slots
+
+_WITH_UNSEEN = {"refill": refill, "first_states": resample_first_states}  # they move fixes or bearings too
 
 
 def resample_paths(
@@ -24,9 +27,10 @@ def resample_paths(
         order = sort_steps(batch, state.path) if update else order
         admission = open_slots(batch, offer, state.path, order) if offer else None
         switching = admission.switching if admission else sample_switching(batch, state, order)
-        if update == 0 and "refill" in due and len(batch.gaps.missing_step) > 0:
-            proposal, outcomes["refill"] = refill(batch, state, switching)
-            state = admit(batch, admission, state, proposal)[0] if admission else proposal
+        for name, move in _WITH_UNSEEN.items():
+            if update == 0 and name in due and (name != "refill" or len(batch.gaps.missing_step) > 0):
+                proposal, outcomes[name] = move(batch, state, switching)
+                state = admit(batch, admission, state, proposal)[0] if admission else proposal
         if update == 0 and updates > 1 and len(batch.blocks.animal) == 1:
             shut = torch.where(state.path.occupied | bool(offer), 0, torch.inf)
             table = EmissionTable.of(batch, state, shut)

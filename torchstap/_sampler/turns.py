@@ -8,7 +8,9 @@ CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
 SMALL_STUDY = 20_000  # steps in all, up to which a study has the moves `FOR_SMALL_STUDIES`
 PATH_UPDATES = 3  # in a sweep that has `more_paths`
-FOR_SMALL_STUDIES = frozenset({"more_paths", "split_twins", "swap_mu", "regrow_ridge", "scan_rho_eta"})
+FOR_SMALL_STUDIES = frozenset(
+    {"more_paths", "first_states", "split_twins", "swap_mu", "regrow_ridge", "scan_rho_eta"}
+)
 
 # A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
 # between modes are dear and seldom accepted.
@@ -16,6 +18,7 @@ _FOR_ALL = {
     "visitors": (0, 1, 8),
     "more_paths": (0, 1, 1),
     "refill": (1, 4, 16),
+    "first_states": (0, 2, 2),
     "split_states": (2, 8, 8),
     "missing": (1, 1, 2),
     "nu": (1, 1, 2),
