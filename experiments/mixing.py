@@ -4,8 +4,9 @@
 
 All variants start from the same warmed-up chains, and take turns, sweep by sweep, on one thread. One run's
 ESS is noisy, so the moves in `SCREENED` are weighed together, in a Plackett-Burman design. Each is in six
-of twelve runs, and those six have every other move as often as the rest do. The variants in `SINGLE` change
-too much for that, and are compared with the run that has all moves.
+of twelve runs, and those six have every other move as often as the rest do. Slices and the `FAMILIES` change
+too much for that, and are compared with the run that has all moves. `--without` skips the design, and
+compares the moves that it names in that way.
 
 The effective draws are ArviZ's bulk ESS, as geometric means over three sets of quantities:
 
@@ -54,10 +55,9 @@ SCREENED = (
     "first_states",
     "scan_rho_eta",
 )
-SINGLE = {
-    "beam slices": {"slices": True},
-    "without relabel": {"without": [f"relabel_{name}" for name in (*CONJUGATE, "state")]},
-    "without regrow and regrow_ridge": {"without": ["regrow", "regrow_ridge"]},
+FAMILIES = {
+    "relabel": [f"relabel_{name}" for name in (*CONJUGATE, "state")],
+    "regrow": ["regrow", "regrow_ridge"],
 }
 
 
@@ -112,8 +112,12 @@ def study(arguments, seed, name):
     tracks = read_dogs(arguments.dogs) if arguments.dogs else WORLDS[name](seed)
     settings = {"warmup": arguments.warmup, "chains": arguments.chains, "compiled": bool(arguments.dogs)}
     settings["priors"] = "paper" if arguments.dogs else "auto"
-    lacking = design()
-    options = [{"without": compress(SCREENED, lacks)} for lacks in lacking] + list(SINGLE.values())
+    screening = arguments.without is None
+    lacking = design() if screening else design()[:1]
+    single = {"beam slices": {"slices": True}}
+    for move in FAMILIES if screening else arguments.without:
+        single[f"without {move}"] = {"without": FAMILIES.get(move, [move])}
+    options = [{"without": compress(SCREENED, lacks)} for lacks in lacking] + list(single.values())
     with held_settings(CPU):
         torch.manual_seed(seed)
         swept = warmed_up(sampler_for(tracks, CPU, **settings)[1])
@@ -121,10 +125,11 @@ def study(arguments, seed, name):
         for number, variant in product(range(arguments.sweeps), variants):
             variant.advance(arguments.warmup + number)
     logs = pd.DataFrame([variant.log_figures() for variant in variants])
-    runs, singles = logs[: len(lacking)], logs[len(lacking) :].set_axis(list(SINGLE))
+    runs, singles = logs[: len(lacking)], logs[len(lacking) :].set_axis(list(single))
     effects = {
         f"without {move}": runs[lacks].mean() - runs[~lacks].mean()
         for move, lacks in zip(SCREENED, lacking.T, strict=True)
+        if screening
     }
     ratios = pd.concat([singles - logs.loc[0], pd.DataFrame(effects).T])
     print(f"{name}, seed {seed}\n{np.exp(ratios).round(2).to_string()}\n", flush=True)
@@ -136,6 +141,7 @@ def main():
     parser.add_argument("--dogs", type=Path, help="measure on the paper's tracks instead")
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "foragers", "brief"))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(2))
+    parser.add_argument("--without", nargs="*", choices=(*SCREENED, *FAMILIES, "slide_rho"))
     parser.add_argument("--chains", type=int, default=8)
     parser.add_argument("--warmup", type=int, default=400)
     parser.add_argument("--sweeps", type=int, default=480)
