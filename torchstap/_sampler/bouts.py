@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from torchstap._sampler.batch import Batch
+from torchstap._sampler.layout import share_within
 from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, STAY, Phases, as_matrix
 
 GROUPS = 2 + NEIGHBOURS  # of an animal's slots: the two phases, and then the neighbours
@@ -38,7 +39,7 @@ class Bouts:
 
     def phases(self, batch: Batch, shared: Tensor, nu: Tensor) -> Phases:
         """Of each animal's first bouts, as many as fit in a table of fixed size."""
-        size = min(max(batch.steps // batch.animals // _STEPS_PER_BOUT, _BOUTS[0]), _BOUTS[1])
+        size = share_within(batch.steps, batch.animals * _STEPS_PER_BOUT, _BOUTS)
         number = self.opens.cumsum(1)
         number -= pad(number[:, batch.last_step], (1, -1))[:, batch.step_animal]
         # An animal's first row takes the steps that are outside, and its last one the bouts that do not fit.

@@ -13,6 +13,7 @@ from torchstap._model.density import coefficients, log_density
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import choose
 from torchstap._sampler.info import Outcome
+from torchstap._sampler.layout import share_within
 from torchstap._sampler.paths import Switching
 from torchstap._sampler.state import Path, State, values_of
 
@@ -26,7 +27,7 @@ def resample_first_states(batch: Batch, state: State, switching: Switching) -> t
     given ``switching``. A first step of length zero passes its bearing on, and stays as it is.
     """
     step = batch.gaps.first_step
-    count = min(max(_ALL_BEARINGS // len(step), _BEARINGS[0]), _BEARINGS[1])
+    count = share_within(_ALL_BEARINGS, len(step), _BEARINGS)
     animal, old, slot = batch.step_animal[step], state.steps[:, :, step], state.path.slot[:, step, None]
     turns = torch.arange(count, dtype=old.dtype, device=batch.device).mul_(2 * math.pi / count).add_(math.pi)
     bearing = (old[4, ..., None] + turns).remainder_(2 * math.pi).sub_(math.pi)

@@ -15,6 +15,7 @@ from torch.nn.functional import pad, softplus
 
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import choose
+from torchstap._sampler.layout import share_within
 from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, OWN, SHAPE, STAY, Phases, normalised
 from torchstap.distributions._log_dirichlet import sample_log_gamma
 
@@ -36,7 +37,7 @@ def choose_rows(batch: Batch, phases: Phases, counts: Tensor, apart: Tensor) -> 
     and take the first try's place. Rows that could not have been chosen get a density of 0.
     """
     law = _Law.of(phases)
-    flows = law.sample(batch, min(max(batch.steps // batch.animals // _STEPS_PER_TRY, _TRIES[0]), _TRIES[1]))
+    flows = law.sample(batch, share_within(batch.steps, batch.animals * _STEPS_PER_TRY, _TRIES))
     present = law.flows_of(normalised(sample_log_gamma(counts + phases.prior).exp_()))
     flows[..., :1] = torch.where(apart[..., None, None], present, flows[..., :1])
     rows = normalised(flows)

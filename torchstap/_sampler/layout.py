@@ -83,6 +83,11 @@ class Blocks:
         return along.gather(1, self.from_halves.index_select(0, self.place + shift).expand(len(along), -1))
 
 
+def share_within(total: int, among: int, bounds: tuple[int, int]) -> int:
+    """Each one's share of ``total``, kept within ``bounds``."""
+    return min(max(total // among, bounds[0]), bounds[1])
+
+
 def split_evenly(count: int, most: int) -> tuple[int, int]:
     """How many equal chunks of at most ``most`` items (at least one) hold ``count``, and their size."""
     chunks = math.ceil(count / max(most, 1))

@@ -28,7 +28,7 @@ def resample_paths(
         admission = open_slots(batch, offer, state.path, order) if offer else None
         switching = admission.switching if admission else sample_switching(batch, state, order)
         for name, move in _WITH_UNSEEN.items():
-            if update == 0 and name in due and (name != "refill" or len(batch.gaps.missing_step) > 0):
+            if update == 0 and name in due:
                 proposal, outcomes[name] = move(batch, state, switching)
                 state = admit(batch, admission, state, proposal)[0] if admission else proposal
         if update == 0 and updates > 1 and len(batch.blocks.animal) == 1:

@@ -15,6 +15,7 @@ from torchstap._sampler.batch import Batch
 from torchstap._sampler.choices import accepts, choose, draw_indices
 from torchstap._sampler.emissions import at_steps
 from torchstap._sampler.info import Outcome
+from torchstap._sampler.layout import share_within
 from torchstap._sampler.missing import shifted, windows_of
 from torchstap._sampler.paths import Switching
 from torchstap._sampler.state import Path, State, describe_steps, values_of
@@ -71,7 +72,7 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     A bout of just these two steps would be rare among independent draws, so some pairs repeat their first.
     """
     gaps, slots = batch.gaps, batch.slots
-    tries = min(max(_ALL_TRIES // len(gaps.missing_step), _TRIES[0]), _TRIES[1])
+    tries = share_within(_ALL_TRIES, len(gaps.missing_step), _TRIES)
     steps = (gaps.missing_step + torch.arange(-2, 2, device=batch.device)[:, None]) % batch.steps
     around = path.slot[:, steps].movedim(0, 1)[..., None]
     # A last row and column stand for the start and the end of a segment.

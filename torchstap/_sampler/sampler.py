@@ -52,6 +52,8 @@ class Sampler:
         self._small = not self._long_tracks and steps <= SMALL_STUDY
         if not self._small:
             self.moves -= FOR_SMALL_STUDIES
+        if not len(observations.missing):
+            self.moves -= {"refill"}
 
     @property
     def compiled(self) -> bool:

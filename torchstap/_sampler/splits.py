@@ -57,9 +57,7 @@ def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
     reversible = (apart.counts.gather(2, pair) > 0).all(-1, keepdim=True)
     reversible &= pieces == apart.bouts.gather(2, proposal.child)
     accepted = possible & reversible & accepts(torch.where(splits, log_ratio, -log_ratio))
-    path = path.where(batch, accepted[..., 0], proposed)
-    labels = torch.where(accepted[..., None], labels, state.labels)
-    return replace(state, path=path, labels=labels), Outcome(accepted, possible)
+    return state.where(batch, accepted, proposed, labels), Outcome(accepted, possible)
 
 
 def _propose(batch: Batch, path: Path) -> _Proposal:

@@ -1,6 +1,6 @@
 """The state of the chains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -66,6 +66,11 @@ class State:
     def at(self, step: Tensor) -> Tensor:
         """[7, chain, ...] the steps numbered [chain, ...], which may differ between chains."""
         return self.steps.gather(2, step.flatten(1).expand(7, -1, -1)).view(7, *step.shape)
+
+    def where(self, batch: Batch, accepted: Tensor, path: Path, labels: Tensor) -> "State":
+        """With this path and these labels for the animals that are ``accepted`` [chain, animal, 1]."""
+        labels = torch.where(accepted[..., None], labels, self.labels)
+        return replace(self, path=self.path.where(batch, accepted[..., 0], path), labels=labels)
 
 
 def at_slots(per_slot: Tensor, slots: Tensor) -> Tensor:

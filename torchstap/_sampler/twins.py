@@ -48,18 +48,16 @@ def split_or_merge_twins(batch: Batch, state: State) -> tuple[State, Outcome]:
     rows, log_forth = choose_rows(batch, phases, _counts(path, members), ~splits)
     proposed, evidence = _allocate(batch, path.slot, pair, bouts, rows, ratios)
     both = torch.stack([path.transitions, proposed.transitions])
-    both = torch.where(splits[..., None], both, both.flip(0))
-    apart = Path.tallied(proposed.slot, both[1])
+    both = Path.tallied(proposed.slot, torch.where(splits[..., None], both, both.flip(0)))
+    apart = Path(proposed.slot, both.transitions[1], both.counts[1], both.occupied[1])
     log_back = phases.log_posterior(_counts(apart, members), rows)
-    gain = log_path_prior(batch, named, both).diff(dim=0)[0] + evidence
-    log_ratio = gain[..., None] + log_back - log_forth + pair.log_hastings(Path.tallied(proposed.slot, both))
+    gain = log_path_prior(batch, named, both.transitions).diff(dim=0)[0] + evidence
+    log_ratio = gain[..., None] + log_back - log_forth + pair.log_hastings(both)
 
     possible = splits != path.occupied.gather(2, pair.slots[..., 1:])
     reversible = (apart.counts.gather(2, pair.slots).amin(-1, True) > 0) & log_forth.isfinite()
     accepted = possible & reversible & accepts(torch.where(splits, log_ratio, -log_ratio))
-    labels = torch.where(accepted[..., None], pair.labels, state.labels)
-    path = path.where(batch, accepted[..., 0], proposed)
-    return replace(state, path=path, labels=labels), Outcome(accepted, possible)
+    return state.where(batch, accepted, proposed, pair.labels), Outcome(accepted, possible)
 
 
 def _allocate(
