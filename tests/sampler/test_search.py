@@ -73,6 +73,31 @@ def test_a_birth_harms_no_atom_in_use(found, kind):
     assert born.path.occupied[state.path.counts > 30].all()
 
 
+def test_a_home_moves_as_some_den_does_around_a_place_of_its_own(found):
+    batch, state = found
+    torch.manual_seed(0)
+    born = give_birth(batch, state, "home")
+    values = values_of(batch, state.atoms, state.labels)
+    for chain, new in enumerate(born.path.occupied & ~state.path.occupied):
+        used, labels = state.path.occupied[chain], born.labels[chain][new]
+        dens = state.labels[chain][used & ((1 - values[chain, ..., 8]) * values[chain, ..., 7] > 0.2)]
+        assert len(labels) > ANIMALS / 2
+        assert (labels[:, None, 1:] == dens[:, 1:]).all(-1).any(-1).all()
+        assert len(labels[:, 0].unique()) == len(labels)
+        assert not torch.isin(labels[:, 0], state.labels[chain][used][:, 0]).any()
+
+
+def test_without_any_den_a_home_has_its_parents_atoms(found):
+    batch, state = found
+    atoms = state.atoms.clone()
+    atoms[..., 7] = 0
+    torch.manual_seed(0)
+    born = give_birth(batch, replace(state, atoms=atoms), "home")
+    new = born.path.occupied & ~state.path.occupied
+    inherits = (born.labels[:, :, :, None] == state.labels[:, :, None])[..., 1:].all(-1)
+    assert new.any() and (inherits & state.path.occupied[:, :, None]).any(-1)[new].all()
+
+
 def test_pruning_drops_a_duplicate_and_keeps_the_true_states(denning, found):
     batch, state = found
     # Exactly two states to begin with: each true state's steps go to the slot that has most of them.
@@ -89,6 +114,7 @@ def test_pruning_drops_a_duplicate_and_keeps_the_true_states(denning, found):
         state,
         path=Path.of(batch, torch.where(halved, empty[:, batch.step_animal], state.path.slot)),
         labels=torch.where((batch.slot_numbers == empty[..., None])[..., None], labels, state.labels),
+        log_weights=state.log_weights - np.log(2) / 5,  # the two copies share one state's beta
     )
     assert ((state.path.counts > 20).sum(-1) == 3).all()
     for _ in range(24):

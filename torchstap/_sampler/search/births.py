@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstap._model.density import coefficients, log_density
 from torchstap._model.spec import COLUMNS
 from torchstap._sampler.batch import Batch
+from torchstap._sampler.choices import pick_slot, sum_slots
 from torchstap._sampler.concentrations import atom_draws
 from torchstap._sampler.families import family
 from torchstap._sampler.likelihood import Likelihood
@@ -17,10 +18,12 @@ from torchstap._sampler.state import Path, State, values_of
 # For each kind of birth, the parameters that get atoms of their own; the rest are the parent state's.
 KINDS = {
     "place": ("mu", "tau", "rho"),  # steps that end near one spot
+    "home": ("mu",),  # the same, but the parent is a state by which some animal already keeps near a place
     "bout": ("mu", "tau", "rho"),  # a stretch of track, as a walk to an attractor
     "motion": ("eta", "sigma", "rho"),  # steps of one length and turn
     "scale": ("sigma",),  # a state's longer, or its shorter, steps
 }
+_AT_A_PLACE = ("place", "home")
 _STEPS, _PLACES = 32, 16  # the most that a seed is chosen among
 _SAMPLE = 256  # steps by which a place is judged
 
@@ -30,7 +33,9 @@ def give_birth(batch: Batch, state: State, kind: str) -> State:
     values = values_of(batch, state.atoms, state.labels)
     seed = _seed_steps(batch, state, values, kind)
     parent, child = state.path.slot.gather(1, seed)[..., None], state.path.counts.argmin(-1, keepdim=True)
-    inherited = _take(values, parent)
+    inherited, parent_labels = _take(values, parent), _take(state.labels, parent)
+    if kind == "home":
+        inherited, parent_labels = _attracted(batch, state, values, inherited, parent_labels)
     # Half of them stay, so that a birth empties no state.
     joins = _like_seed(batch, state, seed, inherited, kind) & (batch.uniform(batch.chains, batch.steps) < 0.5)
 
@@ -40,7 +45,7 @@ def give_birth(batch: Batch, state: State, kind: str) -> State:
         own[batch.factor(parameter)].fill_(True)
     free_labels, enough = _free_atoms(batch, state, wanted)
     born = wanted & (enough | ~own).all(-1)
-    labels = torch.where(own, free_labels, _take(state.labels, parent))
+    labels = torch.where(own, free_labels, parent_labels)
 
     is_child = (born[..., None] & (batch.slot_numbers == child))[..., None]
     slot = torch.where(joins & born[:, batch.step_animal], child[:, batch.step_animal, 0], state.path.slot)
@@ -65,6 +70,21 @@ def _fit(batch: Batch, state: State, values: Tensor, kind: str) -> Tensor:
     return likelihood.values
 
 
+def _attracted(
+    batch: Batch, state: State, values: Tensor, own_values: Tensor, own_labels: Tensor
+) -> tuple[Tensor, Tensor]:
+    """[chain, animal, ...] the values and labels of one state per chain, picked by its steps times its pull.
+
+    A short track cannot pay for a tau and a rho of its own, and the first ones that it is given fit badly.
+    A chain without any pull gets the ``own`` ones back.
+    """
+    weight = state.path.counts * (1 - values[..., 8]) * values[..., 7]
+    picked = pick_slot(batch, weight > 1, weight)
+    columns = sum_slots(batch, torch.cat([values, state.labels, picked[..., None]], -1), picked)[:, 0]
+    values, labels, found = columns[..., :9], columns[..., 9:-1].long(), columns[..., -1:] > 0
+    return torch.where(found, values, own_values), torch.where(found, labels, own_labels)
+
+
 def _take(per_slot: Tensor, slot: Tensor) -> Tensor:
     return per_slot.take_along_dim(slot[..., None], 2)[:, :, 0]
 
@@ -72,9 +92,9 @@ def _take(per_slot: Tensor, slot: Tensor) -> Tensor:
 def _seed_steps(batch: Batch, state: State, values: Tensor, kind: str) -> Tensor:
     """[chain, animal] the most promising among a random number of random steps."""
     sizes = state.path.counts.sum(-1, keepdim=True)
-    tries = _PLACES if kind == "place" else _STEPS
+    tries = _PLACES if kind in _AT_A_PLACE else _STEPS
     steps = (sizes.cumsum(1) - sizes + sizes * batch.uniform(*sizes.shape[:2], tries)).long()
-    promise = _returns(batch, state, steps) if kind == "place" else _misfit(state, values, steps)
+    promise = _returns(batch, state, steps) if kind in _AT_A_PLACE else _misfit(state, values, steps)
     considered = torch.arange(tries, device=batch.device) < (4 * tries) ** batch.uniform(*sizes.shape)
     return steps.gather(2, torch.where(considered, promise, -1).argmax(-1, keepdim=True))[..., 0]
 
@@ -102,7 +122,7 @@ def _like_seed(batch: Batch, state: State, seed: Tensor, parent: Tensor, kind: s
     """[chain, step] bool"""
     animal, steps, seeds = batch.step_animal, state.steps, state.at(seed)
     reach = batch.uniform(*seed.shape)
-    if kind == "place":
+    if kind in _AT_A_PLACE:
         offset = steps[:2] + steps[2:4] - (seeds[:2] + seeds[2:4])[:, :, animal]
         return offset.square().sum(0) <= ((parent[..., 4] + parent[..., 6]) * 2 * 25**reach)[:, animal]
     if kind == "bout":
@@ -131,8 +151,9 @@ def _turned(steps: Tensor) -> Tensor:
 def _first_values(state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
     """[chain, animal, 9] rough values, from which the fit starts."""
     values, seeds = parent.clone(), state.at(seed)
-    if kind in ("place", "bout"):
+    if "mu" in KINDS[kind]:
         values[..., COLUMNS["mu"]] = (seeds[:2] + seeds[2:4]).movedim(0, -1)
+    if "tau" in KINDS[kind]:
         values[..., COLUMNS["tau"]].fill_(0.5)
         values[..., COLUMNS["rho"]].fill_(0)
     elif kind == "motion":

@@ -17,7 +17,7 @@ from torchstap._sampler.turns import Turn
 
 _BIRTHS_UNTIL, SEARCH_UNTIL = 0.6, 0.8  # shares of warm-up; the rest is exact
 _PERIOD = 12
-_KINDS = ("place", "motion", "bout", "scale", "place", "bout")
+_KINDS = ("place", "motion", "home", "bout", "scale", "home")
 _ROOM_WORTH = 30.0
 
 
