@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.posterior.handmade import blurred, fitted_by_hand, known_run, planar, run_of, simulated, truth_of
 from torchstap._errors import InputError
 from torchstap._posterior.monitored import arviz
+from torchstap._posterior.verdict import Evidence, judge
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +122,22 @@ def test_slow_chains_are_told_how_many_draws_to_ask_for(tracks, tmp_path):
     assert diagnostics.status == "short"
     assert "concentration of the states" in diagnostics.verdict
     assert f"resume {tmp_path} --draws 800" in diagnostics.verdict
+
+
+@pytest.mark.parametrize(
+    ("bulk", "tail", "words"),
+    [
+        (200, 100, "chains agree"),
+        (199, 150, "the stickiness, has 199 effective draws in the bulk"),
+        (250, 99, "the stickiness, has 99 effective draws in the tails"),
+    ],
+)
+def test_the_bulk_and_the_tails_have_their_own_limits(bulk, tail, words):
+    index = pd.MultiIndex.from_tuples([("log_likelihood", ""), ("stickiness", "")])
+    table = pd.DataFrame({"r_hat": 1.01, "ess_bulk": [900, bulk], "ess_tail": [110, tail]}, index)
+    chains = pd.DataFrame({"apart": False, "agreement_between": 0.9, "agreement_within": 0.9}, range(4))
+    status, text = judge(Evidence(table, chains, index[:0], True, 1.0, 500, 0.0, 16, None))
+    assert words in text and status == ("converged" if words == "chains agree" else "short")
 
 
 @pytest.mark.parametrize(("chains", "draws", "words"), [(1, 200, "single chain"), (4, 3, "has 3 draws")])

@@ -10,9 +10,15 @@ import pandas as pd
 from torchstap._tracks.wording import count, quoted
 
 FEWEST_DRAWS = 8
-LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100
+LARGEST_R_HAT = 1.05
+SMALLEST_ESS = {"ess_bulk": 200, "ess_tail": 100}
+LIMITS = (
+    f"an R-hat of at most {LARGEST_R_HAT}, with {SMALLEST_ESS['ess_bulk']} effective draws in the bulk and "
+    f"{SMALLEST_ESS['ess_tail']} in the tails"
+)
 _POOR_FIT = 5  # standard deviations of the log-likelihood, below the best chain's
 _OFTEN_AT_LIMIT = 0.5
+_MOST_LONGER = 8  # times the draws so far, that are suggested
 
 WORDS = {
     "log_likelihood": "log-likelihood",
@@ -48,7 +54,7 @@ def too_few_draws(draws: int, folder: str | None) -> str:
 def judge(evidence: Evidence) -> tuple[str, str]:
     """The status and the verdict: its first sentence can stand alone, and line breaks part its paragraphs."""
     table = evidence.table
-    failing = (table["r_hat"] > LARGEST_R_HAT) | (table[["ess_bulk", "ess_tail"]].min(axis=1) < SMALLEST_ESS)
+    failing = (table["r_hat"] > LARGEST_R_HAT) | (_sufficiency(table).min(axis=1) < 1)
     if len(evidence.chains) == 1:
         status = "unchecked"
         text = (
@@ -75,16 +81,22 @@ def judge(evidence: Evidence) -> tuple[str, str]:
     return status, text
 
 
+def _sufficiency(table: pd.DataFrame) -> pd.DataFrame:
+    """The effective draws in the bulk and the tails, over those that are needed."""
+    return table[list(SMALLEST_ESS)] / pd.Series(SMALLEST_ESS)
+
+
 def _short(evidence: Evidence, failing: int) -> str:
     table = evidence.table
-    fewest = table[["ess_bulk", "ess_tail"]].min(axis=1)
-    factor = min(8, max(2, math.ceil(2 * SMALLEST_ESS / max(fewest.min(), 1))))
+    sufficiency = _sufficiency(table)
+    slowest, part = sufficiency.min(axis=1).idxmin(), sufficiency.min().idxmin()
+    factor = max(2, math.ceil(2 / max(sufficiency[part].min(), 2 / _MOST_LONGER)))
     return (
-        f"The chains overlap but are too short. Of the {len(table):,} quantities checked, {failing:,} have "
-        f"an R-hat above {LARGEST_R_HAT} or fewer than {SMALLEST_ESS} effective draws. R-hat reaches "
-        f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(fewest.idxmin())}, has "
-        f"{fewest.min():,.0f} effective draws. {_likeness(evidence.chains)}\n"
-        f"{_more_draws(factor * evidence.draws, evidence.folder)}"
+        f"The chains overlap but are too short. Each quantity checked should have {LIMITS}, and "
+        f"{failing:,} of the {len(table):,} fall{'s' * (failing == 1)} short. R-hat reaches "
+        f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(slowest)}, has "
+        f"{table[part].min():,.0f} effective draws in the {'bulk' if part == 'ess_bulk' else 'tails'}. "
+        f"{_likeness(evidence.chains)}\n{_more_draws(factor * evidence.draws, evidence.folder)}"
     )
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchstap._posterior.grouping import Grouping
 from torchstap._posterior.tables import states_table
-from torchstap._posterior.verdict import LARGEST_R_HAT, SMALLEST_ESS, WORDS
+from torchstap._posterior.verdict import LIMITS, WORDS
 from torchstap._report import cells, charts
 from torchstap._report.facts import Facts
 from torchstap._report.section import Caution, Part, Picture, Points, Section, Table
@@ -69,10 +69,7 @@ def chains(grouping: Grouping, facts: Facts) -> Section:
         }
     )
     some = f" ({len(worst)} of {len(table):,})" * (len(worst) < len(table))
-    limits = (
-        f"The quantities checked, the worst first{some}. R-hat should be at most {LARGEST_R_HAT}, with "
-        f"{SMALLEST_ESS} effective draws or more."
-    )
+    limits = f"The quantities checked, the worst first{some}. Each should have {LIMITS}."
     parts = (
         Picture(charts.traces(grouping.fitted, diagnostics), traces, "traces"),
         Table(frame, caption, folded=len(frame) > 12),
