@@ -17,7 +17,7 @@ from torchstap._sampler.batch import Batch
 from torchstap._sampler.bouts import GROUPS, Bouts
 from torchstap._sampler.path_moves import resample_paths
 from torchstap._sampler.paths import sort_steps
-from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, STAY, normalised
+from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, STAY, normalised, tilts
 from torchstap._sampler.search import first_state, first_steps
 from torchstap._sampler.state import Path
 from torchstap._sampler.twins import split_or_merge_twins
@@ -68,6 +68,21 @@ def test_the_fit_sums_over_all_allocations(device, ratios, stays, crossings):
     assert float(phases.log_fit(rows)) == pytest.approx(wanted, abs=2e-3)
 
 
+@pytest.mark.parametrize("crossings", [[0.2, 0], [0, 0.2]], ids=["forth", "back"])
+def test_the_fit_knows_that_a_brief_phase_has_few_of_a_bouts_steps(device, crossings):
+    """With one way to cross it is exact at each of the tilts, and near that in between."""
+    _, _, phases, rows = bouts_of(1, device, 3 * RATIOS)
+    rows[0, 0, CROSS, :, 0] = rows.new_tensor(crossings)
+    known = tilts(rows.device).cpu().numpy()
+    for some, tolerance in ((known, 2e-3), ((known[1:] + known[:-1]) / 2, 0.15)):
+        for tilt in some:
+            rows[0, 0, STAY, :, 0] = rows.new_tensor(
+                [0.8 * np.exp(min(0, -tilt)), 0.8 * np.exp(min(0, tilt))]
+            )
+            wanted = np.log(weights_of_all_allocations(rows, 3 * RATIOS).sum())
+            assert float(phases.log_fit(rows)) == pytest.approx(wanted, abs=tolerance)
+
+
 def test_animals_keep_to_their_own_bouts_and_rows(device):
     """The first has more bouts than there is room for, and the second has no rows that could be used."""
     group = torch.tensor([[0, 0, 2] * 11 + [0, 0] + [1, 1, 1, 3, 0]], device=device)
@@ -103,7 +118,7 @@ def test_allocations_are_drawn_by_their_weights_and_say_so(device):
 def overlap_gap(device):
     """The area under both the proposal's density and a Dirichlet density, by draws from the one less by draws
     from the other, in Monte Carlo errors."""
-    batch, _, phases, rows = bouts_of(200, device)
+    batch, _, phases, rows = bouts_of(800, device)
     law = flows._Law.of(phases)
     counts = rows.new_tensor([0.2, 0.2, 0.2, 1, 1, 0.5, 2, 0.2])[:, None, None]
 

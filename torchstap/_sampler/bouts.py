@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from torchstap._sampler.batch import Batch
 from torchstap._sampler.layout import share_within
-from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, STAY, Phases, as_matrix
+from torchstap._sampler.phases import CROSS, ENTER, LEAVE, NEIGHBOURS, STAY, Phases, as_matrix, tilts
 
 GROUPS = 2 + NEIGHBOURS  # of an animal's slots: the two phases, and then the neighbours
 _STEPS_PER_BOUT, _BOUTS = 16, (8, 160)  # give the room for bouts by the animals' mean length, within bounds
@@ -45,23 +45,35 @@ class Bouts:
         # An animal's first row takes the steps that are outside, and its last one the bouts that do not fit.
         row = number.mul_(self.inside).clamp_(max=size + 1).add_(batch.step_animal, alpha=size + 2)
 
-        gains = self._gains(batch)
+        tilt = tilts(batch.device)
+        whole, cut = self._gains(batch, tilt)
         context = self.after.add(self.before, alpha=NEIGHBOURS) - (2 * NEIGHBOURS + 1)  # from 1
-        per_bout = torch.stack([context, self.ahead, gains[0]]).mul_(self.opens)
-        columns = torch.cat([per_bout, gains * ~self.opens])
+        per_bout = torch.stack([context, self.ahead, whole]).mul_(self.opens)
+        columns = torch.cat([per_bout, cut])
         sums = columns.new_zeros(len(columns), batch.chains, batch.animals, size + 2)
         sums.flatten(2).scatter_add_(2, row.expand_as(columns), columns)
-        context, stays, whole, late, early = sums[..., 1:-1, None]
-        cuts = stays.clamp(min=1)
-        return Phases.of(context, stays, torch.cat([cuts, late, early, whole * cuts], -1) / cuts, shared, nu)
+        context, stays, whole, cut = sums[..., 1:-1].movedim(0, -1).split([1, 1, 1, len(cut)], -1)
+        slope = tilt.abs().clamp_(min=1e-9).neg_()
+        weights = (slope * stays.clamp(min=1)).expm1_().div_(slope.expm1_())  # their sum, a geometric series
+        cut = (cut.unflatten(-1, (2, -1)) / weights[..., None, :]).flatten(3)
+        return Phases.of(context, stays, pad(whole, (1, 0), value=1), cut, shared, nu)
 
-    def _gains(self, batch: Batch) -> Tensor:
-        """[2, chain, step] the likelihood ratio of the bout from this step on, and of its steps before."""
+    def _gains(self, batch: Batch, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        """[chain, step] the likelihood ratio of the bout from this step on.
+
+        And [first phase * tilt, chain, step] that of the bout if it changes phase on coming to this step,
+        times the weight of that place beside the likeliest one's.
+        """
         step, running = torch.arange(batch.steps, device=batch.device), self.ratios.cumsum(1)
         earlier = running - self.ratios
         first, last = (step * self.opens).cummax(1).values, step + self.ahead
         gains = torch.stack([running.gather(1, last) - earlier, earlier - earlier.gather(1, first)])
-        return gains.float().clamp_(-_MOST_GAIN, _MOST_GAIN).exp_()
+        gains = gains.float().clamp_(-_MOST_GAIN, _MOST_GAIN)
+        second = torch.stack([self.ahead, step - first - 1])[:, None].float()  # its steps, less one
+        tilt = tilt[:, None, None]
+        logs = gains[:, None].addcmul(second, tilt.clamp(max=0))
+        logs.addcmul_(second.flip(0), tilt.relu(), value=-1)
+        return gains[0].exp(), logs.clamp_(-2 * _MOST_GAIN, _MOST_GAIN).exp_().flatten(0, 1).mul_(~self.opens)
 
     def logits(self, batch: Batch, rows: Tensor) -> Tensor:
         """[2, chain, step] of the second phase, given the phase of the step before and the rest of the bout.

@@ -3,7 +3,8 @@
 Rows drawn from their prior would get the bouts' number and length wrong. So what is drawn is a table of
 *flows*, the expected counts, whose totals are near the state's own. How the phases share each total is left
 as open as the prior leaves it: most shares lie near 0 or 1. A phase must be left as often as it is entered,
-so one flow, picked at random, is not drawn but makes up the balance.
+so one flow is not drawn but makes up the balance. In half of the tries that is the larger crossing, and
+in the others one of two exits.
 """
 
 import math
@@ -77,9 +78,11 @@ class _Law:
     def sample(self, batch: Batch, tries: int) -> Tensor:
         """A table. Some tries balance only with a negative flow, and have no density."""
         drawn = self.centre.addcmul(self.scale, batch.uniform(*self.centre.shape[:3], tries).logit_())
-        balancing = torch.randint_like(drawn[:, :, :1], 4) == torch.arange(4, device=batch.device)[:, None]
-        crossings = drawn[:, :, _CROSSINGS].exp().masked_fill_(balancing[:, :, :2], 0)
-        drawn[:, :, _BALANCING].masked_fill_(balancing[:, :, 2:], -math.inf)
+        by_exit = torch.randint_like(drawn[:, :, :1], 4) == torch.arange(2, device=batch.device)[:, None]
+        by_crossing = ~by_exit.any(2, True)
+        crossings = drawn[:, :, _CROSSINGS].exp()
+        crossings = torch.where(by_crossing, crossings[:, :, :1], crossings)
+        drawn[:, :, _BALANCING].masked_fill_(by_exit, -math.inf)
         flows = torch.stack([-drawn[:, :, _SHARES], drawn[:, :, _SHARES]], 3).sigmoid_()
         flows[:, :, ENTER].mul_(self.entries[..., None])
         flows[:, :, LEAVE].mul_(
@@ -87,11 +90,9 @@ class _Law:
         )
 
         net = (flows[:, :, ENTER, 1] - flows[:, :, LEAVE, 1]).sum(2, True) - crossings.diff(dim=2)
-        shift = balancing * net  # into the second phase, more than out of it
-        crossings[:, :, 0].sub_(shift[:, :, 0])
-        crossings[:, :, 1].add_(shift[:, :, 1])
-        flows[:, :, _BALANCING, 0].sub_(shift[:, :, 2:])
-        flows[:, :, _BALANCING, 1].add_(shift[:, :, 2:])
+        shift = torch.stack([-net, net], 3)  # into each phase, more than out of it
+        crossings.addcmul_(by_crossing, shift[:, :, 0].relu())
+        flows[:, :, _BALANCING].addcmul_(by_exit[:, :, :, None], shift)
         flows[:, :, -1].mul_(drawn[:, :, -1:].exp() - self.bouts - crossings.sum(2, True))
         return torch.cat([flows, crossings[:, :, None]], 2)
 
@@ -110,7 +111,9 @@ class _Law:
         each = standard.sub(softplus(standard), alpha=2).sub_(self.scale.log())
         # The variable that makes up the balance has the balance's slope in it for a density.
         by_exit = logs[:, :, _BALANCING].sum(3) - exits[:, :, :2] - each[:, :, _BALANCING]
-        balancing = torch.cat([logs[:, :, CROSS] - each[:, :, _CROSSINGS], by_exit], 2).logsumexp(2)
+        larger, which = logs[:, :, CROSS].max(2, True)
+        by_crossing = larger - each[:, :, _CROSSINGS].gather(2, which)
+        balancing = torch.cat([by_crossing, by_crossing, by_exit], 2).logsumexp(2)
         leaving = flows[:, :, LEAVE].sum(2)
         jacobian = leaving.prod(2) + (leaving * flows[:, :, CROSS].flip(2)).sum(2)
         rest = flows[:, :, STAY].sum(2) * self.bouts[:, :, 0] / (4 * steps * jacobian)

@@ -11,7 +11,7 @@ from torchstap._sampler.choices import choose
 from torchstap._sampler.state import Path, State, at_slots, log_weights_of, values_of
 
 _ATOMS = 24  # of each parameter, the heaviest, that a child may take
-_ALIKE = 8.0  # one over the squared distance at which a twin's likeness is down to a quarter
+_ALIKE = 2.0  # one over the squared distance at which a twin's likeness is down to a quarter
 _IN_USE, _MANY_BOUTS = 3.0, 6.0  # what being in use adds to a twin's weight at most, and with how many bouts
 
 

@@ -47,8 +47,8 @@ def split_or_merge_twins(batch: Batch, state: State) -> tuple[State, Outcome]:
 
     rows, log_forth = choose_rows(batch, phases, _counts(path, members), ~splits)
     proposed, evidence = _allocate(batch, path.slot, pair, bouts, rows, ratios)
-    both = torch.stack([path.transitions, proposed.transitions])
-    both = Path.tallied(proposed.slot, torch.where(splits[..., None], both, both.flip(0)))
+    moves = torch.stack([path.transitions, proposed.transitions])
+    both = Path.tallied(proposed.slot, torch.where(splits[..., None], moves, moves.flip(0)))
     apart = Path(proposed.slot, both.transitions[1], both.counts[1], both.occupied[1])
     log_back = phases.log_posterior(_counts(apart, members), rows)
     gain = log_path_prior(batch, named, both.transitions).diff(dim=0)[0] + evidence
