@@ -5,6 +5,7 @@ With the parameters fixed, this sees faults in rare paths that the joint test's 
 
 import itertools
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -37,14 +38,14 @@ def log_prior(path, starts):
     return total
 
 
-def p_value(move, device="cpu", sharing="behaviors"):
+def p_value(move, device="cpu", sharing="behaviors", parameter="sigma"):
     """Of the paths' frequencies after some rounds of ``move``, from exact starts. With shared parameters, the
-    states differ in their Sigma alone."""
+    states differ in one ``parameter`` alone."""
     rng = np.random.default_rng(0)
     batch, one = (
         tiny_batch(sharing, n, TRACK, max_states=SLOTS, atoms=4, device=device, block=6) for n in (CHAINS, 1)
     )
-    factor = batch.factor("sigma")
+    factor = batch.factor(parameter)
     varies = np.arange(batch.model.factors) == factor
     drawn = draw_joint(one, rng)
     # States this alike leave every path some weight.
@@ -115,6 +116,26 @@ def test_a_planted_bug_is_caught(monkeypatch, many_visitors):
     assert p_value(with_visitors) < FALSE_ALARMS
 
 
+def test_rows_that_are_steadied_and_not_made_up_for_are_caught(monkeypatch):
+    correction = visitors._log_correction
+
+    def without_steadying(admission, path):
+        return correction(replace(admission, steadying=0 * admission.steadying), path)
+
+    monkeypatch.setattr(visitors, "_log_correction", without_steadying)
+    assert p_value(with_visitors) < FALSE_ALARMS
+
+
+def test_visitors_that_are_not_offered_by_their_weights(device):
+    assert p_value(with_visitors, device, "parameters", "tau") > FALSE_ALARMS
+
+
+def test_offers_by_another_law_than_is_claimed_are_caught(monkeypatch):
+    draw = visitors.draw_labels
+    monkeypatch.setattr(visitors, "draw_labels", lambda batch, logs, count: draw(batch, 2 * logs, count))
+    assert p_value(with_visitors, "cpu", "parameters", "tau") < FALSE_ALARMS
+
+
 @pytest.fixture
 def small_twins(monkeypatch):
     """Any least size is exact, and so is any liking for twins in use, or number of tries or atoms. These
@@ -123,6 +144,7 @@ def small_twins(monkeypatch):
     monkeypatch.setattr(pairs, "_ATOMS", 3)
     monkeypatch.setattr(flows, "FEWEST_BOUTS", 0.1)
     monkeypatch.setattr(pairs, "_MANY_BOUTS", 2)
+    monkeypatch.setattr(pairs, "_IN_USE", 10)
 
 
 def split_twins(batch, state):

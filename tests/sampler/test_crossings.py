@@ -3,14 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
 
 from tests.sampler.joint import PRIORS, likelihood_of
 from torchstap._model.observations import Observations
 from torchstap._model.simulation import state_values
 from torchstap._model.spec import Model
-from torchstap._sampler import regrow
+from torchstap._sampler import regrow, visitors
 from torchstap._sampler.batch import Batch
+from torchstap._sampler.path_moves import resample_paths
+from torchstap._sampler.paths import sort_steps
 from torchstap._sampler.search import first_state, first_steps
 from torchstap._sampler.state import Path
 from torchstap._sampler.sweep import resample_parameters
@@ -20,19 +23,22 @@ CHAINS = 200
 ERROR = 0.5 / np.sqrt(CHAINS)  # of a share, at most
 
 
-def after_sweeps(fixes, slot, atoms, labels, due, sweeps, device):
-    """``fixes`` are [animal, point, 2], and ``labels`` [animal, slot, factor]. The path stays as it is."""
+def batch_of(fixes, atoms, slots, device):
     animals, points, _ = fixes.shape
     observations = Observations(fixes.reshape(-1, 2), np.full(animals, points), np.arange(animals))
-    model = Model("parameters", PRIORS, len(atoms), labels.shape[1])
-    batch = Batch(observations, model, CHAINS, torch.device(device))
+    return Batch(observations, Model("parameters", PRIORS, atoms, slots), CHAINS, torch.device(device))
+
+
+def after_sweeps(fixes, slot, atoms, labels, due, sweeps, device):
+    """``fixes`` are [animal, point, 2], and ``labels`` [animal, slot, factor]. The path stays as it is."""
+    batch = batch_of(fixes, len(atoms), labels.shape[1], device)
     torch.manual_seed(0)
     state = first_state(batch, first_steps(batch))
     state = replace(
         state,
         atoms=state.atoms.new_tensor(np.stack(atoms)).expand_as(state.atoms),
         labels=state.labels.new_tensor(labels).expand_as(state.labels),
-        path=Path.of(batch, torch.as_tensor(slot, device=device).repeat(CHAINS, animals)),
+        path=Path.of(batch, torch.as_tensor(slot, device=device).repeat(CHAINS, batch.animals)),
     )
     likelihood = likelihood_of(batch, state)
     for number in range(sweeps):
@@ -111,3 +117,30 @@ def test_a_den_on_its_ridge_lets_a_walk_go(device):
 
 def test_with_its_rho_held_it_does_not():
     assert share_of_walks_set_free("regrow", "cpu") < 0.1
+
+
+def share_that_found_the_light_tau(device):
+    """Short steps and leaps take turns. For one bout the animal stays at its den, which only a tau of small
+    weight explains."""
+    slot, fixes = (np.arange(60) % 10 == 9).astype(int), [np.zeros(2)]
+    for step, noise in enumerate(np.random.default_rng(0).normal(size=(60, 2))):
+        fixes.append(noise * (1 + 9 * slot[step]) + (0 if 40 <= step < 49 else fixes[-1]))
+    atoms = [state_values(spread=(spread, spread), tau=tau, rho=0) for spread, tau in ((1, 0), (10, 1))]
+    labels = np.outer(np.arange(12) == 1, [0, 0, 1, 0, 0])[None]
+    batch = batch_of(np.array([fixes]), len(atoms), 12, device)
+    state = after_sweeps(np.array([fixes]), slot, atoms, labels, (), 0, device)
+    weights = state.atoms.new_tensor([[1, 1, 0.8, 0.998, 1], [0, 0, 0.2, 0.002, 0]])
+    state = replace(state, log_weights=weights.log().expand_as(state.log_weights))
+    for _ in range(16):
+        state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset({"visitors"}), {})
+    return float((state.path.occupied & (state.labels[..., 3] == 1)).any(-1).double().mean())
+
+
+def test_a_bout_soon_finds_a_light_tau_that_fits_it(device):
+    assert share_that_found_the_light_tau(device) > 0.8
+
+
+@pytest.mark.parametrize("aid", ["_EVENLY", "_STEADYING"])
+def test_it_seldom_does_with_offers_or_rows_drawn_as_the_prior_has_them(monkeypatch, aid):
+    monkeypatch.setattr(visitors, aid, 0.0)
+    assert share_that_found_the_light_tau("cpu") < 0.5
