@@ -3,14 +3,18 @@
     python experiments/scaling.py [--out scaling.png] [--device cuda] [--compile]
 
 One chain with shared parameters, on simulated tracks. Each size runs in a process of its own, whose
-peak memory covers the data, the warm-up search and the sweeps.
+peak memory covers the data, the warm-up search and the sweeps. The processes take turns, so a change in the
+machine's load reaches all sizes alike. Together they need about 8 GiB.
 """
 
 import argparse
 import logging
 import multiprocessing
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +22,7 @@ import pandas as pd
 import psutil
 import torch
 from matplotlib.figure import Figure
-from timing import cycle_of_sweeps, sampler_for, side_by_side, warmed_up
+from timing import cycle_of_sweeps, sampler_for, seconds, side_by_side, warmed_up
 
 import torchstap as ts
 from torchstap._model.simulation import pack_of_dogs
@@ -26,6 +30,7 @@ from torchstap._runs.devices import choose_device, held_settings
 from torchstap._sampler import working_bytes
 from torchstap._sampler.turns import CYCLE
 
+ROUNDS = 5
 UNEVEN = [200_000] + [500] * 200
 CASES = {
     **{("animals", count): [2000] * count for count in (10, 100, 300, 1000)},
@@ -45,24 +50,49 @@ def tracks_of(lengths):
     return ts.read_tracks(frame)
 
 
-def measure(lengths, device_name, compiled):
-    peak, done = [0], threading.Event()
+class Worker:
+    """The one size that a worker process holds."""
 
-    def watch():
-        while not done.wait(0.05):
-            peak[0] = max(peak[0], psutil.Process().memory_info().rss)
-
-    threading.Thread(target=watch, daemon=True).start()
-    device = choose_device(device_name)
-    with held_settings(device):
+    @classmethod
+    def prepare(cls, lengths, device_name, compiled):
+        cls.device, cls.peak, cls.held = choose_device(device_name), 0, ExitStack()
+        threading.Thread(target=cls.watch_memory, daemon=True).start()
+        cls.held.enter_context(held_settings(cls.device))  # until the process ends
         torch.manual_seed(0)
-        plan, sampler = sampler_for(tracks_of(lengths), device, compiled, chains=1, warmup=16)
-        cycle = cycle_of_sweeps(sampler, warmed_up(sampler))
-        each = side_by_side({"cycle": cycle}, device, 2 if sum(lengths) > 10**6 else 5)["cycle"] / CYCLE
-    done.set()
-    used = torch.cuda.max_memory_allocated(device) if device.type == "cuda" else peak[0]
-    estimate = working_bytes(plan.observations, plan.model, 1, None)
-    return {"ms a sweep": each * 1e3, "peak GiB": used / 2**30, "sampler's estimate, GiB": estimate / 2**30}
+        cls.plan, sampler = sampler_for(tracks_of(lengths), cls.device, compiled, chains=1, warmup=16)
+        cls.cycle = cycle_of_sweeps(sampler, warmed_up(sampler))
+
+    @classmethod
+    def watch_memory(cls):
+        while True:
+            cls.peak = max(cls.peak, psutil.Process().memory_info().rss)
+            time.sleep(0.05)
+
+    @classmethod
+    def sweep(cls):
+        seconds(cls.cycle, cls.device)  # which waits for the device
+
+    @classmethod
+    def memory(cls):
+        used = torch.cuda.max_memory_allocated(cls.device) if cls.device.type == "cuda" else cls.peak
+        estimate = working_bytes(cls.plan.observations, cls.plan.model, 1, None)
+        return {"peak GiB": used / 2**30, "sampler's estimate, GiB": estimate / 2**30}
+
+
+def measure(sizes, device_name, compiled):
+    """The figures of each of ``sizes``, which are tuples of the tracks' lengths."""
+
+    def call(size, *work):
+        return pools[size].submit(*work).result()
+
+    with ExitStack() as stack:
+        spawn = multiprocessing.get_context("spawn")
+        pools = {size: stack.enter_context(ProcessPoolExecutor(1, spawn)) for size in sizes}
+        for size in pools:
+            call(size, Worker.prepare, size, device_name, compiled)
+        sweeps = {size: partial(call, size, Worker.sweep) for size in pools}
+        times = side_by_side(sweeps, torch.device("cpu"), ROUNDS)
+        return {size: {"ms a sweep": times[size] / CYCLE * 1e3} | call(size, Worker.memory) for size in pools}
 
 
 def draw(table, path):
@@ -88,16 +118,13 @@ def main():
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--compile", action="store_true")
     arguments = parser.parse_args()
-    results = {}
-    for lengths in dict.fromkeys(map(tuple, CASES.values())):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results[lengths] = pool.submit(measure, lengths, arguments.device, arguments.compile).result()
+    results = measure(dict.fromkeys(map(tuple, CASES.values())), arguments.device, arguments.compile)
     table = pd.DataFrame({case: results[tuple(lengths)] for case, lengths in CASES.items()}).T
     print(table.round(2).to_string())
-    time = table["ms a sweep"]
-    print(f"1,000 animals over 100: {time['animals', 1000] / time['animals', 100]:.1f}")
-    print(f"ten times the length: {time['steps per animal', 20_000] / time['steps per animal', 2000]:.1f}")
-    print(f"uneven over even: {time['shape', 'uneven'] / time['shape', 'even']:.2f}")
+    ms = table["ms a sweep"]
+    print(f"1,000 animals over 100: {ms['animals', 1000] / ms['animals', 100]:.1f}")
+    print(f"ten times the length: {ms['steps per animal', 20_000] / ms['steps per animal', 2000]:.1f}")
+    print(f"uneven over even: {ms['shape', 'uneven'] / ms['shape', 'even']:.2f}")
     draw(table, arguments.out)
 
 
