@@ -23,23 +23,25 @@ CHAINS = 200
 ERROR = 0.5 / np.sqrt(CHAINS)  # of a share, at most
 
 
-def batch_of(fixes, atoms, slots, device):
+def start_of(fixes, slot, atoms, labels, device):
+    """``fixes`` are [animal, point, 2], and ``labels`` [animal, slot, factor]."""
     animals, points, _ = fixes.shape
     observations = Observations(fixes.reshape(-1, 2), np.full(animals, points), np.arange(animals))
-    return Batch(observations, Model("parameters", PRIORS, atoms, slots), CHAINS, torch.device(device))
-
-
-def after_sweeps(fixes, slot, atoms, labels, due, sweeps, device):
-    """``fixes`` are [animal, point, 2], and ``labels`` [animal, slot, factor]. The path stays as it is."""
-    batch = batch_of(fixes, len(atoms), labels.shape[1], device)
+    model = Model("parameters", PRIORS, len(atoms), labels.shape[1])
+    batch = Batch(observations, model, CHAINS, torch.device(device))
     torch.manual_seed(0)
     state = first_state(batch, first_steps(batch))
-    state = replace(
+    return batch, replace(
         state,
         atoms=state.atoms.new_tensor(np.stack(atoms)).expand_as(state.atoms),
         labels=state.labels.new_tensor(labels).expand_as(state.labels),
-        path=Path.of(batch, torch.as_tensor(slot, device=device).repeat(CHAINS, batch.animals)),
+        path=Path.of(batch, torch.as_tensor(slot, device=device).repeat(CHAINS, animals)),
     )
+
+
+def after_sweeps(fixes, slot, atoms, labels, due, sweeps, device):
+    """The path stays as it is."""
+    batch, state = start_of(fixes, slot, atoms, labels, device)
     likelihood = likelihood_of(batch, state)
     for number in range(sweeps):
         state, likelihood = resample_parameters(batch, state, likelihood, Turn(number, frozenset(due)), {})
@@ -127,8 +129,7 @@ def share_that_found_the_light_tau(device):
         fixes.append(noise * (1 + 9 * slot[step]) + (0 if 40 <= step < 49 else fixes[-1]))
     atoms = [state_values(spread=(spread, spread), tau=tau, rho=0) for spread, tau in ((1, 0), (10, 1))]
     labels = np.outer(np.arange(12) == 1, [0, 0, 1, 0, 0])[None]
-    batch = batch_of(np.array([fixes]), len(atoms), 12, device)
-    state = after_sweeps(np.array([fixes]), slot, atoms, labels, (), 0, device)
+    batch, state = start_of(np.array([fixes]), slot, atoms, labels, device)
     weights = state.atoms.new_tensor([[1, 1, 0.8, 0.998, 1], [0, 0, 0.2, 0.002, 0]])
     state = replace(state, log_weights=weights.log().expand_as(state.log_weights))
     for _ in range(16):

@@ -148,8 +148,8 @@ def _log_correction(admission: Admission, path: Path) -> Tensor:
     in_rows -= log_rising(offer.concentration + moves.sum(-1), admission.steadying)
     urns = _log_reuse(offer.shared, loose).sum(-1) - in_rows
     visiting = _visiting(path.bouts)
-    log_chance = torch.where(admission.open, visiting, 1 - visiting).log()
-    own = torch.where(path.occupied, log_chance.addcmul_(admission.open, offer.log_chance, value=-1), 0)
+    log_role = torch.where(admission.open, visiting, 1 - visiting).log()
+    own = torch.where(path.occupied, log_role.addcmul_(admission.open, offer.log_chance, value=-1), 0)
     visitors = (path.occupied & admission.open).sum(-1)
     weight = (urns + own).addcmul_(path.bouts, admission.log_boost, value=-1).sum(-1)
     return weight + (admission.vacancies[..., 0] - visitors + 1).lgamma()

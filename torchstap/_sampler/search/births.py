@@ -156,7 +156,7 @@ def _first_values(state: State, seed: Tensor, parent: Tensor, kind: str) -> Tens
     if "tau" in KINDS[kind]:
         values[..., COLUMNS["tau"]].fill_(0.5)
         values[..., COLUMNS["rho"]].fill_(0)
-    elif kind == "motion":
+    if "eta" in KINDS[kind]:
         values[..., COLUMNS["eta"]] = _turned(seeds).movedim(0, -1)
         values[..., COLUMNS["rho"]].fill_(1)
     return values
