@@ -1,21 +1,41 @@
 """Do default fits of simulated tracks reach an R-hat of 1.05 and 200 effective draws, on every quantity?
 
     python experiments/convergence.py [--worlds distinct pack] [--seeds 0 1 2] [--resume]
+    python experiments/convergence.py --without visitors nu,refill [--seconds 30] [--workers 2]
 
 A seed sets both the data and the fit. The data sets are described in worlds.py.
+
+`--without` asks instead whether moves repay their time. Each of its words is a variant of the sampler that
+lacks those moves. All variants go on from one search, on one thread, for the same number of seconds, of which
+the first sixth is warm-up. The summary has ratios to the first variant (`-` lacks nothing): geometric means
+over the data sets, with standard errors in logs.
 """
 
 import argparse
 import logging
 import re
-from itertools import product
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import count, product
+from multiprocessing import get_context
 from tempfile import TemporaryDirectory
 
+import numpy as np
+import pandas as pd
+import torch
+from timing import sampler_for
 from worlds import WORLDS
 
 import torchstap as ts
+from torchstap._model.draws import Draws
+from torchstap._model.fitted import Fitted
 from torchstap._model.spec import SHARING
+from torchstap._posterior.diagnostics import diagnose
 from torchstap._runs import Settings
+from torchstap._runs.devices import held_settings
+from torchstap._sampler.search import SEARCH_UNTIL
+from torchstap._sampler.turns import FOR_SMALL_STUDIES
 
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 200
 
@@ -29,13 +49,67 @@ def report(name, seed, draws, run):
     return found.verdict
 
 
+def at_equal_time(arguments, seed, name):
+    """A row per variant, on one data set."""
+    torch.set_num_threads(1)
+    cpu, tracks, rows = torch.device("cpu"), WORLDS[name](seed), {}
+    plan, sampler = sampler_for(tracks, cpu, False, sharing=arguments.sharing)
+    with held_settings(cpu):
+        torch.manual_seed(seed)
+        searched, moves = sampler.start(), sampler.moves
+        for number in range(int(SEARCH_UNTIL * sampler.warmup)):
+            searched, _ = sampler.advance(searched, number)
+        for variant in arguments.without:
+            sampler.moves, swept, records = moves - set(variant.split(",")), searched, []
+            sampler._small = bool(sampler.moves & FOR_SMALL_STUDIES)
+            began = time.process_time()
+            for number in count(sampler.warmup):
+                swept, _ = sampler.advance(swept, number)
+                if (spent := time.process_time() - began) > arguments.seconds:
+                    break
+                if number % 2 and spent > arguments.seconds / 6:
+                    records.append(sampler.record(swept))
+            draws = Draws(
+                **{key: torch.stack([one[key] for one in records], 1).numpy() for key in records[0]}
+            )
+            table = diagnose(Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, draws)).table
+            ess = table["ess_bulk"].dropna()
+            rows[variant] = {
+                "draws": draws.length,
+                "R-hat": table["r_hat"].max(),
+                "least ESS": ess.min(),
+                "slowest five": np.exp(np.log(ess.nsmallest(5)).mean()),
+                "median ESS": ess.median(),
+            }
+    table = pd.DataFrame(rows).T
+    print(f"{name}, seed {seed}\n{table.round(2).to_string()}\n", flush=True)
+    return table
+
+
+def compare(arguments):
+    seeds, names = zip(*product(arguments.seeds, arguments.worlds), strict=True)
+    with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
+        tables = list(pool.map(partial(at_equal_time, arguments), seeds, names))
+    ratios = pd.concat(np.log(table / table.iloc[0]).drop(columns="R-hat") for table in tables)
+    by_variant = ratios.groupby(level=0, sort=False)
+    summary = np.exp(by_variant.mean()).join(by_variant.sem().drop(columns="draws").add_suffix(" (error)"))
+    summary["met"] = sum((t["R-hat"] <= LARGEST_R_HAT) & (t["least ESS"] >= SMALLEST_ESS) for t in tables)
+    print(summary.round(2).to_string())
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=list(WORLDS))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--sharing", choices=SHARING, default="parameters")
     parser.add_argument("--resume", action="store_true", help="follow a `short` verdict's advice, once")
+    parser.add_argument("--without", nargs="+", metavar="MOVES", help="variants to compare at equal time")
+    parser.add_argument("--seconds", type=float, default=30, help="that each variant runs for")
+    parser.add_argument("--workers", type=int, default=1, help="how many data sets to compare on at once")
     arguments = parser.parse_args()
+    if arguments.without:
+        compare(arguments)
+        return
     logging.getLogger("torchstap").setLevel(logging.ERROR)  # the verdicts are in the table
     print(f"{'world':10}seed  draws  R-hat  least ESS  median ESS  met  verdict    slowest")
     for seed, name in product(arguments.seeds, arguments.worlds):
