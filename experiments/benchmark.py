@@ -26,9 +26,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchstap as ts
-from torchstap._runs.devices import choose_device, held_settings
-from torchstap._sampler.path_moves import resample_paths
-from torchstap._sampler.turns import CYCLE
+from torchstap._hdp.path_moves import resample_paths
+from torchstap._hdp.turns import CYCLE
+from torchstap._runs.machine.devices import choose_device, held_settings
 
 CHAINS, STATES = 4, 16
 PARTS = ("sweep", "compile", "fit")

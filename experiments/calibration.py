@@ -16,11 +16,11 @@ import torch
 from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.sampler.joint import draw_joint, statistics, tiny_batch
+from tests.hdp.joint import draw_joint, statistics, tiny_batch
+from torchstap._hdp.kernel import Sampler
+from torchstap._hdp.warmup.start import steps_through
 from torchstap._model.spec import SHARING
-from torchstap._runs.devices import held_settings
-from torchstap._sampler import Sampler
-from torchstap._sampler.search.start import steps_through
+from torchstap._runs.machine.devices import held_settings
 
 TRACKS = (["ooooxooooooo", "oooooo"], ["ooooooxxxoooooooooooo"])  # o: observed, x: missing
 BINS = 10

@@ -28,14 +28,14 @@ from timing import sampler_for
 from worlds import WORLDS
 
 import torchstap as ts
+from torchstap._hdp.turns import FOR_SMALL_STUDIES
+from torchstap._hdp.warmup.search import SEARCH_UNTIL
 from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted
 from torchstap._model.spec import SHARING
-from torchstap._posterior.diagnostics import diagnose
+from torchstap._posterior.diagnostics.convergence import diagnose
 from torchstap._runs import Settings
-from torchstap._runs.devices import held_settings
-from torchstap._sampler.search import SEARCH_UNTIL
-from torchstap._sampler.turns import FOR_SMALL_STUDIES
+from torchstap._runs.machine.devices import held_settings
 
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 200
 

@@ -32,12 +32,12 @@ from scipy.stats import entropy
 from timing import read_dogs, sampler_for, warmed_up
 from worlds import WORLDS
 
+from torchstap._hdp.families import CONJUGATE
 from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.diagnostics import diagnose
-from torchstap._posterior.monitored import arviz
-from torchstap._runs.devices import held_settings
-from torchstap._sampler.families import CONJUGATE
+from torchstap._posterior.diagnostics.convergence import diagnose
+from torchstap._posterior.diagnostics.monitored import arviz
+from torchstap._runs.machine.devices import held_settings
 
 CPU = torch.device("cpu")
 THIN = 2

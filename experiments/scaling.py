@@ -25,10 +25,10 @@ from matplotlib.figure import Figure
 from timing import cycle_of_sweeps, sampler_for, seconds, side_by_side, warmed_up
 
 import torchstap as ts
+from torchstap._hdp.memory import working_bytes
+from torchstap._hdp.turns import CYCLE
 from torchstap._model.simulation import pack_of_dogs
-from torchstap._runs.devices import choose_device, held_settings
-from torchstap._sampler import working_bytes
-from torchstap._sampler.turns import CYCLE
+from torchstap._runs.machine.devices import choose_device, held_settings
 
 ROUNDS = 5
 UNEVEN = [200_000] + [500] * 200

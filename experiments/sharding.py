@@ -18,15 +18,15 @@ import pandas as pd
 import torch
 
 import torchstap as ts
+from torchstap._hdp.turns import CYCLE
 from torchstap._model.simulation import pack_of_dogs
 from torchstap._runs import Settings
-from torchstap._runs.devices import held_settings
-from torchstap._runs.launch import Launch
 from torchstap._runs.loop import Loop
+from torchstap._runs.machine.devices import held_settings
+from torchstap._runs.machine.launch import Launch
+from torchstap._runs.machine.resources import draw_bytes
+from torchstap._runs.machine.team import Team
 from torchstap._runs.plan import make_plan
-from torchstap._runs.resources import draw_bytes
-from torchstap._runs.team import Team
-from torchstap._sampler.turns import CYCLE
 
 CPU = torch.device("cpu")
 LENGTH = {"chains": 128, "warmup": 300, "draws": 1000, "thin": 2}

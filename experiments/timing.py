@@ -8,12 +8,12 @@ from pathlib import Path
 import torch
 
 import torchstap as ts
+from torchstap._hdp.kernel import Sampler
+from torchstap._hdp.sweep import Swept
+from torchstap._hdp.turns import CYCLE
 from torchstap._model.simulation import pack_of_dogs
 from torchstap._runs import Settings
 from torchstap._runs.plan import Plan, make_plan
-from torchstap._sampler import Sampler
-from torchstap._sampler.sweep import Swept
-from torchstap._sampler.turns import CYCLE
 
 
 def read_dogs(path: Path | None) -> ts.Tracks:

@@ -11,8 +11,8 @@ import pytest
 
 import torchstap as ts
 from torchstap._posterior.behaviors import Behaviors
-from torchstap._posterior.diagnostics import Diagnostics
-from torchstap._posterior.naming import Agreement
+from torchstap._posterior.diagnostics.convergence import Diagnostics
+from torchstap._posterior.grouping.naming import Agreement
 from torchstap._tracks import Account
 
 PACKAGE = Path(ts.__file__).parent

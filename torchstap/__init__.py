@@ -6,8 +6,8 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from torchstap._errors import TorchstapError
-from torchstap._version import __version__
+from torchstap._base.errors import TorchstapError
+from torchstap._base.version import __version__
 
 if TYPE_CHECKING:
     from torchstap._fitting import fit, load, resume

@@ -6,18 +6,18 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from torchstap._console import console_log
-from torchstap._errors import InputError
-from torchstap._files import writing
+from torchstap._base.console import console_log
+from torchstap._base.errors import InputError
+from torchstap._base.files import writing
 from torchstap._model.priors import Priors
 from torchstap._run import Run
 from torchstap._runs import RunRecord, Settings
-from torchstap._runs.board import show_diagnostics
 from torchstap._runs.driver import begin, carry_on
 from torchstap._runs.health import atom_shortage
-from torchstap._runs.launch import Launch
+from torchstap._runs.machine.launch import Launch
 from torchstap._runs.settings import parse_bytes, switch
-from torchstap._runs.store import read_record
+from torchstap._runs.storage.board import show_diagnostics
+from torchstap._runs.storage.store import read_record
 from torchstap._tracks import Tracks
 
 if TYPE_CHECKING:

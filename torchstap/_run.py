@@ -12,22 +12,22 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
+from torchstap._base.wording import count
 from torchstap._model.draws import Draws
 from torchstap._posterior import values
 from torchstap._posterior.behaviors import Behaviors
-from torchstap._posterior.diagnostics import Diagnostics, diagnose
-from torchstap._posterior.grouping import Grouper
-from torchstap._posterior.monitored import inference_data
-from torchstap._posterior.naming import Naming
-from torchstap._posterior.tables import states_table
-from torchstap._posterior.verdict import chain_list
+from torchstap._posterior.diagnostics.convergence import Diagnostics, diagnose
+from torchstap._posterior.diagnostics.monitored import inference_data
+from torchstap._posterior.diagnostics.verdict import chain_list
+from torchstap._posterior.grouping.groups import Grouper
+from torchstap._posterior.grouping.naming import Naming
+from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts
 from torchstap._report.names import Choices
 from torchstap._runs import RunRecord
 from torchstap._runs.health import atom_shortage
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import count
 
 logger = logging.getLogger(__name__)
 
@@ -134,7 +134,7 @@ class Run:
 
     def criteria(self) -> pd.Series:
         """ICL, DIC5, DIC7 and the log-likelihood with the states summed out, for comparing models."""
-        from torchstap._posterior.criteria import criteria
+        from torchstap._posterior.diagnostics.criteria import criteria
 
         self._warn_of_pooling()
         return criteria(self._fitted)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.values import require_draws
-from torchstap._report import charts, diagrams, gallery
+from torchstap._report.figures import charts, diagrams, gallery
 from torchstap._run import Run
 
 __all__ = [

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._posterior.behaviors import Behaviors
-from torchstap._posterior.grouping import Grouping
+from torchstap._posterior.grouping.groups import Grouping
 from torchstap._prediction import checks, decoding, given, places, simulated
 from torchstap._prediction import held_out as scoring
 from torchstap._prediction.new_tracks import new_tracks
 from torchstap._prediction.residuals import residual_frame
 from torchstap._run import Run
-from torchstap._runs.devices import choose_device
+from torchstap._runs.machine.devices import choose_device
 from torchstap._runs.settings import whole_number
 
 __all__ = ["check", "decode", "filled_fixes", "forecast", "held_out", "residuals", "simulate"]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.priors import Priors, mean_squared_step, resolve_priors
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.posterior.handmade import STATES, blurred, fitted_by_hand, planar, run_of, simulated, truth_of
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._posterior.values import spread_draws, transition_counts
 
 

@@ -10,7 +10,7 @@ from torchstap._model.observations import Scaling
 from torchstap._model.priors import resolve_priors
 from torchstap._model.spec import COLUMN_NAMES, Model
 from torchstap._posterior.behaviors import Behaviors
-from torchstap._posterior.grouping import Grouping
+from torchstap._posterior.grouping.groups import Grouping
 from torchstap._run import Run
 from torchstap._runs import RunRecord
 

@@ -6,9 +6,9 @@ import pytest
 
 from tests.prediction.support import simulated, true_run
 from torchstap._prediction import places
-from torchstap._report.prediction_maps import forecast_map
-from torchstap._report.prediction_sections import sections
-from torchstap._report.section import Caution, Picture
+from torchstap._report.figures.forecasts import forecast_map
+from torchstap._report.sections.parts import Caution, Picture
+from torchstap._report.sections.prediction import sections
 
 
 def parts(behaviors, kind):

@@ -11,11 +11,11 @@ from pyproj import Transformer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.posterior.handmade import known_run
-from torchstap._errors import InputError, RunFolderError
-from torchstap._posterior.monitored import arviz
+from torchstap._base.errors import InputError, RunFolderError
+from torchstap._posterior.diagnostics.monitored import arviz
 from torchstap._report import exports
 from torchstap._report.results import FILES
-from torchstap._runs.ownership import setting_up
+from torchstap._runs.storage.ownership import setting_up
 
 TO_LONLAT = Transformer.from_crs(32633, 4326, always_xy=True).transform
 WEST_DEN = TO_LONLAT(498_000, 5_001_000)

@@ -15,10 +15,10 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import torchstap as ts
 from experiments import sharding
 from torchstap._cli import main
+from torchstap._hdp.kernel import Sampler
 from torchstap._model.spec import SHARING
-from torchstap._runs.launch import Launch
-from torchstap._runs.team import Team
-from torchstap._sampler import Sampler
+from torchstap._runs.machine.launch import Launch
+from torchstap._runs.machine.team import Team
 
 TINY = {"chains": 2, "warmup": 3, "draws": 2, "thin": 2, "max_states": 4, "atoms": 12, "seed": 7}
 SWEEPS = 7

@@ -8,8 +8,8 @@ import pytest
 
 import torchstap as ts
 from tests.runs import support
-from torchstap._errors import SamplingError
-from torchstap._sampler import Sampler
+from torchstap._base.errors import SamplingError
+from torchstap._hdp.kernel import Sampler
 
 LIGHT_START = """
 import runpy, sys

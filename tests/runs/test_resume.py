@@ -10,9 +10,9 @@ import pytest
 import torchstap as ts
 from tests.runs import support
 from tests.runs.support import KILLED, SWEEPS, assert_same_draws, finish, fit, start
-from torchstap._errors import InputError, RunFolderError
+from torchstap._base.errors import InputError, RunFolderError
+from torchstap._hdp.kernel import Sampler
 from torchstap._runs import driver
-from torchstap._sampler import Sampler
 
 posix = pytest.mark.skipif(os.name != "posix", reason="Windows cannot send these signals to a process")
 

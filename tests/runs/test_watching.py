@@ -9,9 +9,9 @@ import numpy as np
 
 from tests.runs import support
 from tests.runs.support import SWEEPS, fit
+from torchstap._hdp.kernel import Sampler
 from torchstap._runs import Settings, loop, progress
-from torchstap._runs.board import FADING, Board
-from torchstap._sampler import Sampler
+from torchstap._runs.storage.board import FADING, Board
 
 
 def test_each_chain_is_a_run_with_the_traces_and_no_tag_per_animal(unbroken):

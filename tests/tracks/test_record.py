@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchstap._errors import InputError, RunFolderError
+from torchstap._base.errors import InputError, RunFolderError
 from torchstap._tracks import load_tracks, read_like, read_tracks, save_tracks, split_tracks
 
 

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
+from torchstap._base.console import console_log
+from torchstap._base.errors import SamplingError, TorchstapError
+from torchstap._base.version import __version__
 from torchstap._cli import decode, fit, inspect, report, simulate
-from torchstap._console import console_log
-from torchstap._errors import SamplingError, TorchstapError
-from torchstap._version import __version__
 
 app = typer.Typer(
     name="torchstap", no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False

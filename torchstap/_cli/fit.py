@@ -133,7 +133,7 @@ def demo(
 def _fit_and_write(
     tracks: "Tracks", settings: "Settings", out: Path, overwrite: bool, progress: bool
 ) -> None:
-    from torchstap._runs.launch import Launch
+    from torchstap._runs.machine.launch import Launch
 
     if Launch.detect().rank == 0:
         typer.echo(tracks.account.text(animals=20) + "\n")
@@ -143,7 +143,7 @@ def _fit_and_write(
 
 
 def _write_results(run: "Run") -> None:
-    from torchstap._runs.launch import Launch
+    from torchstap._runs.machine.launch import Launch
 
     record = run._record
     if not record.finished:

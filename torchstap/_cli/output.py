@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 
 OverwriteFile = Annotated[bool, typer.Option("--overwrite", help="Replace the --out file if it exists.")]
 

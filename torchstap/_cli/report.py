@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 import typer
 
+from torchstap._base.errors import InputError
 from torchstap._cli.flags import RunFolder, flag
 from torchstap._cli.output import OverwriteFile, checked_output
-from torchstap._errors import InputError
 
 
 def report(

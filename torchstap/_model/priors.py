@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._model.observations import Observations
 
 

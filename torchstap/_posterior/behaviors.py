@@ -6,13 +6,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchstap._errors import InputError
-from torchstap._posterior import budgets, naming, parameters, rand, tables
-from torchstap._posterior.columns import step_classes
-from torchstap._posterior.grouping import Grouping
-from torchstap._posterior.transitions import transition_table
+from torchstap._base.errors import InputError
+from torchstap._base.wording import count, listing, percent, printable
+from torchstap._posterior import rand
+from torchstap._posterior.grouping import naming
+from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.tables import budgets, frames, parameters
+from torchstap._posterior.tables.columns import step_classes
+from torchstap._posterior.tables.transitions import transition_table
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import count, listing, percent, printable
 
 
 class Behaviors:
@@ -27,7 +29,7 @@ class Behaviors:
         """A row per step, with its behavior, the probability of that, and the source's other columns."""
         grouping = self._grouping
         behavior = pd.Index(grouping.names)[grouping.labels]
-        return tables.step_frame(grouping.fitted.tracks, behavior, grouping.probability)
+        return frames.step_frame(grouping.fitted.tracks, behavior, grouping.probability)
 
     @property
     def probabilities(self) -> pd.DataFrame:
@@ -50,7 +52,7 @@ class Behaviors:
         """A row per behavior over all animals; per animal and behavior if each animal has its own."""
         if self._grouping.per_animal:
             return self._table.loc[:, :"probability"].copy()
-        return tables.summary_table(self._grouping, self._table)
+        return frames.summary_table(self._grouping, self._table)
 
     @property
     def transitions(self) -> pd.DataFrame:
@@ -105,7 +107,7 @@ class Behaviors:
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        return tables.entry_table(self._grouping, self._draws)
+        return frames.entry_table(self._grouping, self._draws)
 
     @cached_property
     def _transitions(self) -> pd.DataFrame:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from torchstap._errors import InputError
-from torchstap._posterior.grouping import Grouping
+from torchstap._base.errors import InputError
+from torchstap._posterior.grouping.groups import Grouping
 
 
 def adjusted_rand(tables: np.ndarray) -> np.ndarray:

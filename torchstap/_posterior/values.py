@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted
 from torchstap._model.observations import Observations, Scaling

@@ -8,7 +8,7 @@ from scipy import stats
 
 from torchstap._model.fitted import Fitted
 from torchstap._model.spec import COLUMNS, PARAMETERS
-from torchstap._posterior.grouping import Grouping
+from torchstap._posterior.grouping.groups import Grouping
 from torchstap._prediction.curves import FEWEST_VALUES, Curve, Curves, predictive_curves
 from torchstap._prediction.residuals import pseudo_residuals
 

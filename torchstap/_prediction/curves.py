@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchstap._model.observations import Observations
-from torchstap._posterior.grouping import Grouping
+from torchstap._posterior.grouping.groups import Grouping
 from torchstap._prediction.replicates import replicate, replicate_picks
 
 REPLICATES = 199

@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
+from torchstap._base.wording import count, listing
 from torchstap._hmm.chains import Chains
 from torchstap._hmm.inference import expected_transitions, smooth, viterbi
 from torchstap._model.fitted import observe
-from torchstap._posterior.grouping import Grouping
-from torchstap._posterior.tables import source_names, step_frame
+from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.tables.frames import source_names, step_frame
 from torchstap._posterior.values import Picks, spread_draws
 from torchstap._prediction.emissions import Steps
 from torchstap._prediction.slots import NEW, Slots, in_batches, match_animals
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import count, listing
 
 logger = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
+from torchstap._base.wording import listing, quoted
 from torchstap._model.spec import COLUMN_NAMES
-from torchstap._tracks.wording import listing, quoted
 
 _TO = "to_"
 _ROUNDING = 0.02  # by which a row of transition probabilities, as someone typed it, may miss 1

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
+from torchstap._base.wording import count, listing
 from torchstap._hmm.inference import forward
 from torchstap._model.fitted import Fitted, observe
-from torchstap._posterior.criteria import difference
+from torchstap._posterior.diagnostics.criteria import difference
 from torchstap._posterior.values import spread_draws
 from torchstap._prediction.emissions import Steps
 from torchstap._prediction.slots import NEW, Slots, in_batches, match_animals
 from torchstap._prediction.unused_states import sample_unused
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import count, listing
 
 logger = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from typing import Any
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._tracks import Tracks, duration, read_like
 
 logger = logging.getLogger(__name__)

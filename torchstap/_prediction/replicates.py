@@ -6,7 +6,7 @@ import numpy as np
 
 from torchstap._model.fitted import Fitted
 from torchstap._model.simulation import Departures, simulate
-from torchstap._posterior.grouping import Grouping
+from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.values import Picks, filled_steps, spread_draws
 from torchstap._prediction.slots import Slots, in_batches
 

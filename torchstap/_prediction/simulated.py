@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._model.simulation import Departures, Repertoires, simulate
-from torchstap._posterior.grouping import Grouping
+from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.values import require_draws
 from torchstap._prediction.given import Given
 from torchstap._prediction.replicates import replicate

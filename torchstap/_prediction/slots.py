@@ -7,7 +7,7 @@ import numpy as np
 
 from torchstap._model.fitted import Fitted
 from torchstap._model.simulation import Repertoires
-from torchstap._posterior.transitions import sample_rows
+from torchstap._posterior.tables.transitions import sample_rows
 from torchstap._posterior.values import Picks, transition_counts
 
 NEW = -1  # in place of an animal's number: one that the fit has not seen

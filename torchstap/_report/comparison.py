@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from torchstap._base.wording import printable
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.criteria import criteria, require_same_data
-from torchstap._posterior.diagnostics import Diagnostics
+from torchstap._posterior.diagnostics.convergence import Diagnostics
+from torchstap._posterior.diagnostics.criteria import criteria, require_same_data
 from torchstap._prediction.held_out import rank
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import printable
 
 # Each row's heading, and 1 if more is better, -1 if less is, 0 if it is no score.
 _ROWS = {

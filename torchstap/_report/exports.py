@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchstap._files import PARTIAL, publish, replacing, writing
+from torchstap._base.files import PARTIAL, publish, replacing, writing
 from torchstap._posterior.behaviors import Behaviors
-from torchstap._posterior.parameters import with_intervals
-from torchstap._posterior.tables import attractor_places
+from torchstap._posterior.tables.frames import attractor_places
+from torchstap._posterior.tables.parameters import with_intervals
 from torchstap._tracks import Tracks
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")

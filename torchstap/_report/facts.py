@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from torchstap._posterior.diagnostics import Diagnostics
+from torchstap._posterior.diagnostics.convergence import Diagnostics
 
 
 @dataclass(frozen=True)

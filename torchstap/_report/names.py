@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from torchstap._errors import RunFolderError
-from torchstap._files import replacing, writing
-from torchstap._posterior.naming import Naming
+from torchstap._base.errors import RunFolderError
+from torchstap._base.files import replacing, writing
+from torchstap._posterior.grouping.naming import Naming
 
 FILE = "names.npz"
 

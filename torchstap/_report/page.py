@@ -14,10 +14,10 @@ import pandas as pd
 from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
-from torchstap._report.cells import NOTHING, number
 from torchstap._report.facts import Facts
-from torchstap._report.section import Caution, Picture, Points, Section, Table
-from torchstap._report.style import styled
+from torchstap._report.figures.style import styled
+from torchstap._report.sections.cells import NOTHING, number
+from torchstap._report.sections.parts import Caution, Picture, Points, Section, Table
 
 _DOTS_PER_INCH = 150
 _MOST_ROWS = 10_000

@@ -12,18 +12,19 @@ import pandas as pd
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from torchstap._errors import InputError
-from torchstap._events import TENSORBOARD, new_log, write_events
-from torchstap._files import replacing, writing
+from torchstap._base.errors import InputError
+from torchstap._base.events import TENSORBOARD, new_log, write_events
+from torchstap._base.files import replacing, writing
+from torchstap._base.wording import count
 from torchstap._posterior.behaviors import Behaviors, animal_numbers
-from torchstap._posterior.columns import step_classes
+from torchstap._posterior.tables.columns import step_classes
 from torchstap._prediction import places
-from torchstap._report import about, exports, page, prediction_sections
+from torchstap._report import exports, page
 from torchstap._report.facts import Facts
-from torchstap._report.findings import Findings
-from torchstap._report.section import Picture, Section
+from torchstap._report.sections import about, prediction
+from torchstap._report.sections.findings import Findings
+from torchstap._report.sections.parts import Picture, Section
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import count
 
 FILES = {
     "steps.csv": "Every step with its behavior, the probability of that, and your other columns.",
@@ -79,7 +80,7 @@ def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, 
     sections += [
         findings.space(),
         findings.sharing(),
-        *prediction_sections.sections(grouping, forecast, filled),
+        *prediction.sections(grouping, forecast, filled),
     ]
     sections += [about.chains(grouping, facts), about.methods(grouping, facts, FILES)]
     with writing(folder):

@@ -9,26 +9,26 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchstap._errors import InputError
-from torchstap._files import writing
-from torchstap._runs.checkpoints import Checkpoint, PackedState, latest_checkpoint, read_state
-from torchstap._runs.compiling import can_compile, worth_compiling
-from torchstap._runs.description import read_description, read_plan, write_description
-from torchstap._runs.devices import choose_device, held_settings, machine
-from torchstap._runs.launch import Launch, resume_command
+from torchstap._base.errors import InputError
+from torchstap._base.files import writing
+from torchstap._base.wording import count
 from torchstap._runs.loop import Loop
-from torchstap._runs.ownership import check_vacant, locked
+from torchstap._runs.machine.compiling import can_compile, worth_compiling
+from torchstap._runs.machine.devices import choose_device, held_settings, machine
+from torchstap._runs.machine.launch import Launch, resume_command
+from torchstap._runs.machine.resources import check_disk, check_memory
+from torchstap._runs.machine.sharding import balance
+from torchstap._runs.machine.signals import StopRequest, deferred_signals
+from torchstap._runs.machine.team import Team
 from torchstap._runs.plan import Plan, make_plan
 from torchstap._runs.progress import show_progress
 from torchstap._runs.record import RunRecord
-from torchstap._runs.resources import check_disk, check_memory
 from torchstap._runs.settings import Settings
-from torchstap._runs.sharding import balance
-from torchstap._runs.signals import StopRequest, deferred_signals
-from torchstap._runs.store import FolderStore, MemoryStore, read_record
-from torchstap._runs.team import Team
+from torchstap._runs.storage.checkpoints import Checkpoint, PackedState, latest_checkpoint, read_state
+from torchstap._runs.storage.description import read_description, read_plan, write_description
+from torchstap._runs.storage.ownership import check_vacant, locked
+from torchstap._runs.storage.store import FolderStore, MemoryStore, read_record
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import count
 
 logger = logging.getLogger(__name__)
 

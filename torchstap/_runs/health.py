@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torchstap._errors import SamplingError
+from torchstap._base.errors import SamplingError
 from torchstap._runs.plan import Plan
 from torchstap._runs.record import RunRecord
-from torchstap._runs.series import TRACES
+from torchstap._runs.storage.series import TRACES
 
 CROWDED = 0.75  # the share of the atoms in use beyond which their finite number shapes the posterior
 

@@ -7,21 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap._errors import SamplingError
-from torchstap._runs.checkpoints import PackedState
-from torchstap._runs.compiling import CompileError, first_line, give_notice
-from torchstap._runs.devices import machine, seed_stream
+from torchstap._base.errors import SamplingError
+from torchstap._gibbs.shards import Shards
+from torchstap._hdp.kernel import Sampler
+from torchstap._hdp.sweep import Swept
 from torchstap._runs.health import check_numbers
+from torchstap._runs.machine.compiling import CompileError, first_line, give_notice
+from torchstap._runs.machine.devices import machine, seed_stream
+from torchstap._runs.machine.resources import BATCH_BYTES, draw_bytes
+from torchstap._runs.machine.sharding import balance, merge
+from torchstap._runs.machine.signals import StopRequest
+from torchstap._runs.machine.team import Team
+from torchstap._runs.machine.transfer import Pending, to_host
 from torchstap._runs.plan import Plan
-from torchstap._runs.resources import BATCH_BYTES, draw_bytes
-from torchstap._runs.series import TRACES
-from torchstap._runs.sharding import balance, merge
-from torchstap._runs.signals import StopRequest
-from torchstap._runs.store import FolderStore, MemoryStore
-from torchstap._runs.team import Team
-from torchstap._runs.transfer import Pending, to_host
-from torchstap._sampler import Sampler, Shards
-from torchstap._sampler.sweep import Swept
+from torchstap._runs.storage.checkpoints import PackedState
+from torchstap._runs.storage.series import TRACES
+from torchstap._runs.storage.store import FolderStore, MemoryStore
 
 BATCH_SWEEPS, BATCH_SECONDS = 100, 2.0  # a batch leaves the device when it reaches either
 

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
+from torchstap._base.version import __version__
 from torchstap._model.fitted import observe
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.priors import resolve_priors
 from torchstap._model.spec import Model, default_atoms
 from torchstap._runs.settings import Settings
 from torchstap._tracks import Tracks, split_tracks
-from torchstap._version import __version__
 
 FEWEST_STEPS = 3  # between observed fixes, over all animals
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from torchstap._base.version import __version__
+from torchstap._base.wording import count
 from torchstap._model.fitted import Fitted
 from torchstap._runs.settings import Settings
 from torchstap._tracks import Tracks
-from torchstap._tracks.wording import count
-from torchstap._version import __version__
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._model.priors import Priors
 from torchstap._model.spec import MOST_STATES, SHARING
 

@@ -1,12 +1,12 @@
 """Files -> tables -> fixes -> projection -> time grid -> Tracks. Nothing here imports torch."""
 
-from torchstap._tracks.account import Account
+from torchstap._base.wording import duration
+from torchstap._tracks.audit.account import Account
 from torchstap._tracks.options import Options
 from torchstap._tracks.reading import read, read_like, read_tracks
 from torchstap._tracks.record import Tracks
 from torchstap._tracks.splitting import split_tracks
 from torchstap._tracks.storage import load_tracks, save_tracks
-from torchstap._tracks.wording import duration
 
 __all__ = [
     "Account",

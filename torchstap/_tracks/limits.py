@@ -1,6 +1,6 @@
 """Sizes past which input is refused at once. All are far above real studies."""
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 
 MAX_BYTES = 4 * 2**30  # of one file, unpacked
 MAX_XML_BYTES = 2**30  # of a workbook, unpacked, or a GPX file: these are parsed far more slowly

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchstap._errors import InputError
-from torchstap._tracks.wording import composed, quoted
+from torchstap._base.errors import InputError
+from torchstap._base.wording import composed, quoted
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 NONE = "none"  # as `id` or `time`: use no column, even if one is recognised

@@ -9,13 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from torchstap._tracks.assembly import assemble
-from torchstap._tracks.columns import NoSuchColumn
-from torchstap._tracks.journal import Journal
+from torchstap._tracks.audit.journal import Journal
+from torchstap._tracks.formats.sources import read_tables
+from torchstap._tracks.grid.assembly import assemble
 from torchstap._tracks.options import Options
+from torchstap._tracks.parsing.columns import NoSuchColumn
+from torchstap._tracks.parsing.rows import read_rows
 from torchstap._tracks.record import Tracks
-from torchstap._tracks.rows import read_rows
-from torchstap._tracks.sources import read_tables
 
 logger = logging.getLogger(__name__)
 

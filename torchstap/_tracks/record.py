@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchstap._tracks.account import Account
+from torchstap._base.wording import duration
+from torchstap._tracks.audit.account import Account
 from torchstap._tracks.options import Options
-from torchstap._tracks.projection import Projection
-from torchstap._tracks.wording import duration
+from torchstap._tracks.parsing.projection import Projection
 
 
 @dataclass(frozen=True, eq=False, repr=False)

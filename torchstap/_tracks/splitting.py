@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torchstap._errors import InputError
-from torchstap._tracks.account import GRID_COLUMNS, Account
+from torchstap._base.errors import InputError
+from torchstap._tracks.audit.account import GRID_COLUMNS, Account
+from torchstap._tracks.grid.screening import FEWEST_FIXES
 from torchstap._tracks.record import Tracks
-from torchstap._tracks.screening import FEWEST_FIXES
 
 
 def split_tracks(tracks: Tracks, share: float) -> tuple[Tracks, Tracks]:

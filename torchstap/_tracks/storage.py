@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchstap._errors import RunFolderError
-from torchstap._tracks.account import Account
+from torchstap._base.errors import RunFolderError
+from torchstap._tracks.audit.account import Account
 from torchstap._tracks.options import Options
-from torchstap._tracks.projection import Projection
+from torchstap._tracks.parsing.projection import Projection
 from torchstap._tracks.record import Tracks
 
 _DESCRIPTION, _GRID, _EXTRAS = "tracks.json", "grid.parquet", "extras.parquet"

@@ -8,7 +8,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from torchstap._errors import InputError
+from torchstap._base.errors import InputError
 from torchstap._model.density import LOG_TWO_PI, coefficients, log_density
 
 _EVENT_SHAPES = {

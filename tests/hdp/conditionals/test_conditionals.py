@@ -1,0 +1,171 @@
+"""What the sampler computes from moments, against the joint density written out step by step."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from tests.hdp.joint import (
+    PRIORS,
+    draw_joint,
+    likelihood_of,
+    residuals,
+    step_labels,
+    step_values,
+    tiny_batch,
+)
+from torchstap._hdp.batch import Batch
+from torchstap._hdp.conditionals.concentrations import log_path_prior, sample_tables
+from torchstap._hdp.conditionals.missing import resample_missing
+from torchstap._hdp.emissions import emissions
+from torchstap._hdp.families import CONJUGATE, family
+from torchstap._hdp.likelihood import with_parameter
+from torchstap._hdp.state import values_of
+from torchstap._hdp.warmup.start import first_state, first_steps, steps_through
+from torchstap._model.observations import Observations
+from torchstap._model.spec import COLUMNS, SHARING, Model
+
+LONG = (["o" * 70, "oox" * 9 + "o"], ["o" * 9], ["o" * 150])
+
+
+def direct(batch, state):
+    """[chain, step]"""
+    return residuals(step_values(batch, state), state.steps.cpu().numpy())[1]
+
+
+@pytest.mark.parametrize("sharing", SHARING)
+@pytest.mark.parametrize("memory_budget", [None, 300_000])
+def test_moments_give_each_slot_its_likelihood(device, sharing, memory_budget):
+    batch = tiny_batch(sharing, 6, LONG, max_states=8, device=device, memory_budget=memory_budget)
+    assert (len(batch.moments.strips) > 1) == bool(memory_budget)
+    state = draw_joint(batch, np.random.default_rng(0))
+    expected = np.zeros((6, 3, 8))
+    where = np.arange(6)[:, None], batch.observations.step_animal, state.path.slot.cpu().numpy()
+    np.add.at(expected, where, direct(batch, state))
+    np.testing.assert_allclose(likelihood_of(batch, state).log_likelihood.cpu(), expected, atol=2e-5)
+
+
+def test_short_steps_far_from_the_centre_keep_their_precision():
+    """Steps of 1e-5 at a distance of 3: ten metres in a range of thousands of kilometres."""
+    batch = tiny_batch("behaviors", 4, LONG, block=8)
+    state = draw_joint(batch, np.random.default_rng(0))
+    shrink = torch.tensor([1e-5] * 4 + [1e-10] * 3 + [1, 1], dtype=torch.float64)
+    steps, atoms = state.steps.clone(), state.atoms * shrink
+    steps[:4] *= 1e-5
+    steps[2:4] += 3
+    atoms[..., :2] += 3
+    state = replace(state, steps=steps, atoms=atoms)
+    expected = direct(batch, state)
+    np.testing.assert_allclose(
+        likelihood_of(batch, state).log_likelihood.sum((1, 2)), expected.sum(1), atol=0.02
+    )
+
+    step, _ = batch.blocks.halves_at(0, 3)
+    values = values_of(batch, state.atoms, state.labels)[:, batch.blocks.animal[0]]
+    _, best = emissions(batch, state, values, torch.zeros(values.shape[:3]), step, state.path.slot.float())
+    np.testing.assert_allclose(best, expected[:, step], atol=1e-3)
+
+
+@pytest.mark.parametrize("sharing", SHARING)
+@pytest.mark.parametrize("parameter", CONJUGATE)
+def test_conditional_is_proportional_to_the_joint_density(sharing, parameter):
+    batch, rng = tiny_batch(sharing, 1, LONG, max_states=8), np.random.default_rng(3)
+    state, kind, factor = draw_joint(batch, rng), family(parameter, PRIORS), batch.factor(parameter)
+    state.atoms[..., 8] = torch.rand(state.atoms.shape[:3], generator=torch.Generator().manual_seed(0))
+    atom = step_labels(batch, state)[0, 0, factor]
+    sums = batch.sum_by_atom(kind.statistics(likelihood_of(batch, state)), state.labels[..., factor])[
+        0, 0, atom
+    ]
+    gaps, joints = [], []
+    for _ in range(3):
+        value = draw_joint(batch, rng).atoms[0, 0, 0, COLUMNS[parameter]]
+        atoms = state.atoms.clone()
+        atoms[0, 0, atom] = with_parameter(atoms[0, 0, atom], parameter, value)
+        joints.append(direct(batch, replace(state, atoms=atoms)).sum())
+        gaps.append(joints[-1] - float(sums @ kind.features(value)))
+    assert np.ptp(gaps) < 1e-4 < 0.1 < np.ptp(joints)
+
+
+@pytest.mark.parametrize(
+    ("parameter", "statistics"),
+    [
+        ("mu", [1, -2, 3, 1, 2]),
+        ("eta", [0.5, 1, 2, -1, 4]),
+        ("tau", [-3, 5]),
+        ("tau", [0, 0]),
+        ("sigma", [1, 0.4, 2, 3]),
+    ],
+)
+def test_draws_and_evidence_agree_with_reweighted_prior_draws(parameter, statistics):
+    torch.manual_seed(0)
+    kind, count = family(parameter, PRIORS), 100_000
+    statistics = torch.tensor(statistics, dtype=torch.float64)
+    prior = draw_joint(tiny_batch("behaviors", 10, atoms=count // 10), np.random.default_rng(0)).atoms.view(
+        -1, 9
+    )
+    prior = prior[:, COLUMNS[parameter]]
+    weights = (kind.features(prior) @ statistics).exp().numpy()
+    assert abs(weights.mean() - kind.log_evidence(statistics).exp().item()) < 4.5 * stats.sem(weights) + 1e-7
+
+    drawn = kind.features(kind.sample(statistics.expand(count, -1))).numpy()
+    centred = (kind.features(prior).numpy() - drawn.mean(0)) * (weights / weights.mean())[:, None]
+    assert (abs(centred.mean(0)) < 4.5 * np.hypot(stats.sem(centred), stats.sem(drawn))).all()
+
+
+def test_table_counts_have_their_means():
+    torch.manual_seed(0)
+    one = draw_joint(tiny_batch("behaviors", 1, LONG), np.random.default_rng(2))
+    batch = tiny_batch("behaviors", 2000, LONG)
+    repeated = {name: getattr(one, name) for name in ("labels", "log_weights", "concentration", "stickiness")}
+    state = replace(
+        one,
+        path=type(one.path).of(batch, one.path.slot.repeat(2000, 1)),
+        **{name: value.repeat_interleave(2000, 0) for name, value in repeated.items()},
+    )
+    total, nu = one.concentration.item(), (one.concentration * one.stickiness).item()
+    shared = (total - nu) * one.log_weights[0, 0, one.labels[0, ..., 0], 0].exp().numpy()
+    counts = one.path.transitions[0].long().numpy()
+    draws, overrides = counts[:, -1].astype(float), np.zeros(3)
+    for animal, row, slot in np.ndindex(3, 3, 3):
+        chances = 1 / (shared[animal, slot] + nu * (row == slot) + np.arange(counts[animal, row, slot]))
+        draws[animal, slot] += shared[animal, slot] * chances.sum()
+        overrides[animal] += nu * (row == slot) * chances.sum()
+    tables = sample_tables(batch, state)
+    for found, expected in ((tables.draws, draws), (tables.overrides, overrides)):
+        assert (abs(found.mean(0).numpy() - expected) <= 4.5 * stats.sem(found.numpy()) + 1e-3).all()
+
+
+def test_path_prior_is_the_urn():
+    batch = tiny_batch("parameters", 1, LONG, max_states=8)
+    state = draw_joint(batch, np.random.default_rng(1))
+    labels, slot = step_labels(batch, state)[0], state.path.slot[0].numpy()
+    beta = state.log_weights[0, 0].numpy()[labels, np.arange(5)].sum(1)
+    total, nu = state.concentration.item(), (state.concentration * state.stickiness).item()
+    expected, seen = np.zeros(3), np.zeros((3, 8, 8))
+    for step, animal in enumerate(batch.observations.step_animal):
+        if batch.observations.starts_segment[step]:
+            expected[animal] += beta[step]
+            continue
+        row, stays = seen[animal, slot[step - 1]], slot[step] == slot[step - 1]
+        expected[animal] += np.log(
+            (row[slot[step]] + (total - nu) * np.exp(beta[step]) + nu * stays) / (row.sum() + total)
+        )
+        row[slot[step]] += 1
+    np.testing.assert_allclose(log_path_prior(batch, state, state.path.transitions)[0], expected)
+
+
+def test_moved_fixes_carry_their_bearing_across_steps_of_length_zero():
+    torch.manual_seed(0)
+    x = np.array([0, 0, 0, 1, np.nan, 2, 2, 2, np.nan, 3, 3, 1, 4, 4, np.nan, np.nan, 4, 4, 5])
+    observations = Observations(np.stack([x, 0 * x], 1), np.array([12, 7]), np.array([0, 0]))
+    batch = Batch(observations, Model("behaviors", PRIORS, 5, 3), 20, torch.device("cpu"))
+    state = start = first_state(batch, first_steps(batch))
+    for _ in range(60):
+        state, _ = resample_missing(batch, state)
+    points = torch.tensor(observations.fixes).repeat(20, 1, 1)
+    points[:, observations.missing] = state.steps[2:4, :, batch.gaps.missing_step].movedim(0, -1)
+    rebuilt = steps_through(batch, points, state.steps[4][:, batch.gaps.first_step])
+    torch.testing.assert_close(state.steps, rebuilt)
+    assert (state.steps[4] != start.steps[4])[:, [0, 2, 5, 7, 10]].all()

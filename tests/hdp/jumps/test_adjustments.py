@@ -1,0 +1,61 @@
+"""`regrow` keeps the joint law with the Sigmas and the gammas that follow it.
+
+In the general test of invariance their own draws come next, and would hide a fault.
+"""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from tests.hdp.joint import departures, draw_joint, likelihood_of, residuals, step_values, tiny_batch
+from torchstap._hdp.conditionals.concentrations import atom_draws, sample_tables
+from torchstap._hdp.jumps import reparameterize
+from torchstap._model.priors import Priors
+
+CHAINS, ROUNDS = 6000, 20
+NEARLY_WALKS = Priors(0.1, 0.1, 5, 0.9, (4, 1.5), (1, 1))
+
+
+def statistics(batch, state):
+    values, log_gamma = step_values(batch, state), state.log_gamma[:, 0].cpu().numpy()
+    used = (atom_draws(batch, state.labels, state.path.counts) > 0).sum(2)[:, 0].cpu().numpy()
+    more_etas = used[:, 1] - used[:, 3]
+    return {
+        "log-likelihood": residuals(values, state.steps.cpu().numpy())[1].sum(1),
+        "correlation": (values[..., 5] ** 2 / (values[..., 4] * values[..., 6])).mean(1),
+        "unequal atoms": np.abs(more_etas),
+        "gammas in their atoms' order": more_etas * (log_gamma[:, 1] - log_gamma[:, 3]),
+    }
+
+
+def departures_from_exact_starts(device="cpu"):
+    patterns = [["o" * 9]] * 3
+    batch = tiny_batch(
+        "parameters", CHAINS, patterns, max_states=1, atoms=3, priors=NEARLY_WALKS, device=device
+    )
+    torch.manual_seed(0)
+    state = draw_joint(batch, np.random.default_rng(0))
+    before = statistics(batch, state)
+    likelihood, draws = likelihood_of(batch, state), sample_tables(batch, state).draws
+    for _ in range(ROUNDS):
+        state, likelihood, _ = reparameterize.regrow(batch, state, likelihood, draws)
+    changes = {name: after - before[name] for name, after in statistics(batch, state).items()}
+    return departures({name: change.mean() / stats.sem(change) for name, change in changes.items()})
+
+
+def test_the_law_is_kept(device):
+    assert departures_from_exact_starts(device) == {}
+
+
+@pytest.mark.parametrize("companion", ["reshape_sigmas", "reorder_gammas"])
+def test_a_planted_bug_is_caught(monkeypatch, companion):
+    """Let it follow, but leave it out of the ratio."""
+    follow = getattr(reparameterize, companion)
+
+    def unweighed(*arguments):
+        *followed, log_ratio = follow(*arguments)
+        return *followed, 0 * log_ratio
+
+    monkeypatch.setattr(reparameterize, companion, unweighed)
+    assert departures_from_exact_starts()

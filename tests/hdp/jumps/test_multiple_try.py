@@ -1,0 +1,80 @@
+"""A missing fix between a rest and a run finds both of its places."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from tests.hdp.joint import PRIORS, tiny_batch
+from torchstap._hdp.batch import Batch
+from torchstap._hdp.conditionals.missing import resample_missing
+from torchstap._hdp.conditionals.paths import sample_switching, sort_steps
+from torchstap._hdp.jumps.multiple_try import refill
+from torchstap._hdp.path_moves import resample_paths
+from torchstap._hdp.state import Path
+from torchstap._hdp.warmup.start import first_state, first_steps
+from torchstap._model.observations import Observations
+from torchstap._model.simulation import state_values
+from torchstap._model.spec import Model
+
+CHAINS = 400
+REST, RUN = state_values(spread=(0.02, 0.02), tau=0, rho=0), state_values(spread=(1, 1), tau=0, rho=0)
+
+
+def share_that_ran_first(due, device):
+    """An animal rests, is next seen far away, and rests again; all chains start with it running late.
+
+    Either order has the same transitions and the same likelihood.
+    """
+    runs = np.array([0, 0, 1, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 1, 0, 1, 0, 0])
+    fixes = np.pad(np.where(runs, 1.5, 0.01).cumsum(), (1, 0))[:, None] * [1.0, 0.0]
+    whole = Observations(fixes.copy(), np.array([len(fixes)]), np.array([0]))
+    fixes[9] = np.nan
+    model, device = Model("behaviors", PRIORS, 2, 2), torch.device(device)
+    batch = Batch(Observations(fixes, whole.segment_points, whole.segment_animal), model, CHAINS, device)
+    torch.manual_seed(0)
+    state = first_state(batch, first_steps(Batch(whole, model, CHAINS, device)))
+    state = replace(
+        state,
+        atoms=state.atoms.new_tensor(np.stack([REST, RUN])).expand_as(state.atoms),
+        path=Path.of(batch, torch.as_tensor(runs, device=device).repeat(CHAINS, 1)),
+    )
+    for _ in range(30):
+        state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset(due), {})
+        state, _ = resample_missing(batch, state)
+    return float((state.steps[0, :, 8] > state.steps[0, :, 9]).double().mean())
+
+
+@pytest.mark.parametrize("due", [{"refill"}, {"refill", "visitors"}], ids=len)
+def test_both_orders_are_as_likely(device, due):
+    assert share_that_ran_first(due, device) == pytest.approx(0.5, abs=4 * (0.25 / CHAINS) ** 0.5)
+
+
+def test_the_other_moves_keep_to_one_order():
+    assert share_that_ran_first(set(), "cpu") < 0.2
+
+
+def share_refused(stands_still, device):
+    """After a missing fix, the animal may stay at the next one. Its bearing then reaches a fourth step."""
+    observations = tiny_batch("behaviors", 1, (["oooxoooooxxooxo"],)).observations
+    fixes = observations.fixes.copy()
+    if stands_still:
+        fixes[5] = fixes[4]
+    observations = Observations(fixes, observations.segment_points, observations.segment_animal)
+    batch = Batch(observations, Model("behaviors", PRIORS, 2, 2), CHAINS, torch.device(device))
+    torch.manual_seed(0)
+    state = first_state(batch, first_steps(batch))
+    atoms = np.stack([state_values(spread=(1, 2), rho=0.4), state_values(spread=(2, 1), eta=(1, 0.5))])
+    state = replace(state, atoms=state.atoms.new_tensor(atoms).expand_as(state.atoms))
+    _, outcome = refill(batch, state, sample_switching(batch, state, sort_steps(batch, state.path)))
+    accepted, proposed = (float(count.sum()) for count in outcome.counts())
+    return 1 - accepted / proposed
+
+
+def test_the_tries_are_weighed_by_all_that_an_ordinary_fix_touches(device):
+    assert share_refused(False, device) == 0
+
+
+def test_a_step_of_length_zero_leaves_the_rest_to_the_metropolis_test(device):
+    assert share_refused(True, device) > 0.01

@@ -1,0 +1,81 @@
+"""From one end of its ridge, rho spreads over it as the posterior says."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from tests.hdp.joint import PRIORS, likelihood_of
+from torchstap._hdp.batch import Batch
+from torchstap._hdp.conditionals.atoms import resample_rho
+from torchstap._hdp.jumps import reparameterize_collapsed
+from torchstap._hdp.jumps.block_rho import slide_rho
+from torchstap._hdp.state import Path
+from torchstap._hdp.warmup.start import first_state, first_steps
+from torchstap._model.observations import Observations
+from torchstap._model.simulation import state_values
+from torchstap._model.spec import Model
+
+CHAINS, STEPS, PULL = 600, 300, 0.3
+CUTS = (0, 0.2, 0.45)
+
+
+def at_a_den(sharing, device):
+    """One state with round noise, pulled to the origin. All chains have the same steps, and rho = 0."""
+    fixes = np.random.default_rng(0).normal(size=(STEPS + 1, 2))
+    for step in range(STEPS):
+        fixes[step + 1] += (1 - PULL) * fixes[step]
+    observations = Observations(fixes, np.array([len(fixes)]), np.array([0]))
+    batch = Batch(observations, Model(sharing, PRIORS, 2, 1), CHAINS, torch.device(device))
+    torch.manual_seed(0)
+    state = first_state(batch, first_steps(batch)[:, :1].repeat(1, CHAINS, 1))
+    return batch, replace(
+        state,
+        atoms=state.atoms.new_tensor(state_values(spread=(1, 1), tau=PULL, rho=0)).expand_as(state.atoms),
+        labels=torch.zeros_like(state.labels),
+        path=Path.of(batch, torch.zeros_like(state.path.slot)),
+    )
+
+
+def shares_by_quadrature(steps):
+    """P(rho <= each cut), with mu and eta at 0, Sigma integrated out, and a grid for tau and rho."""
+    move, position, bearing = steps[0] + 1j * steps[1], steps[2] + 1j * steps[3], steps[4]
+    middles = (np.arange(100) + 0.5) / 100
+    rho, prior = np.r_[0, middles, 1], np.r_[1, np.full(100, 0.01), 1]
+    turned = np.exp(-1j * rho[:, None, None] * bearing)
+    noise = (move + (1 - rho[:, None, None]) * middles[:, None] * position) * turned
+    xx, yy = ((part**2).sum(-1) + PRIORS.sigma_scale for part in (noise.real, noise.imag))
+    log_evidence = -(PRIORS.sigma_df + STEPS) / 2 * np.log(xx * yy - (noise.real * noise.imag).sum(-1) ** 2)
+    mass = np.exp(log_evidence - log_evidence.max()).sum(1) * prior
+    return np.array([mass[rho <= cut].sum() for cut in CUTS]) / mass.sum()
+
+
+def errors_after(move, sharing, device, rounds=40):
+    """How far the chains' shares are from those, in Monte Carlo errors."""
+    batch, state = at_a_den(sharing, device)
+    likelihood = likelihood_of(batch, state)
+    for _ in range(rounds):
+        state, likelihood, _ = move(batch, state, likelihood)
+    found = (state.atoms[:, 0, 0, 8, None].cpu().numpy() <= CUTS).mean(0)
+    wanted = shares_by_quadrature(state.steps[:, 0].cpu().numpy())
+    return np.abs(found - wanted) / np.sqrt(wanted * (1 - wanted) / CHAINS)
+
+
+@pytest.mark.parametrize("sharing", ["parameters", "behaviors"])
+def test_sliding_covers_the_ridge(device, sharing):
+    assert errors_after(lambda *arguments: slide_rho(*arguments, "tau"), sharing, device).max() < 4
+
+
+def test_a_refused_regrowth_covers_it_in_a_few_moves(device, monkeypatch):
+    """Refusing keeps mu and eta at 0, as the quadrature has them."""
+    monkeypatch.setattr(reparameterize_collapsed, "accepts", lambda log_ratio: log_ratio > torch.inf)
+
+    def move(batch, state, likelihood):
+        return reparameterize_collapsed.regrow_ridge(batch, state, likelihood, state.path.bouts)
+
+    assert errors_after(move, "parameters", device, 6).max() < 4
+
+
+def test_rho_alone_does_not():
+    assert errors_after(resample_rho, "parameters", "cpu").max() > 8

@@ -1,0 +1,177 @@
+"""The sweep as device code: few operations, fixed shapes, no reads, one result however it is run."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from tests.hdp.counting import Counter
+from tests.hdp.joint import draw_joint, tiny_batch
+from torchstap._hdp.conditionals.paths import resample_path, sample_switching, sort_steps
+from torchstap._hdp.emissions import EmissionTable, emissions
+from torchstap._hdp.kernel import Sampler
+from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.state import values_of
+from torchstap._hdp.sweep import sweep
+from torchstap._hdp.turns import CYCLE, FOR_SMALL_STUDIES, Turn, moves_of
+from torchstap._model.spec import SHARING
+
+
+def sampler_of(sharing="parameters", animals=2, fixes=60, chains=2, warmup=0, device="cpu", **options):
+    patterns = [["o" * (fixes + 7 * (animal % 3)) + "xxoo", "ooo"] for animal in range(animals)]
+    batch = tiny_batch(sharing, 1, patterns, max_states=16, atoms=100)
+    return Sampler(
+        batch.observations, batch.model, chains=chains, warmup=warmup, device=torch.device(device), **options
+    )
+
+
+def counted(sampler, sweeps, seed=0):
+    torch.manual_seed(seed)
+    swept = sampler.start()
+    with Counter() as counter:
+        for number in range(sweeps):
+            swept, _ = sampler.advance(swept, number)
+            sampler.record(swept)
+    return counter
+
+
+@pytest.mark.parametrize("sharing", SHARING)
+def test_operations_are_few_and_do_not_grow(sharing):
+    small = counted(sampler_of(sharing), CYCLE)  # so few animals that their draws are compacted too
+    assert small.operations / CYCLE <= 3000
+    assert small.reads == []
+    for larger in ({"animals": 40}, {"chains": 7}, {"fixes": 2000}):
+        assert counted(sampler_of(sharing, **larger), CYCLE).operations <= small.operations
+
+
+def test_on_long_tracks_the_dear_moves_rest_only_after_warm_up():
+    sampler = sampler_of(fixes=3000, chains=1, warmup=CYCLE)
+    swept = sampler.start()
+    tried = [bool(sampler.advance(swept, number)[1]["proposed/regrow"]) for number in (15, 17, 19)]
+    assert tried == [True, True, False]
+
+
+@pytest.mark.parametrize(("animals", "fixes", "small"), [(2, 60, True), (20, 1100, False), (1, 3000, False)])
+def test_only_a_small_study_pays_for_more_moves_of_the_paths(animals, fixes, small):
+    assert (sampler_of(animals=animals, fixes=fixes).moves >= FOR_SMALL_STUDIES) == small
+
+
+def test_the_search_keeps_to_the_same_limits():
+    counter = counted(sampler_of(warmup=1000), 48)
+    assert counter.reads == []
+    assert counter.operations / 48 <= 3000
+
+
+def test_the_counter_sees_a_read():
+    with Counter() as counter:
+        bool(torch.ones(3)[torch.ones(3) > 0].sum())
+    assert len(counter.reads) == 2
+
+
+def test_the_same_operations_and_shapes_whatever_is_drawn_and_in_every_cycle():
+    """What a CUDA graph needs of a cycle of sweeps."""
+    assert counted(sampler_of(), CYCLE, seed=0).shapes * 2 == counted(sampler_of(), 2 * CYCLE, seed=1).shapes
+
+
+@pytest.mark.parametrize(("sharing", "slices"), [("parameters", False), ("none", True)])
+def test_sweeps_run_on_another_device_without_data(sharing, slices):
+    """Fake tensors raise on any mix of devices and on any look at a value."""
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        sampler = sampler_of(sharing, device="meta", warmup=100, slices=slices)
+        swept = sampler.start()
+        for number in (0, 1, 7, 101, 102) if sharing == "parameters" else (12, 101):
+            swept, traces = sampler.advance(swept, number)
+        results = traces | sampler.record(swept) | sampler.pack(swept)
+    assert {tensor.device.type for tensor in results.values()} == {"meta"}
+
+
+def test_compiled_sweeps_match_eager_ones(device):
+    """Kernels are compiled whole, so a graph break raises. They draw nothing, so the streams agree."""
+    batch = tiny_batch("parameters", 40, device=device)
+    state = draw_joint(batch, np.random.default_rng(0))
+
+    def swept(start, number):
+        torch.manual_seed(number)
+        turn = Turn.of(number, moves_of(batch.model), small=True)
+        return sweep(batch, start, sort_steps(batch, start.path), turn)[0].state
+
+    for number in (2, 3):  # between them, these sweeps have every kernel
+        batch.kernel.compiled = False
+        eager = swept(state, number)
+        batch.kernel.compiled = True
+        compiled = swept(state, number)
+        assert torch.equal(compiled.path.slot, eager.path.slot)
+        assert torch.equal(compiled.labels, eager.labels)
+        torch.testing.assert_close(compiled.steps, eager.steps)
+        torch.testing.assert_close(compiled.atoms, eager.atoms, rtol=1e-6, atol=1e-6)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for number in range(1, CYCLE + 1):
+            compiled = swept(compiled, number)
+
+
+@pytest.mark.parametrize(
+    "options", [{"block": 32}, {"block": 6, "memory_budget": 20_000}, {"block": 2, "max_states": 3}], ids=str
+)
+def test_padding_changes_nothing(options):
+    """Whatever the blocks and chunks, steps keep their places and densities, and slots their likelihood."""
+    patterns = (["o" * 40], ["oo"], ["ooxo", "o" * 130])
+    plain, padded = tiny_batch("behaviors", 2, patterns), tiny_batch("behaviors", 2, patterns, **options)
+    state = draw_joint(plain, np.random.default_rng(0))
+
+    def per_step(batch, shift):
+        values, chunks = values_of(batch, state.atoms, state.labels), []
+        for chunk, animal in enumerate(batch.blocks.animal):
+            step = (
+                batch.blocks.steps_at(chunk)[0] if shift is None else batch.blocks.halves_at(chunk, shift)[0]
+            )
+            own, pins = values[:, animal], state.path.slot.float()
+            chunks.append(emissions(batch, state, own, 0 * own[..., 0], step, pins)[1])
+        return batch.blocks.flatten(chunks) if shift is None else batch.blocks.join_halves(chunks, shift)
+
+    per_slot = [
+        Likelihood.of(batch, state, sort_steps(batch, state.path)).log_likelihood for batch in (plain, padded)
+    ]
+    torch.testing.assert_close(*per_slot)
+    for shift in (None, 0, padded.blocks.length - 1):
+        torch.testing.assert_close(per_step(padded, shift), per_step(plain, None), rtol=1e-4, atol=1e-4)
+
+
+def test_a_table_of_emissions_changes_no_draw(device):
+    batch = tiny_batch("parameters", 40, device=device)
+    state = draw_joint(batch, np.random.default_rng(0))
+    switching, drawn = sample_switching(batch, state, sort_steps(batch, state.path)), []
+    for table in (None, EmissionTable.of(batch, state, torch.where(state.path.occupied, 0, torch.inf))):
+        torch.manual_seed(0)
+        drawn.append(resample_path(batch, state, switching, table).path.slot)
+    assert torch.equal(*drawn)
+    assert not torch.equal(drawn[0], state.path.slot)
+
+
+def test_a_checkpoint_goes_on_exactly(device):
+    sampler = sampler_of(device=device, warmup=20)
+    swept = sampler.start()
+    for number in range(5):
+        swept, _ = sampler.advance(swept, number)
+    ends = []
+    for start in (swept, sampler.unpack(sampler.pack(swept))):
+        torch.manual_seed(1)
+        ends.append(sampler.pack(sampler.advance(start, 7)[0]))
+    torch.testing.assert_close(*ends, rtol=0, atol=0 if device.type == "cpu" else 1e-9)
+
+
+@pytest.mark.parametrize(("max_states", "atoms"), [(1, 100), (2, 2), (16, 1), (4, 7000)])
+@pytest.mark.parametrize("sharing", ["parameters", "none"])
+def test_extreme_truncations_keep_an_animals_states_distinct(sharing, max_states, atoms):
+    torch.manual_seed(0)
+    base = sampler_of(sharing).batch
+    model = replace(base.model, max_states=max_states, atoms=atoms)
+    sampler = Sampler(base.observations, model, chains=2, warmup=25, device=torch.device("cpu"))
+    swept = sampler.start()
+    for number in range(16):
+        swept, traces = sampler.advance(swept, number)
+        assert all(value.isfinite().all() for value in traces.values())
+        labels, occupied = swept.state.labels, swept.state.path.occupied
+        same = (labels[:, :, :, None] == labels[:, :, None]).all(-1) & occupied[:, :, None]
+        assert (same.sum(-1)[occupied] == 1).all()

@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.posterior.handmade import blurred, fitted_by_hand, known_run, planar, run_of, simulated, truth_of
+from torchstap._base.errors import InputError
+from torchstap._posterior.tables.columns import step_classes, sun_height
+
+
+def with_columns():
+    frame = simulated()
+    return frame.assign(sex=np.where(frame["animal"] == "c", "m", "f"), warmth=np.arange(len(frame)) / 10)
+
+
+def test_a_budget_is_the_mean_and_interval_of_each_draws_shares():
+    tracks = planar(with_columns())
+    paths = blurred(truth_of(tracks), draws=30, error=0.4)
+    paths[..., ::400] = truth_of(tracks)[::400]  # no animal borrows another's den
+    budget = run_of(fitted_by_hand(tracks, paths)).behaviors().time_budget("sex")
+    shares = (paths[..., :800] == 0).mean(axis=-1)
+    row = budget.iloc[0]
+    assert tuple(row[["sex", "behavior", "class_steps", "class_animals"]]) == ("f", 1, 800, 2)
+    assert row[["share", "low", "high"]].tolist() == pytest.approx(
+        [shares.mean(), *np.quantile(shares, [0.025, 0.975])]
+    )
+    assert row["low"] < row["high"]
+    np.testing.assert_allclose(budget.groupby("sex")["share"].sum(), 1)
+
+
+def test_budgets_cross_columns_and_cut_numbers_at_their_quartiles():
+    run = known_run(with_columns())
+    crossed = run.behaviors().time_budget(["sex", "hour"])
+    assert crossed.groupby(["sex", "hour"])["share"].sum().tolist() == pytest.approx([1] * 48)
+    assert (
+        run.behaviors().time_budget("warmth").groupby("warmth")["class_steps"].first().tolist() == [300] * 4
+    )
+    assert list(run.behaviors(per_animal=True).time_budget("month"))[:2] == ["animal", "month"]
+
+
+def test_a_missing_fix_takes_only_a_value_that_both_neighbours_have():
+    frame = simulated({"a": (0, 3)}, steps=30).assign(season=["wet"] * 10 + ["dry"] * 21)
+    frame.loc[20, "season"] = None
+    classes = step_classes(known_run(frame.drop(index=[4, 10, 29]))._fitted, "season")
+    assert list(classes[[4, 10, 20, 29]]) == ["wet", "not recorded", "not recorded", "dry"]
+
+
+@pytest.mark.parametrize(
+    ("time", "lonlat", "height"),
+    [
+        ("2024-06-20 12:02", (0, 51.48), 90 - 51.48 + 23.44),  # noon of the solstice at Greenwich
+        ("2024-12-21 11:58", (0, 78), 90 - 78 - 23.44),  # the polar night
+        ("2024-03-20 00:07", (90, 0), 0),  # sunrise on the equator, a quarter of the way round
+    ],
+)
+def test_the_suns_height(time, lonlat, height):
+    assert sun_height(pd.DatetimeIndex([time]), np.array([lonlat]))[0] == pytest.approx(height, abs=0.3)
+
+
+def test_hours_and_daylight_are_local():
+    frame = simulated({"a": (0, 3)}, steps=48)
+    # On the equator at 147 degrees east, where the sun is 9 h 48 min ahead of UTC.
+    tracks = planar(frame.assign(x=frame["x"] + 500_000), crs=32655)
+    fitted = fitted_by_hand(tracks, blurred(truth_of(tracks)))
+    hours, light = np.asarray(step_classes(fitted, "hour")), step_classes(fitted, "daylight")
+    assert hours[0] == 9
+    assert set(hours[light == "day"]) == set(range(5, 17))  # the steps from 5:48 to 16:48
+
+
+def test_what_cannot_be_divided_by_is_refused():
+    found = known_run(with_columns()).behaviors()
+    with pytest.raises(InputError, match=r"no column 'Sex'.*'sex'"):
+        found.time_budget("Sex")
+    with pytest.raises(InputError, match="longitude and latitude"):
+        found.time_budget("daylight")
+    with pytest.raises(InputError, match="no times"):
+        known_run(simulated().drop(columns="time")).behaviors().time_budget("hour")

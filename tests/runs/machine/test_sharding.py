@@ -1,0 +1,142 @@
+"""Runs that are shared between two real processes, on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchstap as ts
+from experiments import sharding as study
+from tests.runs import support
+from tests.runs.support import KILL, KILLED, assert_same_draws, finish, start
+from torchstap._base.errors import InputError
+from torchstap._model.spec import SHARING
+from torchstap._runs.machine.sharding import balance, merge
+
+
+def commands(arguments, tmp_path, sweep=None, sent=None):
+    """Run a command in two processes, the second of which may signal itself. Gives their codes and output."""
+    logs = [tmp_path / f"rank-{rank}.log" for rank in range(2)]
+    processes = [
+        start(support.run_command, arguments, log, sweep, signal_number, variables)
+        for log, signal_number, variables in zip(logs, (None, sent), support.ranks(), strict=True)
+    ]
+    return [finish(process) for process in processes], [log.read_text() for log in logs]
+
+
+def both(function, *arguments):
+    processes = [start(support.call, function, variables, *arguments) for variables in support.ranks()]
+    assert [finish(process) for process in processes] == [0, 0]
+
+
+@pytest.fixture(scope="module")
+def sharded(tiny_csv, tmp_path_factory):
+    """The tiny fit, started as a user would start it."""
+    folder, variables = tmp_path_factory.mktemp("sharded"), support.loopback()
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--master-port", variables["MASTER_PORT"]]
+    arguments = [
+        *torchrun,
+        "--nproc-per-node",
+        "2",
+        "-m",
+        "torchstap",
+        *support.fit_command(tiny_csv, folder),
+    ]
+    done = subprocess.run(arguments, env=os.environ | variables, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("The results are in") == 1
+    return ts.load(folder)
+
+
+def test_shards_are_balanced_by_steps():
+    steps = np.array([500] * 100 + [40_000] + [500] * 100)
+    assert np.bincount(balance(steps, 2), steps).tolist() == [70_000, 70_000]
+    assert sorted(balance(np.array([9, 1, 1]), 3)) == [0, 1, 2]
+
+
+def test_merging_puts_each_animals_draws_in_its_place(unbroken):
+    observations = unbroken._fitted.observations
+
+    def fields(shard, animals):
+        """Each entry is something about the animal, step, fix or segment that it stands for."""
+        per_animal = (
+            "labels",
+            "counts",
+            "log_beta",
+            "log_likelihood",
+            "atoms",
+            "concentration",
+            "stickiness",
+            "log_gamma",
+        )
+        values = dict.fromkeys(per_animal, animals) | {
+            "path": shard.displacements[:, 0],
+            "missing": shard.fixes[shard.missing + 1],
+            "first_bearing": shard.segment_points,
+        }
+        return {name: value[None, None] for name, value in values.items()}
+
+    parts = [fields(observations.select(own), own) for own in (np.array([1]), np.array([0, 2]))]
+    merged = merge(parts, np.array([1, 0, 1]), observations, pooled=False)
+    np.testing.assert_equal(merged, fields(observations, np.arange(3)))
+
+
+def test_torchrun_leaves_one_ordinary_run(sharded):
+    draws, observations = sharded._fitted.draws, sharded._fitted.observations
+    assert len(pd.read_csv(sharded.folder / "steps.csv")) == observations.steps
+    for animal in range(3):
+        slots = draws.path[1, -1, observations.step_animal == animal]
+        np.testing.assert_array_equal(np.bincount(slots, minlength=4), draws.counts[1, -1, animal])
+    with pytest.raises(InputError, match="torchrun --nproc-per-node 2 -m torchstap resume"):
+        ts.resume(sharded.folder, draws=3)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot send SIGTERM to a process")
+def test_a_death_stops_the_other_a_signal_stops_both_and_the_run_resumes(sharded, tiny_csv, tmp_path):
+    folder = tmp_path / "run"
+    codes, logs = commands(
+        [*support.fit_command(tiny_csv, folder), "--checkpoint-every", 0], tmp_path, 2, KILL
+    )
+    assert codes == [1, KILLED]
+    assert "another process of this run died" in logs[0]
+    assert "Traceback" not in logs[0]
+    assert ts.load(folder)._record.sweeps == 2
+    assert commands(["resume", folder], tmp_path, 4, signal.SIGTERM)[0] == [143, 143]
+    assert ts.load(folder)._record.sweeps == 5
+    both(support.resume_quietly, folder)
+    assert_same_draws(ts.load(folder), sharded)
+
+
+def test_every_model_can_be_sharded(tmp_path):
+    both(support.fit_each_model, tmp_path)
+    for sharing in SHARING:
+        run = ts.load(tmp_path / sharing)
+        state, sigma = (run.step_draws(name)[0, 0] for name in ("state", "sigma"))
+        _, first, inverse = np.unique(state, return_index=True, return_inverse=True)
+        np.testing.assert_array_equal(sigma, sigma[first][inverse])
+        assert (np.linalg.det(sigma) > 0).all()
+
+
+def test_the_leaders_refusal_stops_every_process(sharded, tiny_csv, tmp_path):
+    codes, logs = commands(support.fit_command(tiny_csv, sharded.folder), tmp_path)
+    assert codes == [2, 2]
+    assert all("already holds a run" in log for log in logs)
+
+
+def test_what_is_exchanged_does_not_depend_on_the_length_of_the_tracks(tmp_path):
+    both(support.measure_exchange, tmp_path / "sent.json")
+    short, long = json.loads((tmp_path / "sent.json").read_text())
+    assert 0 < short["bytes per sweep"] == long["bytes per sweep"]
+
+
+def test_the_posterior_of_two_processes_is_the_known_one(shared_data, tmp_path):
+    case = json.loads((shared_data.parent / "checks" / "cases" / "two_animals.json").read_text())
+    answer = min(case["answers"], key=lambda answer: answer["max_states"])  # the quickest to mix
+    both(support.fit_case, case, answer, tmp_path)
+    found = study.discrepancies(ts.load(tmp_path), answer)
+    assert found["standard errors"].max() < study.LIMIT, found

@@ -1,0 +1,1 @@
+"""The moves without which the chains could not reach every value of some unknown."""

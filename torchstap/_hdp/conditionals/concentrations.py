@@ -1,0 +1,137 @@
+"""The hierarchy above the paths: table counts, alpha + nu, the sticky share, each gamma and the weights."""
+
+from dataclasses import dataclass, replace
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchstap._gibbs.outcome import Outcome
+from torchstap._hdp.batch import Batch
+from torchstap._hdp.choices import accepts, choose, log_rising
+from torchstap._hdp.state import State, log_weights_of, row_priors
+from torchstap.distributions._log_dirichlet import SMALLEST_SHAPE, LogDirichlet, sample_log_gamma
+
+_NU_CANDIDATES = 16
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The tables of the Chinese restaurant franchise. Given them, a state's beta enters as beta ** draws."""
+
+    draws: Tensor  # [chain, animal, slot] times the state was drawn from beta, segments' first steps too
+    overrides: Tensor  # [chain, animal] tables that stickiness gave to the row's own state
+
+
+def log_path_prior(batch: Batch, state: State, transitions: Tensor) -> Tensor:
+    """[..., chain, animal] the log-probability of a path with these transitions, rows integrated out."""
+    log_beta = log_weights_of(batch, state.log_weights, state.labels).sum(-1)
+    moves, firsts = transitions[..., :-1, :], transitions[..., -1, :]
+    cells = log_rising(row_priors(batch, state, log_beta)[1], moves).sum(-1)
+    return (cells - log_rising(state.concentration[..., None], moves.sum(-1)) + firsts * log_beta).sum(-1)
+
+
+def sample_tables(batch: Batch, state: State) -> Tables:
+    """After i others, a transition l -> k opens a table with probability a / (a + i), where
+    a = alpha beta_k + nu [l = k]. The table is an override with probability nu [l = k] / a."""
+    transitions = state.path.transitions
+    shared, prior = row_priors(batch, state, log_weights_of(batch, state.log_weights, state.labels).sum(-1))
+    moves = transitions[:, :, :-1]
+    sizes = moves.flatten().long()
+    count = batch.chains * (batch.steps - len(batch.gaps.first_step))
+    cell = torch.repeat_interleave(sizes, output_size=count)
+    ends = sizes.cumsum(0)
+    weights = shared.expand_as(prior).flatten(), prior.flatten()
+    opened = _open_tables(cell, ends - sizes, *weights, torch.rand(count, device=batch.device))
+    running = torch.nn.functional.pad(opened.cumsum(1), (1, 0))
+    drawn, every = (running[:, ends] - running[:, ends - sizes]).view(2, *moves.shape).sum(3).double()
+    return Tables(drawn + transitions[:, :, -1], (every - drawn).sum(2))
+
+
+def _open_tables(cell: Tensor, first: Tensor, shared: Tensor, prior: Tensor, share: Tensor) -> Tensor:
+    """[2, transition] whether it opens a table drawn from beta, and whether it opens any."""
+    weight = prior.index_select(0, cell)
+    others = torch.arange(len(cell), device=cell.device) - first.index_select(0, cell)
+    level = share * (weight + others)
+    return torch.stack([level < shared.index_select(0, cell), level < weight])
+
+
+def resample_concentration(batch: Batch, state: State, tables: Tables) -> State:
+    """The sticky share is Beta(1 + overrides, 1 + other tables). With r ~ Beta(alpha + nu, n) for each
+    row of n > 0 transitions, alpha + nu is Gamma(shape + all tables, rate - sum of log r)."""
+    transitions = state.path.transitions
+    rows = transitions[:, :, :-1].sum(-1)
+    both = torch.stack([state.concentration[..., None].expand_as(rows), rows], -1)
+    log_r = LogDirichlet(both, validate_args=False).sample()[..., 0]
+    drawn = (tables.draws - transitions[:, :, -1]).sum(-1)
+    sums = torch.stack([tables.overrides, drawn, log_r.sum(-1)], -1)
+    overrides, drawn, log_r = batch.shards.total(batch.by_pool(sums[:, :, None]).sum(2)).unbind(-1)
+
+    shape, rate = batch.model.priors.concentration
+    concentration = (
+        (sample_log_gamma(shape + overrides + drawn) - (rate - log_r).log()).exp().clamp(min=1e-200)
+    )
+    shapes = torch.stack([overrides, drawn]) + 1
+    gammas = dist.Gamma(shapes, torch.ones_like(shapes), validate_args=False).sample()
+    concentration, stickiness = batch.shards.agree(torch.stack([concentration, gammas[0] / gammas.sum(0)]))
+    return replace(state, concentration=concentration, stickiness=stickiness)
+
+
+def resample_nu(batch: Batch, state: State) -> State:
+    """nu given alpha, with the rows and the tables integrated out; tables must be drawn afresh afterwards.
+
+    Given its many overrides, nu can hardly move. Here its log is drawn by its density from a lattice of a
+    random spacing, on which the present value has a random place.
+    """
+    moves = batch.by_pool(state.path.transitions[:, :, :-1])
+    rows, stays = moves.sum(-1), batch.by_pool(state.path.transitions.diagonal(dim1=2, dim2=3))
+    beta = batch.by_pool(log_weights_of(batch, state.log_weights, state.labels).sum(-1).exp())
+    present = (state.concentration * state.stickiness)[..., None]
+    alpha = state.concentration[..., None] - present
+
+    place, width = batch.uniform(2, *present.shape)
+    spacing = (width + 0.5) * (batch.shards.total((rows > 0).sum(-1, True, dtype=rows.dtype)) + 1).rsqrt()
+    lattice = torch.arange(_NU_CANDIDATES, device=batch.device) - (place * _NU_CANDIDATES).floor()
+    nu = batch.shards.agree(present * (lattice * spacing).exp())
+    total = alpha + nu
+    each = log_rising(nu[..., None].addcmul(alpha[..., None], beta[:, :, None]), stays[:, :, None])
+    log_likelihood = batch.shards.total((each - log_rising(total[..., None], rows[:, :, None])).sum(-1))
+    shape, rate = batch.model.priors.concentration
+    chosen = batch.shards.agree(choose(log_likelihood + nu.log() + (shape - 2) * total.log() - rate * total))
+    concentration = total.gather(-1, chosen)[..., 0]
+    return replace(
+        state, concentration=concentration, stickiness=nu.gather(-1, chosen)[..., 0] / concentration
+    )
+
+
+def atom_draws(batch: Batch, labels: Tensor, draws: Tensor) -> Tensor:
+    """[chain, pool, atom, factor] how often each atom was drawn from its weights.
+
+    ``draws`` is per slot, or per slot and factor.
+    """
+    draws = draws.view(*labels.shape[:3], -1).expand_as(labels)
+    zeros = draws.new_zeros(batch.chains, batch.pools, batch.model.atoms, labels.shape[-1])
+    return batch.shards.total(zeros.scatter_add_(2, batch.by_pool(labels), batch.by_pool(draws)))
+
+
+def atom_prior(batch: Batch, log_gamma: Tensor) -> Tensor:
+    """[..., 1, factor] gamma / L, the Dirichlet concentration of one atom."""
+    return (log_gamma.exp() / batch.model.atoms).clamp(min=SMALLEST_SHAPE).unsqueeze(-2)
+
+
+def resample_weights(batch: Batch, state: State, tables: Tables) -> tuple[State, Outcome]:
+    """Each gamma by a random walk on its log with the weights integrated out, which leaves the
+    Dirichlet-multinomial likelihood; then the weights from Dirichlet(gamma / L + draws)."""
+    counts = atom_draws(batch, state.labels, tables.draws)
+    shape, rate = batch.model.priors.gamma
+    power = (counts > 0).sum(2, dtype=torch.float64) + (shape - 1)
+    proposal = state.log_gamma.addcmul(torch.randn_like(power), power.clamp(min=shape**2).rsqrt(), value=2.4)
+    both = torch.stack([state.log_gamma, proposal])
+    # Each rising factorial's first term is kept in logs, since gamma itself may underflow.
+    gamma, total = both.exp(), counts.sum(2)
+    rest = log_rising(atom_prior(batch, both) + 1, (counts - 1).clamp(min=0)).sum(-2)
+    before, after = rest.addcmul(power, both).sub(gamma, alpha=rate) - log_rising(gamma + 1, total - 1)
+    accepted = accepts(after - before) & (both[1] < 30)  # past e^30 the rising factorials cancel to noise
+    log_gamma = batch.shards.agree(torch.where(accepted, both[1], both[0]))
+    log_weights = LogDirichlet((counts + atom_prior(batch, log_gamma)).mT, validate_args=False).sample().mT
+    return replace(state, log_gamma=log_gamma, log_weights=batch.shards.agree(log_weights)), Outcome(accepted)

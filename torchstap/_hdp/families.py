@@ -1,0 +1,136 @@
+"""The four parameters with conjugate priors, behind one interface.
+
+As a function of one of them, a slot's log-likelihood is ``statistics . features(value)`` plus a
+constant. Statistics add up over the slots that share an atom.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchstap._hdp.likelihood import Likelihood, sigma_features
+from torchstap._model.priors import Priors
+from torchstap.distributions._inverse_wishart import InverseWishart
+from torchstap.distributions._truncated_normal import TruncatedNormal
+
+CONJUGATE = ("mu", "eta", "tau", "sigma")
+
+
+class Family(Protocol):
+    def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
+        """[chain, animal, slot, n], given the other parameters. ``form`` replaces the likelihood's."""
+
+    def features(self, value: Tensor) -> Tensor:
+        """[..., n]"""
+
+    def sample(self, statistics: Tensor) -> Tensor:
+        """A value from the conditional; from the prior where the statistics are zero."""
+
+    def log_evidence(self, statistics: Tensor) -> Tensor:
+        """The log of the prior mean of exp(statistics . features)."""
+
+
+def family(parameter: str, priors: Priors) -> Family:
+    if parameter == "sigma":
+        return _Covariance(priors.sigma_df, priors.sigma_scale)
+    if parameter == "tau":
+        return _Attraction()
+    return _Vector(parameter == "mu", priors.mu_variance if parameter == "mu" else priors.eta_variance)
+
+
+@dataclass(frozen=True)
+class _Vector:
+    """mu or eta. Statistics are (h, precision xx, xy, yy); the conditional is normal with the
+    prior's precision added, and mean h over that."""
+
+    is_mu: bool
+    variance: float
+
+    def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
+        own = slice(2, 4) if self.is_mu else slice(4, 6)
+        weight = likelihood.pull if self.is_mu else likelihood.values[..., 8:]
+        rows = (likelihood.form if form is None else form)[..., own, :]
+        others = likelihood.slopes.clone()
+        others[..., own].zero_()
+        linear = (rows * others[..., None, :]).sum(-1) * -weight
+        precision = rows[..., own] * weight.square()[..., None]
+        return torch.cat([linear, precision[..., 0, :], precision[..., 1, 1:]], -1)
+
+    def features(self, value: Tensor) -> Tensor:
+        halves = value.square() * -0.5
+        return torch.cat([value, halves[..., :1], -value[..., :1] * value[..., 1:], halves[..., 1:]], -1)
+
+    def _factorise(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The precisions [..., 2] and means of the independent x + slope y and y; and the slope."""
+        hx, hy, xx, xy, yy = statistics.unbind(-1)
+        xx = xx + 1 / self.variance
+        slope = xy / xx
+        precision = torch.stack([xx, yy.addcmul(slope, xy, value=-1).clamp(min=0) + 1 / self.variance], -1)
+        return precision, torch.stack([hx, hy.addcmul(slope, hx, value=-1)], -1) / precision, slope
+
+    def sample(self, statistics: Tensor) -> Tensor:
+        precision, mean, slope = self._factorise(statistics)
+        # rsample, because sample checks the scale's sign on the host.
+        sheared, y = dist.Normal(mean, precision.rsqrt(), validate_args=False).rsample().unbind(-1)
+        return torch.stack([sheared.addcmul(slope, y, value=-1), y], -1)
+
+    def log_evidence(self, statistics: Tensor) -> Tensor:
+        precision, mean, _ = self._factorise(statistics)
+        return (precision * mean.square() - (precision * self.variance).log()).sum(-1) / 2
+
+
+class _Attraction:
+    """tau. Statistics are (h, precision); the conditional is that normal, cut to [0, 1]."""
+
+    def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
+        direction = likelihood.tau_direction()
+        row = ((likelihood.form if form is None else form) * direction[..., None, :]).sum(-1)
+        linear = -(row[..., 4:] * likelihood.slopes[..., 4:]).sum(-1) - row[..., 0]
+        return torch.stack([linear, (row * direction).sum(-1)], -1)
+
+    def features(self, value: Tensor) -> Tensor:
+        return torch.cat([value, value.square() * -0.5], -1)
+
+    def _conditional(self, statistics: Tensor) -> TruncatedNormal:
+        linear, precision = statistics.unbind(-1)
+        # Without data the conditional is flat. A normal this wide is flat to 1e-8 on the interval.
+        precision = precision.clamp(min=1e-8)
+        return TruncatedNormal(linear / precision, precision.rsqrt(), validate_args=False)
+
+    def sample(self, statistics: Tensor) -> Tensor:
+        return self._conditional(statistics).sample()[..., None]
+
+    def log_evidence(self, statistics: Tensor) -> Tensor:
+        normal = self._conditional(statistics)
+        whole = (normal.loc / normal.scale).square() / 2 + normal.scale.log() + math.log(2 * math.pi) / 2
+        return whole + normal.log_mass
+
+
+@dataclass(frozen=True)
+class _Covariance:
+    """Sigma. Statistics are (scatter, n); the conditional is IW(df + n, scale I + scatter)."""
+
+    df: float
+    scale: float
+
+    def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
+        return likelihood.scatter
+
+    def features(self, value: Tensor) -> Tensor:
+        return sigma_features(value)
+
+    def _conditional(self, statistics: Tensor) -> InverseWishart:
+        xx, xy, yy, count = statistics.unbind(-1)
+        scale = torch.stack([xx + self.scale, xy, yy + self.scale], -1)
+        return InverseWishart(count + self.df, scale, validate_args=False)
+
+    def sample(self, statistics: Tensor) -> Tensor:
+        return self._conditional(statistics).sample()
+
+    def log_evidence(self, statistics: Tensor) -> Tensor:
+        prior = math.lgamma(self.df - 1) + math.log(4 * math.pi) - self.df * math.log(self.scale)
+        return self._conditional(statistics).log_normalizer - prior

@@ -1,0 +1,1 @@
+"""Optional moves that cross between modes. Each keeps the posterior."""

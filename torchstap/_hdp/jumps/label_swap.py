@@ -1,0 +1,55 @@
+"""Exchanging two attractors among the states that do not feel them.
+
+A state without pull still has a mu. Such states crowd on one atom, which then outweighs the others, and
+the animals whose attractor it is get near-copies of their states cheaply. No state can leave the crowd
+alone. As in `atom_splits`, the weights are integrated out and must be drawn afresh afterwards.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchstap._gibbs.outcome import Outcome
+from torchstap._hdp.batch import Batch
+from torchstap._hdp.choices import accepts, choose, log_rising, sum_slots
+from torchstap._hdp.conditionals.atoms import refreshed
+from torchstap._hdp.conditionals.concentrations import atom_draws, atom_prior
+from torchstap._hdp.families import family
+from torchstap._hdp.jumps.reassign import has_duplicate
+from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.state import State
+from torchstap._model.spec import COLUMNS
+
+_INDIFFERENT = 5.0  # the largest change in a slot's log-likelihood with which it takes part
+
+
+def swap_mu(
+    batch: Batch, state: State, likelihood: Likelihood, draws: Tensor
+) -> tuple[State, Likelihood, Outcome]:
+    """Pick one atom by its table count and another in use. The slots on either that fit both about equally
+    well change sides.
+
+    Doing so twice changes nothing, and the pair is as likely to be picked afterwards if both stay in use.
+    """
+    kind, factor, occupied = family("mu", batch.model.priors), batch.factor("mu"), state.path.occupied
+    counts, label = atom_draws(batch, state.labels, draws)[..., factor], state.labels[..., factor]
+    one = batch.shards.agree(choose(counts.log()))
+    other = batch.shards.agree(choose(counts.sign().scatter(2, one, 0).log()))
+    pair = torch.cat([one, other], -1)
+    features = kind.features(state.atoms[..., COLUMNS["mu"]].take_along_dim(pair[..., None], 2))
+    gain = (kind.statistics(likelihood) * features.diff(dim=2)).sum(-1)
+
+    direction = ((label == one).long() - (label == other).long()) * (gain.abs() < _INDIFFERENT)
+    labels = state.labels.clone()
+    labels[..., factor].addcmul_(direction, other - one)
+    columns = torch.stack([gain * direction, draws * direction, has_duplicate(batch, labels, occupied)], -1)
+    gain, leaving, clashes = sum_slots(batch, columns, occupied).unbind(-1)
+
+    old = counts.gather(2, pair)
+    both = torch.stack([old, old + torch.cat([-leaving, leaving], -1)])
+    before, after = log_rising(atom_prior(batch, state.log_gamma)[..., factor], both).sum(-1, keepdim=True)
+    possible = (both.amin((0, -1))[..., None] > 0) & (clashes == 0)
+    accepted = batch.shards.agree(possible & accepts(gain + after - before))
+    state = replace(state, labels=torch.where(accepted[..., None], labels, state.labels))
+    return state, refreshed(batch, state, likelihood), Outcome(accepted)

@@ -1,0 +1,143 @@
+"""One pass over the data, after which no update of the parameters needs another.
+
+A step's log-density is a quadratic in x = (displacement, position, 1) whose coefficients are waves
+in the bearing, of frequency at most 2 whatever rho is. Interpolating those waves at fixed bearings
+(Chebyshev nodes) turns a slot's steps into one matrix of second moments of x per node. With 20
+nodes the waves are off by less than 2e-8, which is finer than the float32 of the emissions.
+
+The moments cancel heavily (tiny variances against positions near 1), so they are float64.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstap._gibbs.layout import split_evenly
+
+NODES = 20
+_LANES = 8
+_PAIRS = [(a, b) for a in range(5) for b in range(a, 5)]
+# The frequencies that occur are these plus rho times those.
+_FREQUENCIES = np.array([[0, 1, 0, 1, 2], [0, 0, -2, -2, -2]])
+
+
+@dataclass(frozen=True)
+class MomentPlan:
+    """Steps sorted by slot are cut into *strips*, so that their moments are one batched product."""
+
+    width: int  # steps in a strip
+    strips: Tensor  # [chunk, strip] their numbers
+    to_nodes: Tensor  # [node, polynomial] to moments at the nodes: sums of mirror nodes, then differences
+    phases: Tensor  # [2, cosine or sine, frequency, node / 2] the first plus rho times the second
+    needed: Tensor  # which sums of a wave times a pair the quadratic forms are made of
+    to_gram: Tensor  # [needed, 3 * 6 * 6]
+
+    @classmethod
+    def of(cls, steps: int, slots: int, chunk_steps: int, device: torch.device) -> "MomentPlan":
+        def most_strips(width: int) -> int:
+            return min(steps, steps // width + slots)
+
+        width = min((1, 2, 4, 8, 16, 32, 64, 128), key=lambda width: most_strips(width) * (width + 12))
+        chunks, size = split_evenly(most_strips(width), chunk_steps // (width + 4))
+        size += -size % _LANES
+        angles = np.pi * (np.arange(NODES) + 0.5) / NODES
+        coarse, fine = (
+            np.cos(np.outer(np.arange(0, NODES, 5), angles)),
+            np.cos(np.outer(np.arange(5), angles)),
+        )
+        to_nodes = np.linalg.inv((coarse[:, None] * fine).reshape(NODES, NODES))
+        # Cosines are even in the bearing and sines odd, so half the nodes serve for each.
+        half, mirror = to_nodes[: NODES // 2], to_nodes[::-1][: NODES // 2]
+        phases = np.stack([_FREQUENCIES[..., None] * np.pi * np.cos(angles[: NODES // 2])] * 2, 1)
+        phases[0, 1] -= np.pi / 2
+        to_gram = _gram_map()
+        needed = np.flatnonzero(to_gram.any(axis=1))
+        strips = np.arange(chunks * size).reshape(chunks, size)
+        arrays = (strips, np.concatenate([half + mirror, half - mirror]), phases, needed, to_gram[needed])
+        return cls(width, *(torch.as_tensor(array, device=device) for array in arrays))
+
+    def gather(self, steps: Tensor, order: Tensor, counts: Tensor, kernel: Callable[..., Any]) -> Tensor:
+        """[chain, animal, slot, node, pair] from the steps in the ``order`` of their slots."""
+        chains, sizes = len(counts), counts.flatten(1).long()
+        strips = (sizes + (self.width - 1)) // self.width
+        last_strip, end = strips.cumsum(1), sizes.cumsum(1)
+        start = end - sizes - (last_strip - strips) * self.width
+        first_slot = torch.arange(chains, device=counts.device)[:, None] * sizes.shape[1]
+        sums = counts.new_zeros(sizes.numel(), NODES * len(_PAIRS))
+        for numbers in self.strips:
+            strip = numbers.repeat(chains, 1)
+            slot = torch.searchsorted(last_strip, strip, right=True).clamp(max=sizes.shape[1] - 1)
+            begins = start.gather(1, slot) + strip * self.width
+            factors = kernel(_strip_factors)(steps, order, begins, end.gather(1, slot), self.width)
+            products = kernel(_strip_moments)(*factors)
+            sums.index_add_(0, (slot + first_slot).flatten(), products)
+        return self.to_nodes @ sums.view(*counts.shape, NODES, len(_PAIRS))
+
+    def gram(self, moments: Tensor, rho: Tensor) -> Tensor:
+        """[..., 3, 6, 6] for rho [...]: the residuals' scatter (xx, xy, yy), in the frame turned by
+        -rho * bearing, as three quadratic forms in (1, pull, pull * mu, drift)."""
+        waves = self.phases[0].addcmul(self.phases[1], rho[..., None, None, None]).cos_()
+        # Unlike matmul, einsum does not copy the moments for each leading axis that only rho has.
+        sums = torch.einsum("...fn,...np->...fp", waves, moments.unflatten(-2, (2, -1))).flatten(-3)
+        return (sums.gather(-1, self.needed.expand(*rho.shape, -1)) @ self.to_gram).unflatten(-1, (3, 6, 6))
+
+
+def _strip_factors(
+    steps: Tensor, order: Tensor, begins: Tensor, ends: Tensor, width: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """[bundle, 4, step, lane] x, and two sets of Chebyshev polynomials of the bearing, of 4 and of 5,
+    whose products span all of degree under 20. They are 0 on padding.
+
+    A bundle is one strip for the matrix product, and a vector register of strips for the fused loop.
+    """
+    bundled = (len(order), -1, 1, _LANES if torch.compiler.is_compiling() else 1)
+    place = begins.view(bundled) + torch.arange(width, device=begins.device)[:, None]
+    inside = (place < ends.view(bundled)).flatten(0, 1).to(steps.dtype)
+    step = order.gather(1, place.flatten(1).clamp(max=order.shape[1] - 1))
+    gathered = steps[:5].gather(2, step.expand(5, -1, -1)).view(5, *inside.shape)
+    *fine, fifth = _chebyshev(gathered[4] * (1 / math.pi), inside, 6)
+    return gathered[:4].transpose(0, 1), torch.stack(_chebyshev(fifth, inside, 4), 1), torch.stack(fine, 1)
+
+
+def _chebyshev(at: Tensor, first: Tensor, count: int) -> list[Tensor]:
+    polynomials = [first, first * at]
+    while len(polynomials) < count:
+        polynomials.append(torch.addcmul(-polynomials[-2], at, polynomials[-1], value=2))
+    return polynomials
+
+
+def _strip_moments(x: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
+    """[strip, polynomial * pair] the sums of each polynomial times each product of x."""
+    basis = coarse[:, :, None] * fine[:, None]
+    if torch.compiler.is_compiling():  # fused into one loop, these sums never store their terms
+        weighted = [*(basis * x[:, a, None, None] for a in range(4)), basis]
+        sums = [(weighted[a] * x[:, b, None, None] if b < 4 else weighted[a]).sum(-2) for a, b in _PAIRS]
+        return torch.stack(sums, 3).flatten(1, 3).mT.flatten(0, 1)
+    products = [
+        x[:, a] * x[:, b] if b < 4 else x[:, a] if a < 4 else torch.ones_like(x[:, 0]) for a, b in _PAIRS
+    ]
+    return (basis.flatten(1, 2)[..., 0] @ torch.stack(products, 1)[..., 0].mT).flatten(1)
+
+
+def _gram_map() -> np.ndarray:
+    """The linear map from sums of waves times products of x to the three quadratic forms.
+
+    In complex numbers the turned residual is u = exp(-i rho phi) sum_j c_j g_j exp(i k_j phi), with
+    each g_j linear in x. The scatter is made of |u|^2 and u^2.
+    """
+    g = np.zeros((6, 5), complex)
+    g[0, :2], g[1, 2:4], g[2:, 4] = (1, 1j), (1, 1j), (-1, -1j, -1, -1j)
+    k = (0, 0, 0, 0, 1, 1)
+    modulus, square = np.zeros((2, 2, 5, 5, 5, 6, 6), complex)  # [cosine or sine, frequency, x, x, c, c]
+    for i, j in np.ndindex(6, 6):
+        turn = k[j] - k[i]
+        modulus[:, abs(turn), :, :, i, j] = np.multiply.outer([1, 1j * turn], np.outer(g[i].conj(), g[j]))
+        square[:, 2 + k[i] + k[j], :, :, i, j] = np.multiply.outer([1, 1j], np.outer(g[i], g[j]))
+    forms = np.stack([(modulus + square).real, square.imag, (modulus - square).real], axis=4) / 2
+    pairs = [forms[:, :, a, b] + (a != b) * forms[:, :, b, a] for a, b in _PAIRS]
+    return np.stack(pairs, axis=2).reshape(-1, 3 * 6 * 6)

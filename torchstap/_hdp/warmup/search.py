@@ -1,0 +1,65 @@
+"""When warm-up searches, and how."""
+
+from dataclasses import replace
+
+import torch
+
+from torchstap._hdp.batch import Batch
+from torchstap._hdp.conditionals.concentrations import atom_draws
+from torchstap._hdp.conditionals.paths import Switching, resample_path, sort_steps
+from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.state import State
+from torchstap._hdp.sweep import resample_parameters
+from torchstap._hdp.turns import Turn
+from torchstap._hdp.warmup.births import give_birth
+from torchstap._hdp.warmup.pruning import prune
+from torchstap._hdp.warmup.refit import refit
+
+_BIRTHS_UNTIL, SEARCH_UNTIL = 0.6, 0.8  # shares of warm-up; the rest is exact
+_PERIOD = 12
+_KINDS = ("place", "motion", "home", "bout", "scale", "home")
+_ROOM_WORTH = 30.0
+
+
+def searches(number: int, warmup: int) -> bool:
+    """Whether the search takes the place of this sweep's moves of the paths."""
+    return number < SEARCH_UNTIL * warmup and number % _PERIOD in (0, 1, 3, 7, 9, 11)
+
+
+def search(batch: Batch, state: State, number: int, warmup: int) -> State:
+    """In each period: a birth, loose sweeps in which it can spread or vanish, a refit, trials of dropping."""
+    period, phase = divmod(number, _PERIOD)
+    births = number < _BIRTHS_UNTIL * warmup
+    if phase == 0 and births:
+        state = give_birth(batch, state, _KINDS[period % len(_KINDS)])
+        return _loosen(batch, _with_even_weights(batch, state))
+    if 0 < phase <= 4 and births:
+        return _loosen(batch, state)
+    if phase == 7 and batch.model.factors > 1:
+        state = _with_even_weights(batch, refit(batch, state, period % 2))
+    return prune(batch, state, _ROOM_WORTH * births)
+
+
+def settle(batch: Batch, state: State) -> State:
+    """Fit the weights and atoms to the first path, before any label may change."""
+    state = _with_even_weights(batch, state)
+    likelihood = Likelihood.of(batch, state, sort_steps(batch, state.path))
+    for _ in range(3):
+        state, likelihood = resample_parameters(batch, state, likelihood, Turn(0, frozenset({"rho"})), {})
+    return state
+
+
+def _with_even_weights(batch: Batch, state: State) -> State:
+    """Weights by the number of slots that use each atom, so that a new atom has some."""
+    users = atom_draws(batch, state.labels, state.path.occupied.double())
+    return replace(state, log_weights=(users + 1e-6).log().log_softmax(2))
+
+
+def _loosen(batch: Batch, state: State) -> State:
+    """A path update in which every transition is open and no state is held in use."""
+    path = state.path
+    cells = (path.transitions[:, :, :-1] + 0.5) * path.occupied[:, :, None]
+    shut = torch.where(path.occupied, 0, torch.inf).double()
+    anchored = torch.zeros_like(path.slot, dtype=torch.bool)
+    switching = Switching(cells.log().log_softmax(-1), path.counts.log(), shut, anchored)
+    return resample_path(batch, state, switching)

@@ -1,0 +1,1 @@
+"""Whether the chains agree, and how well the model fits beside another."""

@@ -1,0 +1,162 @@
+"""The diagnostics in plain words, with what to try next."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchstap._base.wording import count, quoted
+
+FEWEST_DRAWS = 8
+LARGEST_R_HAT = 1.05
+SMALLEST_ESS = {"ess_bulk": 200, "ess_tail": 100}
+LIMITS = (
+    f"an R-hat of at most {LARGEST_R_HAT}, with {SMALLEST_ESS['ess_bulk']} effective draws in the bulk and "
+    f"{SMALLEST_ESS['ess_tail']} in the tails"
+)
+_POOR_FIT = 5  # standard deviations of the log-likelihood, below the best chain's
+_OFTEN_AT_LIMIT = 0.5
+_MOST_LONGER = 8  # times the draws so far, that are suggested
+
+WORDS = {
+    "log_likelihood": "log-likelihood",
+    "alpha_plus_nu": "concentration of the transitions",
+    "stickiness": "stickiness",
+    "log_gamma": "concentration of the states",
+    "log_det_sigma": "scatter of the steps",
+    "pull": "mean pull",
+    "drift": "mean drift",
+} | {f"log_gamma_{name}": f"concentration of {name}" for name in ("mu", "eta", "sigma", "tau", "rho")}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    table: pd.DataFrame  # as in Diagnostics
+    chains: pd.DataFrame  # as in Diagnostics
+    separated: pd.MultiIndex  # the rows of the table on which some chain stays away from the others
+    divide_alike: bool  # no chain's partition is much less like the others' than like its own
+    noise: float  # the standard deviation of the log-likelihood within a chain
+    draws: int  # in each chain
+    at_limit: float  # the share of animals and draws with max_states states
+    max_states: int
+    folder: str | None  # of the run, as a shell takes it
+
+
+def too_few_draws(draws: int, folder: str | None) -> str:
+    return (
+        f"Convergence was not checked. Each chain has {count(draws, 'draw')}, and the checks need "
+        f"{FEWEST_DRAWS}. Do not rely on these results.\n{_more_draws(500, folder)}"
+    )
+
+
+def judge(evidence: Evidence) -> tuple[str, str]:
+    """The status and the verdict: its first sentence can stand alone, and line breaks part its paragraphs."""
+    table = evidence.table
+    failing = (table["r_hat"] > LARGEST_R_HAT) | (_sufficiency(table).min(axis=1) < 1)
+    if len(evidence.chains) == 1:
+        status = "unchecked"
+        text = (
+            "Convergence was not checked. A single chain cannot show that it has missed a better description "
+            "of the tracks.\nNext: fit with four chains (`--chains 4`)."
+        )
+    elif evidence.chains["apart"].any():
+        status, text = "disagree", f"{_disagreement(evidence)}\n{_remedy(evidence)}"
+    elif failing.any():
+        status, text = "short", _short(evidence, int(failing.sum()))
+    else:
+        status = "converged"
+        text = (
+            f"The {len(evidence.chains)} chains agree and are long enough. R-hat is at most "
+            f"{table['r_hat'].max():.2f}, with {table['ess_bulk'].min():,.0f} effective draws or more, on "
+            f"all {len(table):,} quantities checked."
+        )
+    if evidence.at_limit > _OFTEN_AT_LIMIT:
+        text += (
+            f"\nAnimals use all {evidence.max_states} states allowed in {evidence.at_limit:.0%} of the "
+            "draws. That is usual on long tracks, where spare states fit the tails of the steps. To see "
+            "whether it matters, compare the behaviors with those under a higher `--max-states`."
+        )
+    return status, text
+
+
+def _sufficiency(table: pd.DataFrame) -> pd.DataFrame:
+    """The effective draws in the bulk and the tails, over those that are needed."""
+    return table[list(SMALLEST_ESS)] / pd.Series(SMALLEST_ESS)
+
+
+def _short(evidence: Evidence, failing: int) -> str:
+    table = evidence.table
+    sufficiency = _sufficiency(table)
+    slowest, part = sufficiency.min(axis=1).idxmin(), sufficiency.min().idxmin()
+    factor = max(2, math.ceil(2 / max(sufficiency[part].min(), 2 / _MOST_LONGER)))
+    return (
+        f"The chains overlap but are too short. Each quantity checked should have {LIMITS}, and "
+        f"{failing:,} of the {len(table):,} fall{'s' * (failing == 1)} short. R-hat reaches "
+        f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(slowest)}, has "
+        f"{table[part].min():,.0f} effective draws in the {'bulk' if part == 'ess_bulk' else 'tails'}. "
+        f"{_likeness(evidence.chains)}\n{_more_draws(factor * evidence.draws, evidence.folder)}"
+    )
+
+
+def _likeness(chains: pd.DataFrame) -> str:
+    return (
+        f"The states of different chains match with an adjusted Rand index of "
+        f"{chains['agreement_between'].mean():.2f}, against {chains['agreement_within'].mean():.2f} within "
+        "a chain."
+    )
+
+
+def _disagreement(evidence: Evidence) -> str:
+    chains, table = evidence.chains, evidence.table
+    apart = chains.index[chains["apart"]]
+    text = "The chains disagree" + ", though they divide the steps alike" * evidence.divide_alike
+    if len(apart) >= len(chains) / 2:
+        text += ". They keep to different modes"
+    else:
+        text += f". Of the {len(chains)}, {chain_list(apart)} keep{'s' * (len(apart) == 1)} to another mode"
+    if len(evidence.separated):
+        r_hats = table["r_hat"][evidence.separated].fillna(math.inf)
+        text += (
+            f": they do not overlap on {len(evidence.separated):,} of the {len(table):,} quantities checked, "
+            f"least of all on {_named(r_hats.idxmax())} (R-hat {r_hats.max():.2f})"
+        )
+    return f"{text}. {_likeness(chains)} The results pool all the chains, so the modes are mixed by chance."
+
+
+def _remedy(evidence: Evidence) -> str:
+    chains = evidence.chains
+    behind = chains["log_likelihood"].max() - chains["log_likelihood"]
+    poor = behind > _POOR_FIT * max(evidence.noise, 1)
+    if not poor.any():
+        return (
+            "Next: no chain fits clearly worse than another, so leave none out. The report says how far the "
+            "chains agree on the behaviors, which are coarser than the states. Rely on what they agree on, "
+            "or fit again with a longer warm-up (`--warmup`)."
+        )
+    good = chains.index[~poor].tolist()
+    command = f" or `torchstap report {evidence.folder} --chains {','.join(map(str, good))}`"
+    return (
+        f"Next: the fit is worse in {chain_list(chains.index[poor])}, by up to {behind.max():,.0f} in "
+        "log-likelihood. Fit again with a longer warm-up (`--warmup`), or use only what fits best: "
+        f"`run.select_chains({good})`{command if evidence.folder else ''}."
+    )
+
+
+def chain_list(numbers: Iterable[int]) -> str:
+    *first, last = map(str, numbers)
+    if len(first) > 8:
+        return f"chains {', '.join(first[:8])} and {len(first) - 7} more"
+    return f"chains {', '.join(first)} and {last}" if first else f"chain {last}"
+
+
+def _named(key: Any) -> str:
+    quantity, animal = key
+    return f"the {WORDS[quantity]}" + (f" of {quoted(animal)}" if animal else "")
+
+
+def _more_draws(draws: int, folder: str | None) -> str:
+    if folder is None:
+        return f"Next: fit again with draws={draws}."
+    return f"Next: go on with `torchstap resume {folder} --draws {draws}`."

@@ -1,0 +1,1 @@
+"""From the draws' states to behaviors."""

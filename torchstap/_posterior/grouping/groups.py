@@ -1,0 +1,234 @@
+"""The steps grouped into behaviors, and the tie between those behaviors and each draw's states."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from torchstap._base.errors import InputError
+from torchstap._model.fitted import Fitted
+from torchstap._posterior.grouping.hierarchy import cell_movement, divide
+from torchstap._posterior.grouping.partition import least_variation
+from torchstap._posterior.grouping.sample import StateSample, sample_picks, sample_states
+from torchstap._posterior.values import Picks, spread_draws
+
+logger = logging.getLogger(__name__)
+
+_CELLS = 30_000_000  # draws times steps, within the bounds below
+_FEWEST_DRAWS, _MOST_DRAWS = 120, 1000
+_GOOD_PART = 0.2
+_LEAST_SUPPORT = 0.1  # the mean probability of a group's steps, below which it is no behavior
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A label for every step. An *entry* is an animal with one of its behaviors: a row of the table.
+
+    In each draw a slot counts as the behavior that most of its steps are labelled with. But steps in doubt
+    tend to get the label of the larger behavior, which can then outnumber a smaller one in its own state.
+    So a behavior that would have no slot takes the one that holds most of it, if it fills a good part of it.
+    """
+
+    fitted: Fitted
+    labels: np.ndarray  # [step] 0, 1, ..., into names
+    names: tuple[int, ...] | tuple[str, ...]  # 1, 2, ... until the user names them
+    per_animal: bool = False  # if so, a label means something else in each animal
+
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = self.fitted.observations.step_animal * len(self.names) + self.labels
+        return np.unique(keys, return_inverse=True)
+
+    @property
+    def step_entry(self) -> np.ndarray:
+        """[step]"""
+        return self._entries[1]
+
+    @cached_property
+    def entry_animal(self) -> np.ndarray:
+        """[entry] never decreasing."""
+        return self._entries[0] // len(self.names)
+
+    @cached_property
+    def entry_label(self) -> np.ndarray:
+        """[entry] increasing within an animal."""
+        return self._entries[0] % len(self.names)
+
+    @cached_property
+    def entry_steps(self) -> np.ndarray:
+        """[entry]"""
+        return np.bincount(self.step_entry)
+
+    @cached_property
+    def first_entry(self) -> np.ndarray:
+        """[animal]"""
+        return np.searchsorted(self.entry_animal, np.arange(self.fitted.observations.animals))
+
+    @property
+    def starts_bout(self) -> np.ndarray:
+        """[step] bool. A gap ends a bout."""
+        return self.fitted.observations.starts_segment | (np.diff(self.labels, prepend=-1) != 0)
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        """[entry] animal and behavior, by name."""
+        columns: list[pd.Index] = [
+            pd.Index(self.fitted.tracks.animals)[self.entry_animal],
+            pd.Index(self.names)[self.entry_label],
+        ]
+        return pd.MultiIndex.from_arrays(columns, names=["animal", "behavior"])
+
+    @cached_property
+    def picks(self) -> Picks:
+        """The draws that tables and probabilities are taken from."""
+        most = np.clip(_CELLS // self.fitted.observations.steps, _FEWEST_DRAWS, _MOST_DRAWS)
+        return spread_draws(self.fitted.draws, int(most))
+
+    def overlap(self, chain: int, draw: int) -> np.ndarray:
+        """[entry, slot] how many of the entry's steps are in each slot of its animal."""
+        slots = self.fitted.draws.counts.shape[-1]
+        keys = self.step_entry * slots + self.fitted.draws.path[chain, draw]
+        return np.bincount(keys, minlength=len(self.entry_animal) * slots).reshape(-1, slots)
+
+    def slot_entries(self, overlap: np.ndarray) -> np.ndarray:
+        """[animal, slot] the entry that each slot counts as, or -1 if it is empty."""
+        entries = len(overlap)
+        best = np.maximum.reduceat(overlap * entries + np.arange(entries)[::-1, None], self.first_entry)
+        owner = np.where(best >= entries, entries - 1 - best % entries, -1)
+
+        bereft = np.flatnonzero(np.bincount(owner[owner >= 0], minlength=entries) == 0)
+        animal, slot, held = self.entry_animal[bereft], overlap[bereft].argmax(1), overlap[bereft].max(1)
+        rival, sizes = owner[animal, slot], np.add.reduceat(overlap, self.first_entry)[animal, slot]
+        takes = (2 * held > self.entry_steps[bereft]) & (held >= _GOOD_PART * sizes)
+        takes &= 2 * overlap[rival, slot] < self.entry_steps[rival]
+        owner[animal[takes], slot[takes]] = bereft[takes]
+        return owner
+
+    def slot_labels(self, picks: Picks) -> np.ndarray:
+        """[draw, animal, slot] the label that each slot counts as, or -1 if it is empty."""
+        entries = np.stack([self.slot_entries(self.overlap(*pick)) for pick in zip(*picks, strict=True)])
+        return np.where(entries >= 0, self.entry_label[entries], -1)
+
+    @cached_property
+    def _picked_entries(self) -> list[np.ndarray]:
+        return [
+            self.slot_entries(self.overlap(*pick)).astype(np.int32) for pick in zip(*self.picks, strict=True)
+        ]
+
+    def entry_paths(self) -> Iterator[np.ndarray]:
+        """For each of `picks`, [step] the entry that each step's state counts as."""
+        offset = self.fitted.observations.step_animal * self.fitted.draws.counts.shape[-1]
+        for chain, draw, entries in zip(*self.picks, self._picked_entries, strict=True):
+            yield entries.ravel()[offset + self.fitted.draws.path[chain, draw]]
+
+    @cached_property
+    def chain_agreement(self) -> np.ndarray:
+        """[chain] the share of the steps whose state counts as their label, on average over draws."""
+        return self._matches[1]
+
+    @property
+    def probability(self) -> np.ndarray:
+        """[step] the share of draws in which the step's state counts as its label."""
+        return self._matches[0]
+
+    @cached_property
+    def _matches(self) -> tuple[np.ndarray, np.ndarray]:
+        by_step, by_draw = np.zeros(len(self.labels)), []
+        for entries in self.entry_paths():
+            same = entries == self.step_entry
+            by_step += same
+            by_draw.append(same.mean())
+        return by_step / len(by_draw), np.reshape(by_draw, (self.fitted.draws.chains, -1)).mean(axis=1)
+
+
+class Grouper:
+    """Groups one fit's steps in any of the ways that can be asked for, and remembers the slow parts."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted = fitted
+        self._defaults: dict[bool, tuple[StateSample, np.ndarray]] = {}
+
+    def group(self, n: int | None = None, *, per_animal: bool = False) -> Grouping:
+        """The partition of least expected variation of information, or ``n`` behaviors by movement."""
+        n = self.checked(n, per_animal)
+        step_animal = self.fitted.observations.step_animal
+        if per_animal not in self._defaults:
+            sample = sample_states(self.fitted, per_animal=per_animal)
+            groups = least_variation(sample, step_animal * per_animal)
+            self._defaults[per_animal] = sample, groups if per_animal else without_fences(self.fitted, groups)
+        sample, groups = self._defaults[per_animal]
+        if n is not None:
+            groups = self._divide(sample, groups, n, per_animal)
+        labels = _by_frequency(groups, step_animal) if per_animal else by_length(groups, self.fitted)
+        return Grouping(self.fitted, labels, tuple(range(1, labels.max() + 2)), per_animal)
+
+    def _divide(self, sample: StateSample, default: np.ndarray, n: int, per_animal: bool) -> np.ndarray:
+        movement = cell_movement(self.fitted, sample)
+        if per_animal:
+            defaults = np.split(default, self.fitted.observations.animal_steps.cumsum()[:-1])
+            parts = [
+                divide(sample.of_animal(animal), movement[sample.cell_animal == animal], own - own.min(), n)
+                for animal, own in enumerate(defaults)
+            ]
+        else:
+            parts = [divide(sample, movement, default, n)]
+        if (distinct := min(distinct for _, distinct in parts)) < n:
+            logger.warning(
+                f"The fit tells only {distinct} of the {n} behaviors apart{' in some animals' * per_animal}. "
+                "The others are arbitrary halves of the largest; ask for fewer."
+            )
+        return np.concatenate([labels + n * part for part, (labels, _) in enumerate(parts)])
+
+    def checked(self, n: object, per_animal: bool) -> int | None:
+        """The number of behaviors, if it can be given."""
+        if n is None:
+            return None
+        observations = self.fitted.observations
+        most = int(observations.animal_steps.min()) if per_animal else observations.steps
+        if isinstance(n, bool) or not isinstance(n, Integral) or not 1 <= int(n) <= most:
+            whose = "the shortest track's" if per_animal else "the number of"
+            raise InputError(
+                f"The number of behaviors must be a whole number from 1 to {most:,} ({whose} steps), "
+                f"not {n!r}."
+            )
+        return int(n)
+
+
+def without_fences(fitted: Fitted, groups: np.ndarray) -> np.ndarray:
+    """[step] with the groups dissolved that hardly ever have a state.
+
+    Steps on the fence between two behaviors can lower the variation of information by keeping to themselves,
+    but no state moves like them. Each goes to the group that its states most often count as.
+    """
+    picks, sizes = sample_picks(fitted), np.bincount(groups)
+    tables = Grouping(fitted, groups, tuple(range(len(sizes)))).slot_labels(picks)
+    draws = list(zip(tables, *picks, strict=True))
+
+    def counted_as(steps: np.ndarray | slice) -> Iterator[np.ndarray]:
+        animal = fitted.observations.step_animal[steps]
+        return (table[animal, fitted.draws.path[chain, draw][steps]] for table, chain, draw in draws)
+
+    support = sum(np.bincount(groups, labels == groups) for labels in counted_as(slice(None)))
+    fence = support < _LEAST_SUPPORT * len(draws) * sizes
+    moved, groups = np.flatnonzero(fence[groups]), groups.copy()
+    for step, votes in zip(moved, np.transpose(list(counted_as(moved))), strict=True):
+        if not fence[votes].all():
+            groups[step] = np.bincount(votes[~fence[votes]]).argmax()
+    return np.unique(groups, return_inverse=True)[1]
+
+
+def by_length(groups: np.ndarray, fitted: Fitted) -> np.ndarray:
+    """[step] the groups 0, 1, ... numbered anew in order of their mean observed step."""
+    lengths = pd.Series(np.hypot(*fitted.observations.displacements.T)).groupby(groups).mean()
+    return np.argsort(np.argsort(lengths.to_numpy(), kind="stable"))[groups]
+
+
+def _by_frequency(groups: np.ndarray, step_animal: np.ndarray) -> np.ndarray:
+    _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
+    order = np.lexsort((first, -sizes, step_animal[first]))
+    animal = step_animal[first][order]
+    return (np.arange(len(order)) - np.searchsorted(animal, animal))[np.argsort(order)][groups]

@@ -1,0 +1,123 @@
+"""Names for behaviors, given by the user or taken from field observations. Equal names merge."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchstap._base.errors import InputError
+from torchstap._base.wording import count, listing, quoted
+from torchstap._model.fitted import Fitted
+from torchstap._posterior.grouping.groups import Grouping, by_length
+from torchstap._posterior.tables.columns import source_column
+
+logger = logging.getLogger(__name__)
+
+_MOST_CLASSES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Naming:
+    """Names for a numbered grouping. Its labels are kept too, so that more draws cannot shuffle the names."""
+
+    labels: np.ndarray  # [step] before any merging
+    names: tuple[str, ...]  # [label], "" where none was given
+    column: str | None = None  # of the field observations that the names came from
+
+    @classmethod
+    def blank(cls, grouping: Grouping) -> "Naming":
+        return cls(grouping.labels, ("",) * len(grouping.names))
+
+    @property
+    def shown(self) -> list[str]:
+        return [name or f"behavior {number}" for number, name in enumerate(self.names, start=1)]
+
+    def apply(self, fitted: Fitted) -> Grouping:
+        """The behaviors by name, in order of mean step length."""
+        if not any(self.names):
+            return Grouping(fitted, self.labels, tuple(range(1, len(self.names) + 1)))
+        codes, names = pd.factorize(pd.Series(self.shown))
+        merged = codes[self.labels]
+        labels = by_length(merged, fitted)
+        return Grouping(fitted, labels, tuple(names[merged[np.unique(labels, return_index=True)[1]]]))
+
+    def renamed(self, changes: Mapping[int | str, str]) -> "Naming":
+        """Each key is a behavior's number or its present name."""
+        names, shown = list(self.names), self.shown
+        for key, name in changes.items():
+            if not isinstance(name, str) or not name.strip():
+                raise InputError(f"The name for behavior {key} must be some text, not {name!r}.")
+            matches = [i for i in range(len(names)) if str(key) == str(i + 1)]
+            matches = matches or [i for i in range(len(names)) if key == shown[i]]
+            if not matches:
+                also = f", or the names {listing(dict.fromkeys(filter(None, self.names)))}" * any(self.names)
+                raise InputError(
+                    f"There is no behavior {quoted(key)}. Use the numbers 1 to {len(names)}{also}."
+                )
+            for index in matches:
+                names[index] = name.strip()
+        return replace(self, names=tuple(names), column=None)
+
+    def from_column(self, fitted: Fitted, column: str) -> "Naming":
+        """Name each behavior after what was most often observed during it."""
+        seen = field_observations(fitted, column)
+        table = pd.crosstab(pd.Series(self.labels), seen)
+        commonest = table.idxmax(axis=1)
+        if unused := [name for name in table.columns if name not in set(commonest)]:
+            logger.warning(
+                f"No behavior is named {listing(unused)}: it is nowhere the commonest observation. "
+                "Asking for more behaviors may set it apart."
+            )
+        return replace(
+            self, names=tuple(str(commonest.get(i, "")) for i in range(len(self.names))), column=column
+        )
+
+
+def field_observations(fitted: Fitted, column: str) -> pd.Series:
+    """[step] what was observed, as text; missing where nothing was."""
+    values = source_column(fitted, column)
+    if pd.api.types.is_numeric_dtype(values):
+        values = values.astype(float).map(lambda number: f"{column}={number:g}", na_action="ignore")
+    seen = values.astype("str").str.strip().where(values.notna()).replace("", None)
+    if not 1 <= seen.nunique() <= _MOST_CLASSES:
+        raise InputError(
+            f"Column {quoted(column)} has {count(seen.nunique(), 'different value')} where steps start. "
+            f"Field observations need 1 to {_MOST_CLASSES} kinds, and empty cells where nothing was observed."
+        )
+    return seen
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Agreement:
+    """How well named behaviors match the field observations that they were named from.
+
+    Attributes:
+        column: The input's column of observations.
+        table: Counts of steps, a row per observation and a column per behavior.
+        share: Of the observed steps, those whose behavior has the name of the observation.
+        kappa: Cohen's kappa: 0 if that share is what chance would give, 1 if it is all of them.
+    """
+
+    column: str
+    table: pd.DataFrame
+    share: float
+    kappa: float
+
+    def __repr__(self) -> str:
+        steps = count(int(self.table.to_numpy().sum()), "step")
+        return (
+            f"The behaviors agree with {quoted(self.column)} on {self.share:.1%} of the {steps} observed "
+            f"(Cohen's kappa {self.kappa:.2f})."
+        )
+
+
+def agreement(grouping: Grouping, column: str) -> Agreement:
+    seen = field_observations(grouping.fitted, column).rename("observed")
+    table = pd.crosstab(seen, pd.Series(np.array(grouping.names)[grouping.labels], name="behavior"))
+    table = table[[name for name in grouping.names if name in table.columns]]
+    shares, both = table / table.to_numpy().sum(), table.index.intersection(table.columns)
+    share = float(sum(shares.at[name, name] for name in both))
+    chance = float((shares.sum(axis=1)[both] * shares.sum(axis=0)[both]).sum())
+    return Agreement(column, table, share, (share - chance) / (1 - chance) if chance < 1 else float("nan"))

@@ -1,0 +1,1 @@
+"""What each behavior is like, and when it happens."""

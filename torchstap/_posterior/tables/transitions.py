@@ -1,0 +1,87 @@
+"""How animals pass from state to state, and so from behavior to behavior."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from torchstap._model.fitted import Fitted
+from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.tables.parameters import INTERVAL
+from torchstap._posterior.values import transition_counts
+
+
+def base_weights(fitted: Fitted, chain: int, draw: int) -> np.ndarray:
+    """[animal, slot] beta of each occupied slot, 0 for the others."""
+    log_beta = np.asarray(fitted.draws.log_beta[chain, draw], dtype=np.float64)
+    return np.where(fitted.draws.counts[chain, draw] > 0, np.exp(np.clip(log_beta, -300, 0)), 0)
+
+
+def prior_weights(fitted: Fitted, chain: int, draw: int) -> np.ndarray:
+    """[animal, slot, slot] alpha beta + nu I, the Dirichlet weights that the transition counts add to."""
+    total = fitted.draws.concentration[chain, draw][:, None, None]
+    sticky = fitted.draws.stickiness[chain, draw][:, None, None]
+    beta = base_weights(fitted, chain, draw)[:, None, :]
+    weights = total * ((1 - sticky) * beta + sticky * np.eye(beta.shape[-1]))
+    return np.where(beta > 0, np.maximum(weights, 1e-200), 0)
+
+
+def sample_rows(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Dirichlet draws along the last axis, in logarithms because a Gamma of tiny shape underflows."""
+    with np.errstate(divide="ignore", over="ignore"):
+        logs = np.log(rng.standard_gamma(weights + 1)) + np.log(rng.random(weights.shape)) / weights
+    return softmax(logs, axis=-1)
+
+
+def transition_table(grouping: Grouping) -> pd.DataFrame:
+    """A row per animal and ordered pair of its behaviors, with the posterior mean and a 95% interval."""
+    animal, first = grouping.entry_animal, grouping.first_entry
+    sizes = np.bincount(animal)
+    rng = np.random.default_rng(0)
+    source, place = np.nonzero(np.arange(sizes.max()) < sizes[animal, None])
+    stateless = np.ones(len(animal), dtype=bool)
+    for path in grouping.entry_paths():
+        stateless[path] = False
+    picks = zip(*grouping.picks, strict=True)
+    draws = np.stack([_one_draw(grouping, *pick, stateless, rng)[source, place] for pick in picks])
+    mean = np.nanmean(draws, axis=0)
+    low, high = _quantiles(draws)
+    names = grouping.index.get_level_values("behavior")
+    return pd.DataFrame(
+        {
+            "animal": grouping.index.get_level_values("animal")[source],
+            "from": names[source],
+            "to": names[first[animal[source]] + place],
+            "probability": mean,
+            "low": low,
+            "high": high,
+        }
+    )
+
+
+def _one_draw(
+    grouping: Grouping, chain: int, draw: int, stateless: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """[entry, entry of the same animal]: each state's row is drawn, then rows are averaged over steps.
+
+    An entry without a state in this draw gets NaN; if it is ``stateless`` in all, the row of its main slot.
+    """
+    fitted, overlap = grouping.fitted, grouping.overlap(chain, draw)
+    entry, width = grouping.slot_entries(overlap), np.bincount(grouping.entry_animal).max()
+    member = (entry - grouping.first_entry[:, None])[..., None] == np.arange(width)
+    occupied = entry >= 0
+    weights = transition_counts(fitted, chain, draw) + prior_weights(fitted, chain, draw)
+    weights = (weights @ member.astype(float))[occupied]
+    rows = sample_rows(weights, rng) * fitted.draws.counts[chain, draw][occupied, None]
+    lumped = np.zeros((len(grouping.entry_animal), width))
+    np.add.at(lumped, entry[occupied], rows)
+    cell = occupied.cumsum().reshape(occupied.shape) - 1
+    lumped[stateless] = rows[cell[grouping.entry_animal[stateless], overlap[stateless].argmax(axis=1)]]
+    with np.errstate(invalid="ignore"):
+        return lumped / lumped.sum(axis=1, keepdims=True)
+
+
+def _quantiles(draws: np.ndarray) -> np.ndarray:
+    """[2, column] the interval's ends among the draws that are not NaN; np.nanquantile loops over columns."""
+    last = np.maximum(np.isfinite(draws).sum(axis=0) - 1, 0)
+    ranks = np.stack([np.floor(INTERVAL[0] * last), np.ceil(INTERVAL[1] * last)]).astype(int)
+    return np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)

@@ -1,0 +1,122 @@
+"""Figures of distributions, of sharing, and of the chains."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from torchstap._model.fitted import Fitted
+from torchstap._model.spec import PARAMETERS
+from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.diagnostics.convergence import Diagnostics
+from torchstap._posterior.diagnostics.monitored import monitored
+from torchstap._posterior.diagnostics.verdict import WORDS
+from torchstap._posterior.tables import parameters
+from torchstap._posterior.tables.frames import step_lengths, step_turns
+from torchstap._report.figures.legend import Legend
+from torchstap._report.figures.style import FAINT, PALETTE, RARE, SHADES, log_x, panels, plain, styled
+
+MOST_SHARERS = 12
+_MOST_CHAINS = len(PALETTE) - 1
+_MEANINGS = {
+    "mu": "mu: the attractor",
+    "eta": "eta: the step along the heading",
+    "sigma": "sigma: the scatter of steps",
+    "tau": "tau: the strength of attraction",
+    "rho": "rho: heading against attraction",
+}
+
+
+@styled()
+def steps_and_turns(behaviors: Behaviors, animals: np.ndarray) -> Figure:
+    grouping, legend = behaviors._grouping, Legend.of(behaviors._grouping)
+    fitted = grouping.fitted
+    chosen = np.isin(fitted.observations.step_animal, animals)
+    keys = legend.label_key[grouping.labels][chosen]
+    lengths, turns = step_lengths(fitted)[chosen], np.degrees(step_turns(fitted))[chosen]
+    figure, (left, right) = panels(2, height=3)
+    moving = lengths[lengths > 0]
+    low, high = np.quantile(moving, [0.001, 1]) if len(moving) else (1, 1)
+    edges = np.geomspace(low / 1.05, high * 1.05, int(np.clip(np.sqrt(len(moving)), 12, 60)))
+    for key, colour in enumerate(legend.colours):
+        own = moving[keys[lengths > 0] == key].clip(min=low)
+        counts = np.histogram(own, edges)[0]
+        left.stairs(counts, edges, color=colour, fill=True, alpha=0.2)
+        left.stairs(counts, edges, color=colour, lw=1.3)
+        own = turns[(keys == key) & ~np.isnan(turns)]
+        if len(own) >= max(30, 0.01 * len(turns)):
+            _draw_turns(right, own, colour)
+    zeros = f"; {(lengths == 0).sum():,} of length 0 not shown" * bool((lengths == 0).any())
+    left.set(xlabel=f"step length ({fitted.tracks.unit}){zeros}", ylabel="steps")
+    log_x(left)
+    right.axhline(1, color=RARE, lw=0.8, ls="--", zorder=0)
+    right.set(xlim=(-180, 180), xticks=range(-180, 181, 90), ylim=(0, None))
+    right.set(xlabel="turn (degrees, positive to the left)", ylabel="frequency (1 = all turns alike)")
+    legend.draw(figure)
+    return figure
+
+
+def _draw_turns(ax: Axes, turns: np.ndarray, colour: str) -> None:
+    """With one bin centred on straight ahead, and one on straight back that shows at both ends."""
+    bins = 2 * int(np.clip(np.sqrt(len(turns)) / 4, 4, 18))
+    counts = np.bincount(np.round((turns + 180) / 360 * bins).astype(int) % bins, minlength=bins)
+    ax.plot(np.linspace(-180, 180, bins + 1), np.append(counts, counts[0]) / counts.mean(), color=colour)
+
+
+@styled()
+def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
+    grouping, legend = behaviors._grouping, Legend.of(behaviors._grouping)
+    entries = np.flatnonzero(np.isin(grouping.entry_animal, animals) & ~behaviors._table["rare"])
+    # Behavior by behavior, so that a trait which the animals share shows as a block.
+    entries = entries[np.argsort(grouping.entry_label[entries], kind="stable")]
+    labels = grouping.entry_label[entries]
+    names = [plain(animal, 12) for animal, _ in grouping.index[entries]]
+    columns = 3 if len(entries) <= 22 else 2
+    figure, axes = panels(6, columns=columns, height=9.8 / columns)
+    size, places = float(np.clip(420 / columns / len(entries), 4, 8)), np.arange(len(entries))
+    for ax, name in zip(axes, PARAMETERS, strict=False):
+        image = ax.imshow(parameters.sharing(behaviors._draws, name, entries), cmap=SHADES, vmin=0, vmax=1)
+        for edge in np.flatnonzero(np.diff(labels)) + 0.5:
+            ax.axhline(edge, color=RARE, lw=0.6)
+            ax.axvline(edge, color=RARE, lw=0.6)
+        strip, colours = 0.03 * len(entries), legend.colour(labels)
+        ax.barh(places, strip, 1, left=-0.5 - 1.3 * strip, color=colours)
+        ax.bar(places, strip, 1, bottom=len(entries) - 0.5 + 0.3 * strip, color=colours)
+        ax.set(xlim=(-0.5 - 1.3 * strip, len(entries) - 0.5), ylim=(len(entries) - 0.5 + 1.3 * strip, -0.5))
+        ax.set_xticks(places, names, rotation=90, size=size)
+        ax.set_yticks(places, names, size=size)
+        ax.tick_params(length=0)
+        ax.spines[:].set(visible=True, color=FAINT)
+        ax.set_title(_MEANINGS[name])
+    axes[-1].set_axis_off()
+    bar = axes[-1].inset_axes((0.05, 0.5, 0.85, 0.05))
+    figure.colorbar(image, cax=bar, orientation="horizontal", label="probability of one value")
+    legend.draw(figure)
+    return figure
+
+
+@styled()
+def traces(fitted: Fitted, diagnostics: Diagnostics) -> Figure:
+    """The log-likelihood, and the five other quantities on which the chains agree least."""
+    quantities, table, chains = monitored(fitted), diagnostics.table, diagnostics.chains
+    ranked = table.sort_values(["r_hat", "ess_bulk"], ascending=[False, True])
+    ranked = ranked.drop(index=("log_likelihood", ""), errors="ignore").groupby("quantity").head(2)
+    keys = [("log_likelihood", ""), *ranked.index[:5]]
+    rows = np.sort(np.argsort(~chains["apart"].to_numpy(), kind="stable")[:_MOST_CHAINS])
+    figure, axes = panels(len(keys), height=2.1, sharex=True)
+    for ax, (name, animal) in zip(axes, keys, strict=True):
+        values = (quantities[name].sel(animal=animal) if animal else quantities[name]).to_numpy()
+        ax.plot(np.delete(values, rows, axis=0)[:30].T, color=FAINT, lw=0.5)
+        for row, colour in zip(rows, PALETTE, strict=False):
+            ax.plot(values[row], color=colour, lw=0.6, alpha=0.85)
+        r_hat = table["r_hat"].get((name, animal), np.nan)
+        about = [plain(animal, 20)] * bool(animal) + [f"R-hat {r_hat:.2f}"] * bool(pd.notna(r_hat))
+        ax.set_title(f"{WORDS[name]}\n{', '.join(about)}", size=9)
+    for ax in axes[-3:]:
+        ax.set_xlabel("draw")
+    handles = [
+        Line2D([], [], color=c, label=f"chain {n}") for n, c in zip(chains.index[rows], PALETTE, strict=False)
+    ]
+    figure.legend(handles=handles, loc="outside upper left", ncols=len(handles))
+    return figure

@@ -1,0 +1,1 @@
+"""The page's sections, as text, tables and pictures."""

@@ -1,0 +1,150 @@
+"""The sections of the page that say what was read, what was fitted, and how well the chains ran."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from torchstap._base.wording import count, percent
+from torchstap._posterior.diagnostics.verdict import LIMITS, WORDS
+from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.tables.frames import states_table
+from torchstap._report.facts import Facts
+from torchstap._report.figures import charts
+from torchstap._report.sections import cells
+from torchstap._report.sections.parts import Caution, Part, Picture, Points, Section, Table
+from torchstap._tracks import Tracks, duration
+
+_MOST_QUANTITIES = 200
+_SHARING = {
+    "parameters": "animals could share any of the five parameters of a state (model M1)",
+    "behaviors": "animals could share whole states (model M2)",
+    "none": "each animal was fitted alone (model M3)",
+}
+
+
+def reading(tracks: Tracks) -> Section:
+    account = tracks.account
+    parts: list[Part] = [account.summary, Points(account.notes), *map(Caution, account.warnings)]
+    if account.left_out:
+        reasons = "; ".join(f"{rows:,} {reason}" for reason, rows in account.left_out.items())
+        parts.append(f"Rows left out: {reasons}.")
+    table = account.table.rename(columns=str.capitalize).reset_index(names="Animal")
+    return Section(
+        "How the input was read", (*parts, Table(table, "What became of each animal's rows", folded=True))
+    )
+
+
+def chains(grouping: Grouping, facts: Facts) -> Section:
+    diagnostics = facts.diagnostics
+    each, table = diagnostics.chains, diagnostics.table
+    frame = pd.DataFrame(
+        {
+            "Chain": each.index.astype(str),
+            "Log-likelihood, from the best": (each["log_likelihood"] - each["log_likelihood"].max()).map(
+                cells.number
+            ),
+            "Agrees with the behaviors": list(map(percent, grouping.chain_agreement)),
+            "States like its own": each["agreement_within"].map(cells.two_places),
+            "States like the others'": each["agreement_between"].map(cells.two_places),
+            "Stays apart": np.where(each["apart"], "yes", "no"),
+        }
+    )
+    caption = (
+        "The chains. The third column is the share of steps on which a draw of the chain gives the behavior "
+        "reported here: if it is alike in all chains, they agree on the behaviors. The next two are the "
+        "adjusted Rand index of the states, with the chain's own earlier draws and with other chains' draws."
+    )
+    traces = (
+        "The log-likelihood, and the quantities on which the chains agree least. Chains that agree look "
+        "like one band of noise."
+    )
+    worst = table.sort_values("r_hat", ascending=False).head(_MOST_QUANTITIES).reset_index()
+    quantities = pd.DataFrame(
+        {
+            "Quantity": worst["quantity"].map(WORDS),
+            "Animal": worst["animal"].replace("", "all"),
+            "R-hat": worst["r_hat"].map(cells.two_places),
+            "Effective draws, bulk": worst["ess_bulk"].map(cells.number),
+            "Effective draws, tails": worst["ess_tail"].map(cells.number),
+        }
+    )
+    some = f" ({len(worst)} of {len(table):,})" * (len(worst) < len(table))
+    limits = f"The quantities checked, the worst first{some}. Each should have {LIMITS}."
+    parts = (
+        Picture(charts.traces(grouping.fitted, diagnostics), traces, "traces"),
+        Table(frame, caption, folded=len(frame) > 12),
+        Table(quantities, limits, folded=True),
+        _states(grouping),
+    )
+    return Section("The chains", parts)
+
+
+def _states(grouping: Grouping) -> Table:
+    shares = states_table(grouping.fitted)
+    low, high = ((shares.cumsum(axis=1) >= level).idxmax(axis=1) for level in (0.025, 0.975))
+    frame = pd.DataFrame(
+        {
+            "Animal": shares.index,
+            "Likeliest number of states": shares.idxmax(axis=1),
+            "95% interval": [f"{a} to {b}" for a, b in zip(low, high, strict=True)],
+            "At the limit": shares.iloc[:, -1].map(percent),
+            "Behaviors": np.bincount(grouping.entry_animal),
+        }
+    )
+    caption = (
+        "States per animal. Several near-equal states may make up one behavior, so there are often more."
+    )
+    return Table(frame, caption, folded=True)
+
+
+def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Section:
+    criteria = {
+        "ICL (higher is better)": "ICL",
+        "DIC5 (lower is better)": "DIC5",
+        "DIC7 (lower is better)": "DIC7",
+        "Log-likelihood, states summed out": "log_likelihood",
+    }
+    scores = pd.DataFrame(
+        {heading: [cells.number(facts.criteria[name])] for heading, name in criteria.items()}
+    )
+    settings = pd.DataFrame(
+        {"Option": list(facts.settings), "Value": list(map(str, facts.settings.values()))}
+    )
+    parts = (
+        _methods_text(grouping, facts),
+        Table(
+            scores,
+            (
+                "Criteria. These mean something only beside another fit of the same data: "
+                "`torchstap compare DIR OTHER`."
+            ),
+        ),
+        Table(
+            pd.DataFrame({"File": list(files), "Holds": list(files.values())}), "The files beside this page."
+        ),
+        Table(settings, "The options of the fit", folded=True),
+    )
+    return Section("Methods and files", parts)
+
+
+def _methods_text(grouping: Grouping, facts: Facts) -> str:
+    fitted, settings = grouping.fitted, facts.settings
+    interval = fitted.tracks.interval
+    priors = {"auto": "priors scaled to the steps", "paper": "the priors of that paper"}
+    grouped = (
+        f"The states were divided into {count(facts.n, 'behavior')} by the lengths and turns of their steps."
+        if facts.n
+        else "Steps were grouped into behaviors by the partition of least expected variation of information "
+        "(Wade and Ghahramani 2018), with states that move alike counted as one."
+    )
+    every = "" if interval is None else f", at intervals of {duration(interval)},"
+    return (
+        f"The {fitted.observations.steps:,} steps of {count(fitted.observations.animals, 'animal')}{every} "
+        f"were fitted with torchstap {facts.version}: a sticky hierarchical Dirichlet process hidden Markov "
+        "model with STAP emissions (G. Mastrantonio, “The modeling of multiple animals that share behavioral "
+        f"features”), with {priors.get(str(settings['priors']), 'the priors given below')} and at most "
+        f"{fitted.model.max_states} states per animal; {_SHARING[fitted.model.sharing]}. The results rest on "
+        f"{count(fitted.draws.chains, 'chain')} of {count(fitted.draws.length, 'draw')}, thinned by "
+        f"{settings['thin']} after {settings['warmup']:,} sweeps of warm-up. {grouped}"
+    )

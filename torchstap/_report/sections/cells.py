@@ -1,0 +1,102 @@
+"""The tables of the page, with headings, units and rounding for a reader."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from torchstap._base.wording import percent
+from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.tables.description import length_text
+from torchstap._report.figures.legend import Legend
+from torchstap._tracks import Tracks
+
+NOTHING = "\N{EN DASH}"
+
+
+def number(value: float) -> str:
+    """Three digits, and never an exponent for a large number."""
+    if not math.isfinite(value):
+        return NOTHING
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}" if value else "0"
+
+
+def two_places(value: float) -> str:
+    return f"{round(value, 2) + 0:.2f}" if math.isfinite(value) else NOTHING
+
+
+def intervals(mean: pd.Series, low: pd.Series, high: pd.Series, text: Callable[[float], str]) -> list[str]:
+    rows = zip(mean, low, high, strict=True)
+    return [f"{text(m)} ({text(a)} to {text(b)})" if math.isfinite(m) else NOTHING for m, a, b in rows]
+
+
+def movement_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
+    """The columns that the summary and the table of each animal have in common."""
+    columns: dict[str, object] = {
+        "Time": table["share"].map(percent),
+        "Steps": table["steps"],
+        f"Mean step ({tracks.unit})": table["step_length"].map(number),
+    }
+    if tracks.interval is None:
+        columns["Bout (steps)"] = table["bout_steps"].map(number)
+    else:
+        per, speed = ("km/h", 1e-3) if tracks.unit == "m" else ("units/h", 1)
+        columns[f"Speed ({per})"] = (table["speed"] * speed).map(number)
+        hours = tracks.interval / pd.Timedelta(hours=1)
+        unit, size = ("min", 60.0) if hours < 0.25 else ("h", 1.0) if hours < 24 else ("days", 1 / 24)
+        columns[f"Bout ({unit})"] = (table["bout_hours"] * size).map(number)
+    return columns | {"Certainty": table["probability"].map(two_places)}
+
+
+def keys(table: pd.DataFrame) -> dict[str, object]:
+    return {"Animal": table["animal"], "Behavior": table["behavior"].astype(str)}
+
+
+def parameter_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
+    def column(name: str, text: Callable[[float], str] = number) -> list[str]:
+        return intervals(table[name], table[f"{name}_low"], table[f"{name}_high"], text)
+
+    unit = tracks.unit
+    eta = {f"eta {side} ({unit})": column(f"eta_{axis}") for axis, side in (("x", "ahead"), ("y", "left"))}
+    return {
+        "Pure biased": table["p_biased"].map(two_places),
+        "Pure correlated": table["p_correlated"].map(two_places),
+        "Pull": column("pull", two_places),
+        f"Drift ({unit})": column("drift"),
+        "rho": column("rho", two_places),
+        "tau": pd.Series(column("tau", two_places), table.index).where(table["p_correlated"] < 0.5, NOTHING),
+        **{
+            name: pd.Series(cells, table.index).where(table["p_biased"] < 0.5, NOTHING)
+            for name, cells in eta.items()
+        },
+        **{f"sigma {entry} ({unit}²)": column(f"sigma_{entry}") for entry in ("xx", "xy", "yy")},
+    }
+
+
+def attractor_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
+    geographic = tracks.coordinate_names[0] == "longitude"
+    places = 5 if geographic else max(0, 1 - math.floor(np.log10(max(table["attractor_radius"].min(), 1e-9))))
+    columns: dict[str, object] = {
+        name.capitalize() if geographic else name: table[f"attractor_{name}"].map(f"{{:.{places}f}}".format)
+        for name in tracks.coordinate_names
+    }
+    return columns | {
+        "Known to within": [length_text(radius, tracks.unit) for radius in table["attractor_radius"]],
+        "Pull": intervals(table["pull"], table["pull_low"], table["pull_high"], two_places),
+        "Steps drawn to it": table["attractor_share"].map(percent),
+    }
+
+
+def transition_columns(behaviors: Behaviors, legend: Legend, entries: pd.Index) -> dict[str, object]:
+    """A column for each common behavior. Where some are folded away, staying has one of its own."""
+    grouping, moves = behaviors._grouping, behaviors._transitions
+    cells = pd.Series(intervals(moves["probability"], moves["low"], moves["high"], two_places))
+    source = grouping.index.get_indexer(pd.MultiIndex.from_frame(moves[["animal", "from"]]))
+    targets = {f"To {grouping.names[label]}": moves["to"] == grouping.names[label] for label in legend.own}
+    if not np.isin(grouping.entry_label[entries], legend.own).all():
+        targets = {"Stays": moves["to"] == moves["from"]} | targets
+    return {
+        heading: cells[rows].set_axis(source[rows]).reindex(entries, fill_value=NOTHING)
+        for heading, rows in targets.items()
+    }

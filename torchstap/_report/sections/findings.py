@@ -1,0 +1,203 @@
+"""The sections of the page that say what the animals did."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from torchstap._base.wording import count, percent
+from torchstap._posterior.behaviors import Behaviors, animal_numbers
+from torchstap._posterior.tables.frames import RARE_SHARE
+from torchstap._report.figures import charts, gallery, timelines
+from torchstap._report.figures.legend import Legend
+from torchstap._report.figures.style import some_animals
+from torchstap._report.sections import cells
+from torchstap._report.sections.parts import Caution, Part, Picture, Section, Table
+
+_UNSURE = 0.7  # the mean probability of a behavior's steps, below which the reader is warned
+_MUCH_TIME = 0.1
+_SHORT_TABLE = 24  # rows that are shown without a click
+
+
+class Findings:
+    """``animals`` are the ones to draw, or None for as many as each figure holds."""
+
+    def __init__(self, behaviors: Behaviors, animals: Sequence[str] | None) -> None:
+        self.behaviors, self.animals = behaviors, animals
+        self.grouping = behaviors._grouping
+        self.tracks = self.grouping.fitted.tracks
+        self.legend = Legend.of(self.grouping)
+
+    @cached_property
+    def common(self) -> pd.DataFrame:
+        return self.behaviors._table[~self.behaviors._table["rare"]]
+
+    def overview(self, n: int | None) -> Section:
+        summary = self.behaviors.summary
+        columns = {"Behavior": summary["behavior"].astype(str), "Movement": summary["description"]}
+        frame = pd.DataFrame(
+            columns | {"Animals": summary["animals"]} | cells.movement_columns(summary, self.tracks)
+        )
+        colours, own = self.legend.colour(np.arange(len(frame))), np.isin(frame.index, self.legend.own)
+        parts: list[Part] = [self._headline(n)]
+        caption = (
+            "The behaviors. They go from the shortest steps to the longest. A bout is an unbroken run of "
+            "one behavior. Certainty is the mean probability of a step's label. An animal is counted if the "
+            f"behavior takes {RARE_SHARE:.0%} of its time."
+        )
+        if own.any():
+            parts.append(Table(frame[own], caption, colours=tuple(colours[own])))
+        if not own.all():
+            parts += self._smaller(frame[~own], summary["share"][~own].sum(), tuple(colours[~own]))
+        if len(unsure := frame["Behavior"][own & (summary["probability"] < _UNSURE)]):
+            text = f"Uncertain: behavior {', '.join(unsure)}. Many draws label these steps otherwise."
+            parts.append(Caution(f"{text} Fewer behaviors would be more certain."))
+        if agreement := self.behaviors.agreement:
+            counts = agreement.table.rename(columns=str).reset_index(names="Observed", allow_duplicates=True)
+            parts.append(f"{agreement} The names were chosen on these same steps, which flatters the match.")
+            parts.append(Table(counts, "Steps by what was observed (rows) and by behavior (columns)."))
+        caption = (
+            "Each step in the colour of its behavior; north (or y) is up. A star marks an "
+            "attractor, a place that draws the animal, where the tracks identify one."
+        )
+        parts.append(Picture(gallery.tracks(self.behaviors, self.animals), caption, "tracks"))
+        return Section("What was found", tuple(parts))
+
+    def _smaller(self, frame: pd.DataFrame, share: float, colours: tuple[str, ...]) -> list[Part]:
+        title = f"{count(len(frame), 'more behavior')}, with {percent(share)} of the time"
+        table = Table(frame, title, folded=True, colours=colours)
+        if share < _MUCH_TIME:
+            return [table]
+        placed = np.unique(self.grouping.entry_label[self.common["attractor_radius"].dropna().index])
+        text = (
+            "Much of the time goes to small behaviors, which the figures fold together. Of those, "
+            f"{np.isin(frame.index, placed).sum():,} are movement around a particular place, such as an "
+            "animal's own den. Asking for a number of behaviors groups them by their steps and turns alone."
+        )
+        return [text, table]
+
+    def _headline(self, n: int | None) -> str:
+        total = len(self.grouping.names)
+        text = f"The {len(self.grouping.labels):,} steps fall into {count(total, 'behavior')}"
+        if isinstance(self.grouping.names[0], str):
+            return f"{text}, as you named them. A behavior means the same in every animal."
+        text += ", as you asked" if n else ", a number that the fit chose"
+        text += ". A behavior means the same in every animal. "
+        if not n:
+            text += "For coarser or finer ones, run `torchstap report DIR --behaviors 3`. "
+        return f"{text}To name or merge them, run `torchstap report DIR --name 1=resting`."
+
+    def movement(self) -> Section:
+        diagrams = (
+            "Where the next fix falls in each behavior, from six places and headings. Ellipses that follow "
+            "the dashed arrow mean that the animal keeps its heading; arrows towards the star mean that it "
+            "is drawn there. Each panel has its own scale, and the posterior means of the animal named."
+        )
+        parameters = (
+            "Parameters, as posterior means with 95% intervals. Pull is the share of the way to the "
+            "attractor that a step covers, (1 - rho) tau. Drift is the expected step along the last "
+            "heading, rho eta. The first two columns are the probabilities that rho is 0 and that it is 1. "
+            "With neither pull nor drift a behavior is a plain random walk, whatever rho is. A dash marks a "
+            "parameter that has no effect."
+        )
+        common, hidden = self.common, len(self.behaviors._table) - len(self.common)
+        each = "Each animal's behaviors."
+        if hidden:
+            each += (
+                f" Those under {RARE_SHARE:.0%} of its time ({hidden:,} in all) are only in behaviors.csv."
+            )
+        distributions = (
+            "The observed steps. A peak of turns at 0 is a straight course; at 180, doubling back."
+        )
+        return Section(
+            "How they move",
+            (
+                Picture(gallery.movement(self.behaviors, self.animals), diagrams, "movement"),
+                Picture(gallery.steps_and_turns(self.behaviors, None), distributions, "steps-and-turns"),
+                self._by_entry(common, cells.movement_columns(common, self.tracks), each),
+                self._by_entry(common, cells.parameter_columns(common, self.tracks), parameters, folded=True),
+            ),
+        )
+
+    def time(self, by: Sequence[str]) -> Section:
+        ethogram = (
+            "Behaviors through time. A column is filled by their shares of its steps; white has no steps."
+        )
+        parts: list[Part] = [
+            Picture(gallery.ethogram(self.behaviors, self.animals), ethogram, "ethogram"),
+            "The time budgets are posterior means. They share out the steps that are in doubt, so they can "
+            "differ from the counts of labels above. Their 95% intervals hold the doubt about what these "
+            "animals did at these times, not the variation among the animals of a population.",
+        ]
+        for index, name in enumerate(by):
+            figure = gallery.time_budget(self.behaviors, name, self.animals if name == "animal" else None)
+            title = f"Time budget by {'day and night' if name == 'daylight' else name}"
+            file = name if name.isascii() and name.isidentifier() else index
+            parts += [Picture(figure, f"{title}.", f"budget-{file}"), self._budget_table(name, title)]
+        caption = (
+            "Transitions. The probability of passing from one behavior (row) to another at the next step, "
+            "with its 95% interval."
+        )
+        columns = cells.transition_columns(self.behaviors, self.legend, self.common.index)
+        return Section("When they do what", (*parts, self._by_entry(self.common, columns, caption)))
+
+    def _budget_table(self, name: str, title: str) -> Table:
+        budget = timelines.folded_budget(self.behaviors, name)
+        budget["cell"] = cells.intervals(budget["share"], budget["low"], budget["high"], percent)
+        wide = budget.pivot(index="by", columns="behavior", values="cell").fillna(cells.NOTHING)
+        wide = wide.rename(columns=dict(enumerate(self.legend.titles)))
+        sizes = budget.groupby("by", observed=True)[["class_animals", "class_steps"]].first()
+        frame = pd.concat([sizes.set_axis(["Animals", "Steps"], axis=1), wide], axis=1)
+        frame = frame.drop(columns="Animals") if name == "animal" else frame
+        frame.insert(0, name.capitalize(), frame.index.astype(str), allow_duplicates=True)
+        return Table(frame, f"{title}, in numbers", folded=True)
+
+    def space(self) -> Section:
+        caption = (
+            "The areas that hold half and 95% of a kernel density of the fixes at which each behavior's "
+            "steps start, over all of the animal's fixes in grey. The number is the 95% area. It describes "
+            "these fixes and is not a home-range estimate."
+        )
+        parts: list[Part] = [Picture(gallery.space_use(self.behaviors, self.animals), caption, "space-use")]
+        placed = self.common.dropna(subset="attractor_radius")
+        if len(placed):
+            caption = (
+                "The attractors that the tracks identify. Their draws lie within the distance given, at 95%."
+            )
+            parts.append(self._by_entry(placed, cells.attractor_columns(placed, self.tracks), caption))
+        else:
+            parts.append("No common behavior is drawn to a place that the tracks identify.")
+        return Section("Where they go", tuple(parts))
+
+    def sharing(self) -> Section:
+        fitted, parts = self.grouping.fitted, list[Part]()
+        if fitted.model.pooled:
+            caption = (
+                "The probability that two behaviors have the very same value of a parameter. A dark block "
+                "is a trait that those animals share. The strips give each row's and column's behavior. mu "
+                "counts as shared only where it has an effect (rho below 1), and so does eta (rho above 0). "
+                "For a behavior with next to no pull, sharing mu or tau says little."
+            )
+            parts.append(Picture(gallery.sharing(self.behaviors, self.animals), caption, "sharing"))
+        else:
+            parts.append("Each animal was fitted alone, so no parameter can be shared.")
+        if len(self.tracks.animals) > 1 and self.tracks.interval is not None:
+            longest = some_animals(fitted.observations.animal_steps, charts.MOST_SHARERS)
+            animals = longest if self.animals is None else animal_numbers(self.tracks, self.animals)
+            index = self.behaviors.synchrony([self.tracks.animals[animal] for animal in animals])
+            caption = (
+                "Whether they act together. The adjusted Rand index of each pair's behaviors, over the times "
+                "that they have in common: 1 if they switch together, 0 if they are independent, as the "
+                "model assumes."
+            ) + f" For {len(animals)} of the animals." * (len(animals) < len(self.tracks.animals))
+            if index.notna().to_numpy().sum() > len(index):
+                frame = index.map(cells.two_places).reset_index(names="Animal", allow_duplicates=True)
+                parts.append(Table(frame, caption))
+        return Section("What they share", tuple(parts))
+
+    def _by_entry(self, rows: pd.DataFrame, columns: dict, caption: str, folded: bool = False) -> Table:
+        colours = tuple(self.legend.colour(self.grouping.entry_label[rows.index]))
+        return Table(
+            pd.DataFrame(cells.keys(rows) | columns), caption, folded or len(rows) > _SHORT_TABLE, colours
+        )

@@ -1,0 +1,97 @@
+"""Refusing, before it starts, a run that cannot fit in memory or on disk."""
+
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+from torchstap._base.errors import InputError
+from torchstap._hdp.memory import working_bytes
+from torchstap._model.observations import Observations
+from torchstap._runs.plan import Plan
+from torchstap._runs.storage.series import draw_layout
+
+BATCH_BYTES = 1 << 24  # draws wait on the device until there are this many
+_TRACE_BYTES = 512  # of one chain's sweep, at most
+_EVENT_BYTES = 1280  # the same in TensorBoard's log
+_POINT_BYTES = 64  # of a grid point in tracks/
+_CHECKPOINT_DRAWS = 24  # three checkpoints exist at one moment, each no larger than eight draws
+
+
+def draw_bytes(plan: Plan) -> int:
+    """The size of one draw of all chains."""
+    return sum(item.row_bytes for item in draw_layout(plan).values())
+
+
+def check_memory(
+    plan: Plan, shard: Observations, device: torch.device, neighbours: int, on_disk: bool
+) -> None:
+    """``neighbours`` is how many processes of the run share this machine, this one included."""
+    settings = plan.settings
+    working = working_bytes(shard, plan.model, settings.chains, settings.memory_budget)
+    batch = 3 * max(draw_bytes(plan), BATCH_BYTES)
+    smaller = (
+        "fewer chains (--chains), a smaller memory_budget (--memory-budget) or max_states (--max-states)"
+    )
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free = torch.cuda.mem_get_info(device)[0] + cached
+        _require(
+            working + batch, free, f"of memory on {device}", f"Use {smaller}, or shard it over more GPUs."
+        )
+        working = 0
+    needed, free = working * neighbours + batch, free_memory()
+    _require(needed, free, "of memory", f"Use {smaller}, or shard it over more machines.")
+    if not on_disk:
+        kept = draw_bytes(plan) * settings.draws + _TRACE_BYTES * settings.chains * settings.sweeps
+        remedy = f"Of that, {size_text(kept)} is draws: give out= to stream them to disk, or keep fewer."
+        _require(needed + kept, free, "of memory", remedy)
+
+
+def check_disk(plan: Plan, folder: Path, sweeps_made: int) -> None:
+    settings = plan.settings
+    draws = settings.draws - settings.draws_after(sweeps_made) + _CHECKPOINT_DRAWS
+    needed = (
+        draw_bytes(plan) * draws
+        + (_TRACE_BYTES + _EVENT_BYTES) * settings.chains * (settings.sweeps - sweeps_made)
+        + (0 if sweeps_made else _POINT_BYTES * len(plan.observations.fixes))
+    )
+    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    remedy = "Free some space, use another disk, or keep fewer draws (--draws) with a larger --thin."
+    _require(needed, shutil.disk_usage(existing).free, f"of disk space in {folder}", remedy)
+
+
+def free_memory() -> int:
+    """What this process could still take, within the limit of its container or cluster job if it has one."""
+    free = psutil.virtual_memory().available
+    limits = group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+    return int(min([free, *(limit - psutil.Process().memory_info().rss for limit in limits)]))
+
+
+def group_limits(membership: Path, root: Path) -> list[int]:
+    """The memory limits of the control groups around a process. Systems without them have none."""
+    limits = []
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            if controller in ("", "memory"):
+                for place in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+                    with suppress(OSError, ValueError):  # no such file, or "max"
+                        limits.append(int((root / controller / place / name).read_text()))
+    return limits
+
+
+def size_text(size: float) -> str:
+    units = ("KiB", "MiB", "GiB", "TiB")
+    power = min(max((int(size).bit_length() - 1) // 10, 1), len(units))
+    return f"{max(size, 0) / 1024**power:,.1f} {units[power - 1]}"
+
+
+def _require(needed: int, free: int, what: str, remedy: str) -> None:
+    if needed > free:
+        raise InputError(
+            f"This run needs about {size_text(needed)} {what}, and {size_text(free)} is free. {remedy}"
+        )

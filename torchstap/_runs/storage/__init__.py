@@ -1,0 +1,1 @@
+"""The run folder: its description, draws, checkpoints, lock and TensorBoard's log."""

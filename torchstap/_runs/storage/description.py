@@ -1,0 +1,112 @@
+"""run.json and tracks/: the plan of a run, on disk."""
+
+import json
+import platform
+import zlib
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from torchstap._base.errors import RunFolderError
+from torchstap._base.files import DamageError, checksum, replacing, sync, verify
+from torchstap._base.version import __version__
+from torchstap._model.observations import Scaling
+from torchstap._model.priors import Priors
+from torchstap._model.spec import Model
+from torchstap._runs.plan import Plan
+from torchstap._runs.settings import Settings
+from torchstap._tracks import load_tracks, save_tracks
+
+FORMAT = 1
+DESCRIPTION = "run.json"
+TRACKS = "tracks"
+_HELD_OUT = "held-out"
+
+
+def write_tracks(folder: Path, plan: Plan) -> dict[str, int]:
+    """Save the tracks; return the checksum of each of their files."""
+    paths = save_tracks(plan.tracks, folder / TRACKS)
+    if plan.held_out is not None:
+        paths += save_tracks(plan.held_out, folder / TRACKS / _HELD_OUT)
+    for path in paths:
+        sync(path)
+    return {path.relative_to(folder / TRACKS).as_posix(): checksum(path) for path in paths}
+
+
+def describe(plan: Plan, identity: str, tracks: dict[str, int]) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "torchstap": plan.version,
+        "torch": metadata.version("torch"),
+        "python": platform.python_version(),
+        "id": identity,
+        "settings": asdict(plan.settings),
+        "priors": asdict(plan.model.priors),
+        "scaling": asdict(plan.scaling),
+        "processes": plan.processes,
+        "compiled": plan.compiled,
+        "tracks": tracks,
+    }
+
+
+def write_description(folder: Path, description: dict[str, Any]) -> None:
+    with replacing(folder / DESCRIPTION) as file:
+        file.write(json.dumps(description | {"checksum": _checksum(description)}, indent=2).encode() + b"\n")
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    path = folder / DESCRIPTION
+    if not path.is_file():
+        problem = (
+            f"has no {DESCRIPTION}"
+            if folder.is_dir()
+            else "is not a folder"
+            if folder.exists()
+            else "does not exist"
+        )
+        raise RunFolderError(
+            f"{folder} {problem}, so it is not a run. Give the folder that was --out of a fit."
+        )
+    try:
+        description = json.loads(path.read_bytes())
+        if description["format"] > FORMAT:
+            raise RunFolderError(
+                f"{folder} is in run format {description['format']}, and torchstap {__version__} reads "
+                f"formats up to {FORMAT}. Upgrade torchstap to open it."
+            )
+        intact = description.pop("checksum") == _checksum(description)
+    except (ValueError, KeyError, TypeError):
+        intact = False
+    if not intact:
+        raise DamageError(
+            f"{path} has been truncated or altered. Undo the change, or restore it from a copy."
+        )
+    return description
+
+
+def read_plan(folder: Path, description: dict[str, Any]) -> Plan:
+    try:
+        for name, expected in description["tracks"].items():
+            verify(folder / TRACKS / name, expected)
+    except DamageError as error:
+        raise DamageError(f"{error} Restore it from a copy.") from None
+    priors, options = Priors(**description["priors"]), description["settings"]
+    settings = Settings(**(options if isinstance(options["priors"], str) else options | {"priors": priors}))
+    scaling = Scaling(tuple(description["scaling"]["centre"]), description["scaling"]["scale"])
+    model = Model(settings.sharing, priors, options["atoms"], settings.max_states)
+    return Plan(
+        load_tracks(folder / TRACKS),
+        scaling,
+        model,
+        settings,
+        load_tracks(folder / TRACKS / _HELD_OUT) if settings.holdout else None,
+        description["processes"],
+        description["compiled"],
+        description["torchstap"],
+    )
+
+
+def _checksum(description: dict[str, Any]) -> int:
+    # Of the content and not the bytes, so that a change of line ends in transit does no harm.
+    return zlib.crc32(json.dumps(description, sort_keys=True).encode())

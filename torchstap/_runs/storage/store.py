@@ -1,0 +1,128 @@
+"""Where a fit's traces, draws and checkpoints go: memory, or a run folder."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchstap._base.files import writing
+from torchstap._model.fitted import Fitted
+from torchstap._runs.plan import Plan
+from torchstap._runs.record import RunRecord
+from torchstap._runs.storage import series
+from torchstap._runs.storage.board import Board
+from torchstap._runs.storage.checkpoints import (
+    CHECKPOINTS,
+    Checkpoint,
+    PackedState,
+    latest_checkpoint,
+    write_checkpoint,
+)
+from torchstap._runs.storage.description import (
+    describe,
+    read_description,
+    read_plan,
+    write_description,
+    write_tracks,
+)
+from torchstap._runs.storage.ownership import setting_up
+from torchstap._runs.storage.series import DRAWS, TRACES, Series, as_draws, as_traces, draw_layout
+
+
+class MemoryStore:
+    """Keeps a fit in arrays, and writes nothing."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        layout = draw_layout(plan)
+        self._arrays = {
+            name: np.empty((plan.settings.draws, *item.shape), item.dtype) for name, item in layout.items()
+        }
+        self._rows = dict.fromkeys([*layout, TRACES], 0)
+        self._tags: tuple[str, ...] = ()
+
+    def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> None:
+        if not self._tags:
+            self._tags = tags
+            self._arrays[TRACES] = np.empty((self._plan.settings.sweeps, *arrays[TRACES].shape[1:]))
+        for name, rows in arrays.items():
+            self._arrays[name][self._rows[name] : self._rows[name] + len(rows)] = rows
+            self._rows[name] += len(rows)
+
+    def record(self) -> RunRecord:
+        arrays = {name: array[: self._rows[name]] for name, array in self._arrays.items()}
+        for array in arrays.values():
+            array.flags.writeable = False
+        return _record(self._plan, arrays, self._tags, None)
+
+
+class FolderStore:
+    """Streams a fit into a folder whose lock the caller holds."""
+
+    def __init__(self, folder: Path, plan: Plan, checkpoint: Checkpoint) -> None:
+        self._folder, self._plan = folder, plan
+        self._saved = self._written = checkpoint
+        with writing(folder):
+            (folder / DRAWS).mkdir(exist_ok=True)
+            self._board = Board(folder, plan.settings.chains)
+            if checkpoint.sweeps:
+                self._board.add(0, checkpoint.tags, series.map_all(folder, checkpoint.series)[TRACES])
+
+    @classmethod
+    def create(cls, folder: Path, plan: Plan) -> "FolderStore":
+        """Set up a run that can be resumed, in place of any run that was there."""
+        layout = draw_layout(plan)
+        checkpoint = Checkpoint(secrets.token_hex(8), 0, layout)
+        with writing(folder), setting_up(folder):
+            tracks = write_tracks(folder, plan)
+            (folder / CHECKPOINTS).mkdir()
+            write_checkpoint(folder, checkpoint, [])
+            write_description(folder, describe(plan, checkpoint.run, tracks))
+        return cls(folder, plan, checkpoint)
+
+    def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> None:
+        if (kept := self._written.tags) and kept != tags:
+            # The sampler's moves may have changed since the run began. Its traces keep their columns.
+            columns = [tags.index(tag) if tag in tags else -1 for tag in kept]
+            traces = np.pad(arrays[TRACES], ((0, 0), (0, 0), (0, 1)))[..., columns]
+            tags, arrays = kept, {**arrays, TRACES: traces}
+        layout = {TRACES: Series("<f8", arrays[TRACES].shape[1:])} | self._written.series
+        with writing(self._folder):
+            for name, rows in arrays.items():
+                layout[name] = series.append(self._folder, name, layout[name], rows)
+            self._board.add(self._written.sweeps, tags, arrays[TRACES])
+        self._written = replace(self._written, sweeps=layout[TRACES].rows, series=layout, tags=tags)
+
+    def checkpoint(self, states: Sequence[PackedState], machine: dict[str, str]) -> None:
+        """Make all that has been appended part of the run. Until then, readers do not see it."""
+        if self._written.sweeps > self._saved.sweeps:
+            with writing(self._folder):
+                series.sync_all(self._folder, self._written.series)
+                write_checkpoint(self._folder, replace(self._written, machine=machine), states)
+            self._saved = self._written
+
+    def record(self) -> RunRecord:
+        return _folder_record(self._folder, self._plan, self._saved)
+
+
+def read_record(folder: Path) -> RunRecord:
+    """A run as of its latest checkpoint. Takes no lock and writes nothing."""
+    checkpoint, _ = latest_checkpoint(folder, read_description(folder)["id"])
+    # Read after the checkpoint, so that it is not older: a writer may have raised the number of draws.
+    return _folder_record(folder, read_plan(folder, read_description(folder)), checkpoint)
+
+
+def _folder_record(folder: Path, plan: Plan, checkpoint: Checkpoint) -> RunRecord:
+    return _record(plan, series.map_all(folder, checkpoint.series), checkpoint.tags, folder.absolute())
+
+
+def _record(
+    plan: Plan, arrays: Mapping[str, np.ndarray], tags: tuple[str, ...], folder: Path | None
+) -> RunRecord:
+    fitted = Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, as_draws(arrays))
+    finished = fitted.draws.length >= plan.settings.draws
+    return RunRecord(
+        fitted, plan.settings, folder, finished, as_traces(arrays, tags), plan.held_out, plan.version
+    )

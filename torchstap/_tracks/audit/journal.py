@@ -1,0 +1,42 @@
+"""What the stages of reading have to say, gathered for the account."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from torchstap._base.errors import InputError
+from torchstap._base.wording import printable
+
+
+@dataclass
+class Journal:
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    _file: str = ""
+
+    def note(self, sentence: str) -> None:
+        """A hundred files that are read alike are described once."""
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        if self._file + sentence not in self.warnings:
+            self.warnings.append(self._file + sentence)
+
+    def extend(self, other: "Journal") -> None:
+        for sentence in other.notes:
+            self.note(sentence)
+        for sentence in other.warnings:
+            self.warn(sentence)
+
+    @contextmanager
+    def about(self, name: str | None) -> Iterator[None]:
+        """Put a file's name before the warnings and errors that arise inside."""
+        self._file = f"{printable(name)}: " if name else ""
+        try:
+            yield
+        except InputError as error:
+            error.args = (self._file + str(error),)
+            raise
+        finally:
+            self._file = ""

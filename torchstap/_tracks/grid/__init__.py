@@ -1,0 +1,1 @@
+"""From rows to fixes on a regular grid in time."""

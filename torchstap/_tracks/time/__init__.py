@@ -1,0 +1,1 @@
+"""From a table's cells to each row's instant in UTC."""
