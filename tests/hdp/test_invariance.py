@@ -17,7 +17,6 @@ from torchstap._hdp.conditionals.paths import sample_switching, sort_steps
 from torchstap._hdp.families import CONJUGATE, family
 from torchstap._hdp.jumps import (
     block_rho,
-    firsts,
     griddy_rho,
     idle_slots,
     label_swap,
@@ -32,7 +31,6 @@ from torchstap._hdp.jumps.reassign import relabel_parameter, relabel_state
 from torchstap._hdp.jumps.reparameterize import regrow
 from torchstap._hdp.jumps.split_merge_atoms import split_or_merge_atoms
 from torchstap._hdp.jumps.split_merge_states import split_or_merge
-from torchstap._hdp.jumps.twins import split_or_merge_twins
 from torchstap._hdp.path_moves import resample_paths
 from torchstap._hdp.sweep import sweep
 from torchstap._hdp.turns import CYCLE, Turn, moves_of
@@ -54,11 +52,6 @@ def given_rows(*due):
 path, visitors = given_rows(), given_rows("visitors")
 
 
-def more_paths(batch, state, _):
-    due = frozenset({"visitors", "more_paths", "refill"})
-    return resample_paths(batch, state, sort_steps(batch, state.path), due, {})
-
-
 def refill_fixes(batch, state, _):
     for _ in range(5):
         state, _ = refill(batch, state, sample_switching(batch, state, sort_steps(batch, state.path)))
@@ -70,15 +63,6 @@ def refill_with_visitors(batch, state, _):
         state, offer = fill_slots(batch, state)
         admission = open_slots(batch, offer, state.path, sort_steps(batch, state.path))
         state, _ = admit(batch, admission, state, refill(batch, state, admission.switching)[0])
-    return state
-
-
-def first_states(batch, state, _):
-    for _ in range(2):
-        state, offer = fill_slots(batch, state)
-        admission = open_slots(batch, offer, state.path, sort_steps(batch, state.path))
-        proposal, _ = firsts.resample_first_states(batch, state, admission.switching)
-        state, _ = admit(batch, admission, state, proposal)
     return state
 
 
@@ -191,7 +175,6 @@ MOVES = [
     (path, "parameters"),
     (visitors, "parameters"),
     (visitors, "none"),
-    (more_paths, "parameters"),
     (refill_fixes, "parameters"),
     (refill_with_visitors, "behaviors"),
     (split_states, "parameters"),
@@ -217,7 +200,7 @@ MOVES = [
 
 @pytest.mark.parametrize(("move", "sharing"), MOVES)
 def test_move(device, move, sharing):
-    of_paths = move in (path, visitors, more_paths, refill_fixes, refill_with_visitors, split_states)
+    of_paths = move in (path, visitors, refill_fixes, refill_with_visitors, split_states)
     batch = tiny_batch(sharing, PATH_CHAINS if of_paths else CHAINS, device=device)
     assert_invariant(batch, lambda state, number: move(batch, state, number), 5)
 
@@ -227,37 +210,6 @@ def test_other_path_updates(device, options):
     batch = tiny_batch("behaviors", PATH_CHAINS, device=device, **options)
     assert batch.slices or len(batch.blocks.animal) > 1
     assert_invariant(batch, lambda state, number: path(batch, state, number), 5)
-
-
-def departures_on_short_segments(device="cpu"):
-    batch = tiny_batch("parameters", CHAINS, (["oo", "ooo", "oxoo"], ["ooo", "oo"]), device=device)
-    return departures(drift(batch, lambda state, number: first_states(batch, state, number), 5))
-
-
-def test_first_states_on_short_segments(device):
-    assert departures_on_short_segments(device) == {}
-
-
-def test_a_planted_bug_in_first_states_is_caught(monkeypatch):
-    """Choose by the path's weights alone."""
-    density = firsts.log_density
-    monkeypatch.setattr(firsts, "log_density", lambda *arguments: 0 * density(*arguments))
-    assert departures_on_short_segments()
-
-
-def test_twins_on_tracks_of_many_bouts(device):
-    patterns = (["o" * 14 + "x" + "o" * 10, "o" * 12], ["o" * 20])
-    batch = tiny_batch("parameters", CHAINS, patterns, max_states=5, atoms=3, device=device)
-    changes = []
-
-    def move(state, _):
-        for _ in range(8):
-            state, outcome = split_or_merge_twins(batch, state)
-            changes.append(outcome.counts()[0].sum())
-        return state
-
-    assert_invariant(batch, move, 5)
-    assert sum(changes) > CHAINS
 
 
 @pytest.mark.parametrize("sharing", SHARING)

@@ -9,8 +9,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.hdp.counting import Counter
 from tests.hdp.joint import draw_joint, tiny_batch
-from torchstap._hdp.conditionals.paths import resample_path, sample_switching, sort_steps
-from torchstap._hdp.emissions import EmissionTable, emissions
+from torchstap._hdp.conditionals.paths import sort_steps
+from torchstap._hdp.emissions import emissions
 from torchstap._hdp.kernel import Sampler
 from torchstap._hdp.likelihood import Likelihood
 from torchstap._hdp.state import values_of
@@ -136,17 +136,6 @@ def test_padding_changes_nothing(options):
     torch.testing.assert_close(*per_slot)
     for shift in (None, 0, padded.blocks.length - 1):
         torch.testing.assert_close(per_step(padded, shift), per_step(plain, None), rtol=1e-4, atol=1e-4)
-
-
-def test_a_table_of_emissions_changes_no_draw(device):
-    batch = tiny_batch("parameters", 40, device=device)
-    state = draw_joint(batch, np.random.default_rng(0))
-    switching, drawn = sample_switching(batch, state, sort_steps(batch, state.path)), []
-    for table in (None, EmissionTable.of(batch, state, torch.where(state.path.occupied, 0, torch.inf))):
-        torch.manual_seed(0)
-        drawn.append(resample_path(batch, state, switching, table).path.slot)
-    assert torch.equal(*drawn)
-    assert not torch.equal(drawn[0], state.path.slot)
 
 
 def test_a_checkpoint_goes_on_exactly(device):

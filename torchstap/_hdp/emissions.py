@@ -1,13 +1,11 @@
 """The density of every step under all of its animal's states, laid out in blocks."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.state import State, values_of
+from torchstap._hdp.state import State
 from torchstap._hmm.blocks import weights_from_logs
 from torchstap._model.density import coefficients, log_density
 
@@ -59,27 +57,6 @@ def log_likelihood_ratios(batch: Batch, state: State, values: Tensor) -> Tensor:
 def _difference(columns: Tensor, terms: Tensor) -> Tensor:
     first, second = log_density(columns, terms).unbind(2)
     return second - first
-
-
-@dataclass(frozen=True)
-class EmissionTable:
-    """The emissions of all steps, worked out once for several path updates. They must fit in one chunk."""
-
-    weights: Tensor  # [row, slot]; the first rows are those of a step that is pinned to each slot
-    row: Tensor  # [chain, step]
-
-    @classmethod
-    def of(cls, batch: Batch, state: State, toll: Tensor) -> "EmissionTable":
-        (animal,), values = batch.blocks.animal, values_of(batch, state.atoms, state.labels)
-        weights, _ = emissions(batch, state, values[:, animal], toll[:, animal], batch.blocks.steps_at(0)[0])
-        table = torch.cat([batch.same_slot, weights.flatten(0, -2)])
-        first_row = torch.arange(batch.slots, len(table), weights[0, ..., 0].numel(), device=batch.device)
-        return cls(table, first_row[:, None] + batch.blocks.place)
-
-    def at(self, step: Tensor, slot: Tensor, pinned: Tensor) -> Tensor:
-        """As `emissions` gives them, where the steps that are ``pinned`` [chain, step] keep their slot."""
-        row = at_steps(torch.where(pinned, slot, self.row), step)
-        return self.weights.index_select(0, row.flatten()).view(*row.shape, -1)
 
 
 def at_steps(per_step: Tensor, step: Tensor) -> Tensor:

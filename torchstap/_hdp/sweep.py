@@ -24,7 +24,6 @@ from torchstap._hdp.jumps.reparameterize import regrow
 from torchstap._hdp.jumps.reparameterize_collapsed import regrow_ridge
 from torchstap._hdp.jumps.split_merge_atoms import split_or_merge_atoms
 from torchstap._hdp.jumps.split_merge_states import split_or_merge
-from torchstap._hdp.jumps.twins import split_or_merge_twins
 from torchstap._hdp.likelihood import Likelihood
 from torchstap._hdp.path_moves import resample_paths
 from torchstap._hdp.state import State
@@ -44,8 +43,6 @@ def sweep(batch: Batch, state: State, order: Tensor, turn: Turn) -> tuple[Swept,
     """``order`` is `sort_steps` of the state's path."""
     outcomes: dict[str, Outcome] = {}
     state = resample_paths(batch, state, order, turn.due, outcomes)
-    if "split_twins" in turn.due:
-        state, outcomes["split_twins"] = split_or_merge_twins(batch, state)
     if "split_states" in turn.due:
         state, outcomes["split_states"] = split_or_merge(batch, state)
     return finish_sweep(batch, state, turn, outcomes)

@@ -34,7 +34,7 @@ def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str,
         *(v.expand_as(states) for v in per_animal.values()),
     ]
     moves = ["missing", "gamma", "rho"]
-    moves += sorted(moves_of(batch.model) - {*moves, "nu", "more_paths"})
+    moves += sorted(moves_of(batch.model) - {*moves, "nu"})
     idle = states.new_zeros(2, batch.chains)
     counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]
     sums = batch.all_shards.total(torch.cat([torch.stack(columns).sum(-1), *counts]))

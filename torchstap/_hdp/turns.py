@@ -7,18 +7,13 @@ from torchstap._model.spec import Model
 CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
 SMALL_STUDY = 20_000  # steps in all, up to which a study has the moves `FOR_SMALL_STUDIES`
-PATH_UPDATES = 3  # in a sweep that has `more_paths`
-FOR_SMALL_STUDIES = frozenset(
-    {"more_paths", "first_states", "split_twins", "swap_mu", "regrow_ridge", "scan_rho_eta"}
-)
+FOR_SMALL_STUDIES = frozenset({"swap_mu", "regrow_ridge", "scan_rho_eta"})
 
 # A move's first sweep, its period, and its period on long tracks after warm-up. There, the moves that cross
 # between modes are dear and seldom accepted.
 _FOR_ALL = {
     "visitors": (0, 1, 8),
-    "more_paths": (0, 1, 1),
     "refill": (1, 4, 16),
-    "first_states": (0, 2, 2),
     "split_states": (2, 8, 8),
     "missing": (1, 1, 2),
     "nu": (1, 1, 2),
@@ -27,7 +22,6 @@ _FOR_ALL = {
     "relabel_state": (0, 2, 8),
 }
 _FOR_PARAMETERS = {
-    "split_twins": (0, 2, 2),
     "regrow": (1, 2, 8),
     "split_atoms": (1, 4, 4),
     "swap_mu": (0, 4, 4),
@@ -40,9 +34,8 @@ _FOR_PARAMETERS = {
 }
 _TURNS = _FOR_ALL | _FOR_PARAMETERS
 # For a small study with shared parameters. The scans along ridges do all of slide_rho's work and much of
-# rho's, and split_twins takes turns with more_paths.
+# rho's.
 _SMALL_TURNS = {move: turn for move, turn in _TURNS.items() if move != "slide_rho"} | {
-    "more_paths": (1, 2, 2),
     "refill": (1, 2, 2),
     "rho": (1, 2, 2),
 }

@@ -14,9 +14,8 @@ from scipy import stats
 
 from tests.hdp.joint import FALSE_ALARMS, draw_joint, into_slots, residuals, step_labels, tiny_batch
 from torchstap._hdp.conditionals.paths import sort_steps
-from torchstap._hdp.jumps import birth_death, flows, pairs
+from torchstap._hdp.jumps import birth_death
 from torchstap._hdp.jumps.split_merge_states import split_or_merge
-from torchstap._hdp.jumps.twins import split_or_merge_twins
 from torchstap._hdp.path_moves import resample_paths
 from torchstap._hdp.state import Path, State
 
@@ -134,28 +133,3 @@ def test_offers_by_another_law_than_is_claimed_are_caught(monkeypatch):
     draw = birth_death.draw_labels
     monkeypatch.setattr(birth_death, "draw_labels", lambda batch, logs, count: draw(batch, 2 * logs, count))
     assert p_value(with_visitors, "cpu", "parameters", "tau") < FALSE_ALARMS
-
-
-@pytest.fixture
-def small_twins(monkeypatch):
-    """Any least size is exact, and so is any liking for twins in use, or number of tries or atoms. These
-    suit a tiny track."""
-    monkeypatch.setattr(flows, "_TRIES", (3, 3))
-    monkeypatch.setattr(pairs, "_ATOMS", 3)
-    monkeypatch.setattr(flows, "FEWEST_BOUTS", 0.1)
-    monkeypatch.setattr(pairs, "_MANY_BOUTS", 2)
-    monkeypatch.setattr(pairs, "_IN_USE", 10)
-
-
-def split_twins(batch, state):
-    return split_or_merge_twins(batch, state)[0]
-
-
-def test_twins(device, small_twins):
-    assert p_value(split_twins, device, "parameters") > FALSE_ALARMS
-
-
-def test_a_planted_bug_in_picking_twins_is_caught(monkeypatch, small_twins):
-    """Take a pair to be picked as often when it is apart as when it is merged."""
-    monkeypatch.setattr(pairs.Pair, "log_hastings", lambda *arguments: 0)
-    assert p_value(split_twins, sharing="parameters") < FALSE_ALARMS

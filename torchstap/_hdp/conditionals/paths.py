@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.emissions import EmissionTable, at_steps, emissions
+from torchstap._hdp.emissions import at_steps, emissions
 from torchstap._hdp.state import Path, State, log_weights_of, row_priors, values_of
 from torchstap._hmm.blocks import sample_blocks, weights_from_logs
 from torchstap.distributions._log_dirichlet import LogDirichlet
@@ -60,27 +60,21 @@ def sort_steps(batch: Batch, path: Path) -> Tensor:
     return keys.flatten().argsort(stable=True).view_as(keys).sub_(batch.first_step)
 
 
-def resample_path(
-    batch: Batch, state: State, switching: Switching, table: EmissionTable | None = None
-) -> State:
-    """A Gibbs step given ``switching``, chunk by chunk. A ``table`` saves working out the emissions.
+def resample_path(batch: Batch, state: State, switching: Switching) -> State:
+    """A Gibbs step given ``switching``, chunk by chunk.
 
     One step in every block is held too, at a random shift, which makes the blocks independent.
     """
     blocks, toll, present = batch.blocks, switching.toll, state.path.slot
     rows = weights_from_logs((switching.log_rows - toll[:, :, None]).float())
     initial = (switching.log_first - toll).softmax(-1).float()
-    if table is None:
-        values, shut = values_of(batch, state.atoms, state.labels), torch.where(toll == torch.inf, toll, 0)
-        pins = torch.where(switching.anchored, present, -1).float()
+    values, shut = values_of(batch, state.atoms, state.labels), torch.where(toll == torch.inf, toll, 0)
+    pins = torch.where(switching.anchored, present, -1).float()
     shift = torch.randint(blocks.length, (), device=batch.device)
     drawn = []
     for chunk, animal in enumerate(blocks.animal):
         step, restart = blocks.halves_at(chunk, shift)
-        if table is None:
-            emission, _ = emissions(batch, state, values[:, animal], shut[:, animal], step[:, :, 1:], pins)
-        else:
-            emission = table.at(step[:, :, 1:], present, switching.anchored)
+        emission, _ = emissions(batch, state, values[:, animal], shut[:, animal], step[:, :, 1:], pins)
         slot = sample_blocks(
             emission.flatten(0, 2),
             rows[:, animal].flatten(0, 1),
