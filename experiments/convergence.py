@@ -32,9 +32,8 @@ from torchstap._hdp.turns import FOR_SMALL_STUDIES
 from torchstap._hdp.warmup.search import SEARCH_UNTIL
 from torchstap._model.draws import Draws
 from torchstap._model.fitted import Fitted
-from torchstap._model.spec import SHARING
+from torchstap._model.settings import SHARING, Settings
 from torchstap._posterior.diagnostics.convergence import diagnose
-from torchstap._runs import Settings
 from torchstap._runs.machine.devices import held_settings
 
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 200

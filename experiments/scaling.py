@@ -27,7 +27,7 @@ from timing import cycle_of_sweeps, sampler_for, seconds, side_by_side, warmed_u
 import torchstap as ts
 from torchstap._hdp.memory import working_bytes
 from torchstap._hdp.turns import CYCLE
-from torchstap._model.simulation import pack_of_dogs
+from torchstap._model.pack import pack_of_dogs
 from torchstap._runs.machine.devices import choose_device, held_settings
 
 ROUNDS = 5

@@ -19,8 +19,8 @@ import torch
 
 import torchstap as ts
 from torchstap._hdp.turns import CYCLE
-from torchstap._model.simulation import pack_of_dogs
-from torchstap._runs import Settings
+from torchstap._model.pack import pack_of_dogs
+from torchstap._model.settings import Settings
 from torchstap._runs.loop import Loop
 from torchstap._runs.machine.devices import held_settings
 from torchstap._runs.machine.launch import Launch

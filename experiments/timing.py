@@ -11,8 +11,8 @@ import torchstap as ts
 from torchstap._hdp.kernel import Sampler
 from torchstap._hdp.sweep import Swept
 from torchstap._hdp.turns import CYCLE
-from torchstap._model.simulation import pack_of_dogs
-from torchstap._runs import Settings
+from torchstap._model.pack import pack_of_dogs
+from torchstap._model.settings import Settings
 from torchstap._runs.plan import Plan, make_plan
 
 

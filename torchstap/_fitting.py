@@ -1,21 +1,24 @@
 """The public `fit`, `load` and `resume`."""
 
+import functools
+import inspect
 import logging
 import os
+from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, ParamSpec, Protocol
 
+from torchstap._base.checks import folder_path, switch
 from torchstap._base.console import console_log
-from torchstap._base.errors import InputError
 from torchstap._base.files import writing
-from torchstap._model.priors import Priors
+from torchstap._model.settings import About, FitOptions, Settings
+from torchstap._posterior.diagnostics.convergence import scalars_of
 from torchstap._run import Run
-from torchstap._runs import RunRecord, Settings
 from torchstap._runs.driver import begin, carry_on
-from torchstap._runs.health import atom_shortage
 from torchstap._runs.machine.launch import Launch
-from torchstap._runs.settings import parse_bytes, switch
+from torchstap._runs.record import RunRecord
 from torchstap._runs.storage.board import show_diagnostics
 from torchstap._runs.storage.store import read_record
 from torchstap._tracks import Tracks
@@ -26,76 +29,48 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
-def fit(
-    tracks: Tracks,
-    *,
-    sharing: str = Settings.sharing,
-    priors: str | Priors = Settings.priors,
-    chains: int = Settings.chains,
-    warmup: int = Settings.warmup,
-    draws: int = Settings.draws,
-    thin: int = Settings.thin,
-    max_states: int = Settings.max_states,
-    atoms: int | None = None,
-    slices: bool = Settings.slices,
-    standardize: bool = Settings.standardize,
-    holdout: float = Settings.holdout,
-    seed: int | None = None,
-    device: "str | torch.device" = Settings.device,
-    compile: bool | Literal["auto"] = "auto",
-    memory_budget: int | str | None = None,
-    out: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    checkpoint_every: float = Settings.checkpoint_every,
-    progress: bool = True,
-) -> Run:
+_Keywords = ParamSpec("_Keywords")
+
+
+class _Fit(Protocol[_Keywords]):
+    def __call__(self, tracks: Tracks, *args: _Keywords.args, **kwargs: _Keywords.kwargs) -> Run: ...
+
+
+def _with_keywords(
+    declared: Callable[_Keywords, FitOptions], function: Callable[[Tracks, FitOptions], Run]
+) -> _Fit[_Keywords]:
+    """``function`` with each option as a keyword of its own, for callers, `help` and type checkers alike."""
+    own = inspect.signature(function)
+    keywords = inspect.signature(declared).parameters.values()
+    signature = own.replace(parameters=[own.parameters["tracks"], *keywords])
+
+    @functools.wraps(function)
+    def spelled_out(tracks: Tracks, *args: _Keywords.args, **kwargs: _Keywords.kwargs) -> Run:
+        signature.bind(tracks, *args, **kwargs)
+        return function(tracks, declared(*args, **kwargs))
+
+    lines = [f"        {option.name}: {option.metadata[About].text}\n" for option in fields(FitOptions)]
+    spelled_out.__doc__ = f"{(function.__doc__ or '').rstrip()}\n{''.join(lines)}"
+    spelled_out.__annotations__ = {name: one.annotation for name, one in signature.parameters.items()}
+    spelled_out.__signature__ = signature  # type: ignore[attr-defined]
+    return spelled_out
+
+
+def _fit(tracks: Tracks, options: FitOptions) -> Run:
     """Sample the posterior of the model, and end with a verdict on whether the chains agree.
 
-    Ctrl-C returns the draws so far. Torch's random state and settings are left as they were.
+    Each chain makes ``warmup + draws * thin`` sweeps. Ctrl-C returns the draws so far. Torch's random state
+    and settings are left as they were.
 
     Args:
         tracks: From `read_tracks`.
-        sharing: What animals may share: single ``"parameters"``, whole ``"behaviors"``, or ``"none"``.
-        priors: ``"auto"`` (scaled to the steps), ``"paper"`` or a `Priors`.
-        chains: How many chains run side by side. Each makes ``warmup + draws * thin`` sweeps.
-        warmup: Sweeps before the first that is kept.
-        draws: Draws kept from each chain.
-        thin: Sweeps from one kept draw to the next.
-        max_states: The most states that one animal may use.
-        atoms: How many values each parameter can take. By default it grows with the number of animals.
-        slices: Update paths by the beam step, in place of the plain filter. Both are exact.
-        standardize: Centre and scale the coordinates first. Results are in planar units either way.
-        holdout: The share of each track, at its end, to keep out of the fit for scoring predictions.
-        seed: The same seed gives the same draws on one machine. By default one is drawn and recorded.
-        device: ``"auto"`` (CUDA if there is one), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
-        compile: Whether to use `torch.compile`; ``"auto"`` does when the fit is long enough to repay it.
-        memory_budget: The size to which a sweep's work is chunked, in bytes or as in ``"512MiB"``.
-            By default it suits the device.
-        out: A folder for the draws, checkpoints and TensorBoard log. With None, nothing is written.
-        overwrite: Replace a run in ``out``, or put this one beside other files there.
-        checkpoint_every: Seconds between checkpoints.
-        progress: Show the progress and the verdict. Warnings are logged either way.
     """
-    settings = Settings(
-        sharing=sharing,
-        priors=priors,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        thin=thin,
-        max_states=max_states,
-        atoms=atoms,
-        slices=slices,
-        standardize=standardize,
-        holdout=holdout,
-        seed=seed,
-        device=str(device),
-        compile=compile,
-        memory_budget=parse_bytes(memory_budget),
-        checkpoint_every=checkpoint_every,
-    )
-    folder = None if out is None else _folder(out)
-    return fit_with(tracks, settings, folder, switch("overwrite", overwrite), switch("progress", progress))
+    folder = None if options.out is None else Path(options.out)
+    return fit_with(tracks, options.settings, folder, options.overwrite, options.progress)
+
+
+_fit.__name__ = _fit.__qualname__ = "fit"
+fit = _with_keywords(FitOptions, _fit)
 
 
 def fit_with(tracks: Tracks, settings: Settings, folder: Path | None, overwrite: bool, progress: bool) -> Run:
@@ -105,7 +80,7 @@ def fit_with(tracks: Tracks, settings: Settings, folder: Path | None, overwrite:
 
 def load(out: str | os.PathLike[str]) -> Run:
     """Open the run in a folder, as of its latest checkpoint. It may be unfinished, or still going."""
-    record = read_record(_folder(out))
+    record = read_record(folder_path("out", out))
     if not record.finished:
         logger.warning("The run in %s is unfinished: %s.", out, record.extent)
     return Run(record)
@@ -127,25 +102,20 @@ def resume(
         progress: Show the progress and the verdict. Warnings are logged either way.
     """
     with console_log() if switch("progress", progress) else nullcontext():
-        return _conclude(carry_on(_folder(out), draws, None if device is None else str(device), progress))
-
-
-def _folder(out: object) -> Path:
-    if not isinstance(out, str | os.PathLike) or not os.fspath(out):
-        raise InputError(f"out must be the path of a folder, not {out!r}.")
-    return Path(os.path.expanduser(out))
+        return _conclude(
+            carry_on(folder_path("out", out), draws, None if device is None else str(device), progress)
+        )
 
 
 def _conclude(record: RunRecord) -> Run:
-    run = Run(record)
     if not record.finished or Launch.detect().rank:
-        return run
-    if shortage := atom_shortage(record):
-        logger.warning("%s", shortage)
+        return Run(record)
+    if caution := record.caution:
+        logger.warning("%s", caution)
+    run = Run(record, warned=True)  # the verdict says whether the results pool chains that disagree
     diagnostics = run.diagnostics()
     logger.log(logging.INFO if diagnostics.converged else logging.WARNING, "%s", diagnostics.verdict)
-    run._warned = True  # the verdict has just said whether the results pool chains that disagree
     if record.folder is not None:
         with writing(record.folder):
-            show_diagnostics(record.folder, record.sweeps - 1, diagnostics._scalars(), diagnostics.verdict)
+            show_diagnostics(record.folder, record.sweeps - 1, scalars_of(diagnostics), diagnostics.verdict)
     return run

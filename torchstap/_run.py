@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
@@ -14,10 +14,11 @@ import pandas as pd
 
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count
-from torchstap._model.draws import Draws
+from torchstap._model.draws import require_draws
 from torchstap._posterior import values
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.diagnostics.convergence import Diagnostics, diagnose
+from torchstap._posterior.diagnostics.criteria import criteria
 from torchstap._posterior.diagnostics.monitored import inference_data
 from torchstap._posterior.diagnostics.verdict import chain_list
 from torchstap._posterior.grouping.groups import Grouper
@@ -25,8 +26,7 @@ from torchstap._posterior.grouping.naming import Naming
 from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts
 from torchstap._report.names import Choices
-from torchstap._runs import RunRecord
-from torchstap._runs.health import atom_shortage
+from torchstap._runs.record import RunRecord
 from torchstap._tracks import Tracks
 
 logger = logging.getLogger(__name__)
@@ -38,14 +38,14 @@ class Run:
     Chains are numbered from 0. Lengths and places are in planar units: metres, if the tracks were projected.
     """
 
-    def __init__(self, record: RunRecord) -> None:
+    def __init__(self, record: RunRecord, warned: bool = False) -> None:
         self._record = record
         self._fitted = record.fitted
         self._grouper = Grouper(record.fitted)
         self._found: dict[tuple[int | None, bool], Behaviors] = {}
         self._chains = tuple(range(record.fitted.draws.chains))
         self._left_out: tuple[int, ...] = ()
-        self._warned = False
+        self._warned = warned
 
     @property
     def tracks(self) -> Tracks:
@@ -134,8 +134,6 @@ class Run:
 
     def criteria(self) -> pd.Series:
         """ICL, DIC5, DIC7 and the log-likelihood with the states summed out, for comparing models."""
-        from torchstap._posterior.diagnostics.criteria import criteria
-
         self._warn_of_pooling()
         return criteria(self._fitted)
 
@@ -145,7 +143,7 @@ class Run:
         if not wanted or not all(isinstance(chain, Integral) and chain in self._chains for chain in wanted):
             raise InputError(f"Choose among {chain_list(self._chains)}, not {chains!r}.")
         rows = [row for row, chain in enumerate(self._chains) if chain in wanted]
-        draws = Draws(**{f.name: getattr(self._fitted.draws, f.name)[rows] for f in fields(Draws)})
+        draws = self._fitted.draws.of_chains(rows)
         traces = {tag: trace[rows] for tag, trace in self._record.traces.items()}
         run = Run(replace(self._record, fitted=replace(self._fitted, draws=draws), traces=traces))
         run._chains = tuple(self._chains[row] for row in rows)
@@ -155,7 +153,7 @@ class Run:
 
     def to_arviz(self) -> Any:
         """The quantities that do not depend on how states are numbered, as ArviZ's data object."""
-        values.require_draws(self._fitted.draws)
+        require_draws(self._fitted.draws)
         attributes = {"inference_library": "torchstap", "inference_library_version": self._record.version}
         return inference_data(self._fitted, self._chains, attributes | {"length_unit": self.tracks.unit})
 
@@ -183,7 +181,7 @@ class Run:
         if target is None:
             raise InputError("This run has no folder, so say where to write: run.write_results(folder).")
         n, request = (
-            self._how_many(behaviors),
+            how_many(self, behaviors),
             Request([by] if isinstance(by, str) else list(by), animals, figures),
         )
         report = write_results(target, self.behaviors(n), self._facts(n), self.to_arviz(), request)
@@ -192,18 +190,9 @@ class Run:
             self._choices.save(self.folder)
         return report
 
-    def _how_many(self, asked: int | Literal["auto"] | None) -> int | None:
-        if asked is None:
-            return self._choices.shown
-        return None if asked == "auto" else self._grouper.checked(asked, False)
-
-    def _chosen(self) -> Behaviors:
-        """The behaviors that were last written or named."""
-        return self.behaviors(self._choices.shown)
-
     def _facts(self, n: int | None) -> Facts:
         record = self._record
-        cautions = [atom_shortage(record)]
+        cautions = [record.caution]
         if not record.finished:
             cautions.append(
                 f"The run is unfinished: {record.sweeps:,} of {record.settings.sweeps:,} sweeps. "
@@ -211,7 +200,7 @@ class Run:
             )
         return Facts(
             name="" if self.folder is None else self.folder.resolve().name,
-            settings={f.name: getattr(record.settings, f.name) for f in fields(record.settings)},
+            settings=record.settings,
             version=record.version,
             diagnostics=self.diagnostics(),
             criteria=self.criteria(),
@@ -238,7 +227,7 @@ class Run:
         return replace(found, verdict=f"{found.verdict}\nLeft out, as asked: {chain_list(self._left_out)}.")
 
     def _warn_of_pooling(self) -> None:
-        values.require_draws(self._fitted.draws)
+        require_draws(self._fitted.draws)
         if not self._warned and self.diagnostics().status == "disagree":
             logger.warning(
                 "These results pool chains that disagree. The verdict of run.diagnostics(), which also opens "
@@ -251,3 +240,24 @@ class Run:
         chains = f"{count(draws.chains, 'chain')} of {count(draws.length, 'draw')}"
         data = f"{count(observations.animals, 'animal')}, {count(observations.steps, 'step')}"
         return f"<Run{'' if self.finished else ', unfinished'}: {data}, {chains}>"
+
+
+# What the rest of the package may ask of a run. As methods, these would be public.
+
+
+def record_of(run: Run) -> RunRecord:
+    if not isinstance(run, Run):
+        raise InputError(f"Expected a run, from torchstap.fit or torchstap.load, not a {type(run).__name__}.")
+    return run._record
+
+
+def how_many(run: Run, asked: int | Literal["auto"] | None) -> int | None:
+    """The ``n`` of `Run.behaviors` for what `Run.write_results` is asked."""
+    if asked is None:
+        return run._choices.shown
+    return None if asked == "auto" else run._grouper.checked(asked, False)
+
+
+def chosen_behaviors(run: Run) -> Behaviors:
+    """Those that were last written or named."""
+    return run.behaviors(run._choices.shown)

@@ -11,10 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchstap._base.errors import InputError
+from torchstap._model.draws import require_draws
+from torchstap._model.law import Law
 from torchstap._posterior.behaviors import Behaviors
-from torchstap._posterior.values import require_draws
 from torchstap._report.figures import charts, diagrams, gallery
-from torchstap._run import Run
+from torchstap._run import Run, record_of
 
 __all__ = [
     "ethogram",
@@ -68,8 +69,9 @@ def traces(run: Run) -> Figure:
     """The chains' draws of the log-likelihood, and of the quantities on which they agree least."""
     if not isinstance(run, Run):
         raise InputError(f"This figure is drawn from a run, not from {type(run).__name__}.")
-    require_draws(run._fitted.draws)
-    return charts.traces(run._fitted, run.diagnostics())
+    fitted = record_of(run).fitted
+    require_draws(fitted.draws)
+    return charts.traces(fitted, run.diagnostics())
 
 
 def stap(states: Mapping[str, Mapping[str, Any]], unit: str = "units") -> Figure:
@@ -81,15 +83,16 @@ def stap(states: Mapping[str, Mapping[str, Any]], unit: str = "units") -> Figure
     """
     if not states:
         raise InputError("Give at least one state to draw.")
-    return diagrams.given_states({name: _values(name, state) for name, state in states.items()}, unit)
+    return diagrams.given_states({name: _law(name, state) for name, state in states.items()}, unit)
 
 
-def _values(name: str, state: Mapping[str, Any]) -> np.ndarray:
+def _law(name: str, state: Mapping[str, Any]) -> Law:
     try:
-        (xx, xy), (yx, yy) = state["sigma"]
-        values = np.array([0, 0, *state["eta"], xx, xy, yy, state["tau"], state["rho"]], dtype=float)
-        valid = len(values) == 9 and np.isfinite(values).all() and np.isclose(xy, yx)
-        valid = valid and xx > 0 and xx * yy > xy**2 and ((values[7:] >= 0) & (values[7:] <= 1)).all()
+        eta, sigma, tau, rho = (np.array(state[key], dtype=float) for key in ("eta", "sigma", "tau", "rho"))
+        (xx, xy), (yx, yy) = sigma
+        valid = (eta.shape, sigma.shape, tau.shape, rho.shape) == ((2,), (2, 2), (), ())
+        valid = valid and bool(np.isfinite([*eta, xx, xy, yy]).all() and np.isclose(xy, yx))
+        valid = valid and xx > 0 and xx * yy > xy**2 and bool(0 <= tau <= 1 and 0 <= rho <= 1)
     except (KeyError, TypeError, ValueError):
         valid = False
     if not valid:
@@ -97,4 +100,4 @@ def _values(name: str, state: Mapping[str, Any]) -> np.ndarray:
             f"State {name!r} needs eta (two numbers), sigma (a 2 by 2 covariance matrix), and tau and rho "
             "between 0 and 1."
         )
-    return values
+    return Law.of_stap(np.zeros(2), eta, np.array([xx, xy, yy]), tau, rho)

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchstap._base.checks import whole_number
 from torchstap._base.errors import InputError
-from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._prediction import checks, decoding, given, places, simulated
 from torchstap._prediction import held_out as scoring
 from torchstap._prediction.new_tracks import new_tracks
 from torchstap._prediction.residuals import residual_frame
-from torchstap._run import Run
+from torchstap._run import Run, chosen_behaviors, record_of
 from torchstap._runs.machine.devices import choose_device
-from torchstap._runs.settings import whole_number
 
 __all__ = ["check", "decode", "filled_fixes", "forecast", "held_out", "residuals", "simulate"]
 
@@ -50,7 +50,7 @@ def decode(
         ``probability_NAME`` for each of the 16 commonest behaviors.
     """
     draws, chosen = whole_number("draws", draws), choose_device(device)
-    tracks = new_tracks(_checked(run).tracks, source, reading)
+    tracks = new_tracks(record_of(run).fitted.tracks, source, reading)
     return decoding.decode(_grouping(run, behaviors), tracks, draws=draws, device=chosen)
 
 
@@ -68,8 +68,8 @@ def held_out(
         A row per animal: the ``steps`` that were scored and their ``log_likelihood``, in planar units.
     """
     draws, chosen = whole_number("draws", draws), choose_device(device)
-    fitted = _checked(run)._fitted
-    tracks = run._record.held_out if source is None else new_tracks(run.tracks, source, reading)
+    fitted = record_of(run).fitted
+    tracks = record_of(run).held_out if source is None else new_tracks(run.tracks, source, reading)
     if tracks is None:
         raise InputError("This run held nothing out. Fit with holdout=0.2, or give later tracks to score.")
     return scoring.by_animal(fitted, tracks, draws=draws, device=chosen)
@@ -120,7 +120,7 @@ def forecast(
 
 def filled_fixes(run: Run) -> pd.DataFrame:
     """Say where each animal was at its missing fixes: a row each, with place and radii as in `forecast`."""
-    return places.filled_fixes(_checked(run)._fitted)
+    return places.filled_fixes(record_of(run).fitted)
 
 
 def residuals(run: Run) -> pd.DataFrame:
@@ -130,7 +130,7 @@ def residuals(run: Run) -> pd.DataFrame:
         The rows of `Behaviors.steps`, with the residuals ``along`` and ``across`` the previous bearing. They
         are NaN where the step or that bearing was not observed.
     """
-    return residual_frame(_checked(run)._fitted)
+    return residual_frame(record_of(run).fitted)
 
 
 def check(run: Run, *, behaviors: Behaviors | None = None, seed: int | None = 0) -> pd.DataFrame:
@@ -147,19 +147,13 @@ def check(run: Run, *, behaviors: Behaviors | None = None, seed: int | None = 0)
     return found.table
 
 
-def _checked(run: Run) -> Run:
-    if not isinstance(run, Run):
-        raise InputError(f"Expected a run, from torchstap.fit or torchstap.load, not a {type(run).__name__}.")
-    return run
-
-
 def _grouping(run: Run, behaviors: Behaviors | None) -> Grouping:
-    fitted = _checked(run)._fitted
+    fitted = record_of(run).fitted
     if behaviors is None:
-        return run._chosen()._grouping
-    if not isinstance(behaviors, Behaviors) or behaviors._grouping.fitted is not fitted:
+        return grouping_of(chosen_behaviors(run))
+    if not isinstance(behaviors, Behaviors) or grouping_of(behaviors).fitted is not fitted:
         raise InputError("behaviors must be what this run's behaviors() returned, such as run.behaviors(3).")
-    return behaviors._grouping
+    return grouping_of(behaviors)
 
 
 def _generator(seed: int | None) -> np.random.Generator:

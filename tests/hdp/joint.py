@@ -13,10 +13,10 @@ from scipy import stats
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.paths import sort_steps
 from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import Path, State
 from torchstap._model.observations import Observations
 from torchstap._model.priors import Priors
-from torchstap._model.spec import Model
 
 PRIORS = Priors(0.6, 0.8, 5, 0.9, (4, 1.5), (3, 2))
 FALSE_ALARMS = 1e-4  # of each call of assert_invariant
@@ -38,7 +38,7 @@ def tiny_batch(
     )
     options.setdefault("block", 4)
     return Batch(
-        observations, Model(sharing, priors, atoms, max_states), chains, torch.device(device), **options
+        observations, Spec(sharing, priors, atoms, max_states), chains, torch.device(device), **options
     )
 
 

@@ -34,7 +34,7 @@ from torchstap._hdp.jumps.split_merge_states import split_or_merge
 from torchstap._hdp.path_moves import resample_paths
 from torchstap._hdp.sweep import sweep
 from torchstap._hdp.turns import CYCLE, Turn, moves_of
-from torchstap._model.spec import SHARING
+from torchstap._model.settings import SHARING
 
 CHAINS = 1000
 PATH_CHAINS = 4000  # the path moves are cheap, and their faults subtle

@@ -16,7 +16,7 @@ from torchstap._hdp.likelihood import Likelihood
 from torchstap._hdp.state import values_of
 from torchstap._hdp.sweep import sweep
 from torchstap._hdp.turns import CYCLE, FOR_SMALL_STUDIES, Turn, moves_of
-from torchstap._model.spec import SHARING
+from torchstap._model.settings import SHARING
 
 
 def sampler_of(sharing="parameters", animals=2, fixes=60, chains=2, warmup=0, device="cpu", **options):

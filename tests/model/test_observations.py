@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from torchstap._base.errors import InputError
+from torchstap._hdp.spec import resolve_priors
 from torchstap._model.observations import Observations, Scaling
-from torchstap._model.priors import Priors, mean_squared_step, resolve_priors
+from torchstap._model.priors import Priors, mean_squared_step
 
 
 def along_x(*segments):

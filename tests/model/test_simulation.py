@@ -4,7 +4,8 @@ import torch
 from scipy import stats
 
 from torchstap._model.observations import Observations
-from torchstap._model.simulation import Departures, Repertoires, pack_of_dogs, simulate
+from torchstap._model.pack import pack_of_dogs
+from torchstap._model.simulation import Departures, Repertoires, simulate
 from torchstap._tracks import read_tracks
 from torchstap.distributions._stap import STAP
 

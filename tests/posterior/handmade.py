@@ -3,15 +3,17 @@
 import numpy as np
 import pandas as pd
 
+from tests.states import state_values
 from torchstap import read_tracks
-from torchstap._model.draws import Draws
+from torchstap._hdp.draws import HdpDraws
+from torchstap._hdp.model import Hdp
+from torchstap._hdp.spec import resolve_priors
 from torchstap._model.fitted import Fitted, observe
 from torchstap._model.observations import Scaling
-from torchstap._model.priors import resolve_priors
-from torchstap._model.simulation import Departures, Repertoires, simulate, state_values
-from torchstap._model.spec import Model
+from torchstap._model.simulation import Departures, Repertoires, simulate
 from torchstap._run import Run
-from torchstap._runs import RunRecord
+from torchstap._runs.record import RunRecord
+from torchstap._tracks.record import structure_of
 
 REST = state_values(spread=(5, 5))
 TRAVEL = state_values(eta=(400, 0), spread=(120, 60))
@@ -51,7 +53,7 @@ def planar(frame, **options):
 
 def truth_of(tracks):
     """[step]; a step from a missing fix goes on in the state before."""
-    return tracks.extras["truth"].ffill().to_numpy(dtype=int)[tracks._step_points]
+    return tracks.extras["truth"].ffill().to_numpy(dtype=int)[structure_of(tracks).step_points]
 
 
 def blurred(truth, chains=2, draws=12, error=0.0, seed=0):
@@ -87,7 +89,7 @@ def fitted_by_hand(
         path[index], held[index][animal, slot], counts[index][animal, slot] = slot[position], state, sizes
     labels = held[..., None] if atoms is None else np.asarray(atoms)[held]
     filled = pd.DataFrame(observations.fixes).interpolate().to_numpy()[observations.missing]
-    draws = Draws(
+    draws = HdpDraws(
         path=path,
         labels=labels,
         atoms=values,
@@ -97,11 +99,13 @@ def fitted_by_hand(
         stickiness=rng.beta(50, 50, (*shape, pools)),
         log_gamma=rng.normal(size=(*shape, pools, labels.shape[-1])),
         missing=filled + 1e-4 * rng.standard_normal((*shape, *filled.shape)),
-        first_bearing=rng.uniform(-3, 3, (*shape, len(tracks._segment_points))).astype(np.float32),
+        first_bearing=rng.uniform(-3, 3, (*shape, len(structure_of(tracks).segment_points))).astype(
+            np.float32
+        ),
         log_likelihood=rng.normal(100, 1, (*shape, animals)),
     )
     sharing = sharing if atoms is None else "parameters"
-    model = Model(sharing, resolve_priors("auto", observations), len(states), slots)
+    model = Hdp(sharing, resolve_priors("auto", observations), len(states), slots)
     return Fitted(tracks, scaling, observations, model, draws)
 
 

@@ -4,15 +4,16 @@ import numpy as np
 import pandas as pd
 
 from torchstap import predict, read_tracks
-from torchstap._model.draws import Draws
+from torchstap._hdp.draws import HdpDraws
+from torchstap._hdp.model import Hdp
+from torchstap._hdp.spec import resolve_priors
 from torchstap._model.fitted import Fitted, observe
 from torchstap._model.observations import Scaling
-from torchstap._model.priors import resolve_priors
-from torchstap._model.spec import COLUMN_NAMES, Model
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.grouping.groups import Grouping
+from torchstap._prediction.given import COLUMN_NAMES
 from torchstap._run import Run
-from torchstap._runs import RunRecord
+from torchstap._runs.record import RunRecord
 
 STATES = pd.DataFrame(
     [
@@ -60,7 +61,7 @@ def true_run(frame, *, lost=(), states=STATES, sharing="behaviors", draws=4):
     values = np.resize(states.to_numpy(), (slots, 9))
     values[:, :2] -= scaling.centre
     values /= scaling.scale ** np.array([1, 1, 1, 1, 2, 2, 2, 0, 0])
-    model = Model(sharing, resolve_priors("auto", observations), slots, slots)
+    model = Hdp(sharing, resolve_priors("auto", observations), slots, slots)
     pools = 1 if model.pooled else animals
     one = {
         "path": path.astype(np.uint8),
@@ -75,7 +76,9 @@ def true_run(frame, *, lost=(), states=STATES, sharing="behaviors", draws=4):
         "first_bearing": np.zeros(len(observations.segment_points), dtype=np.float32),
         "log_likelihood": np.zeros(animals),
     }
-    repeated = Draws(**{name: np.tile(value, (1, draws) + (1,) * value.ndim) for name, value in one.items()})
+    repeated = HdpDraws(
+        **{name: np.tile(value, (1, draws) + (1,) * value.ndim) for name, value in one.items()}
+    )
     fitted = Fitted(tracks, scaling, observations, model, repeated)
     used, labels = np.unique(state, return_inverse=True)
     return Run(RunRecord(fitted)), Behaviors(Grouping(fitted, labels, tuple(states.index[used])))

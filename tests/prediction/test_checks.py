@@ -9,7 +9,7 @@ import torchstap as ts
 from tests.prediction.support import STATES, simulated, true_run
 from torchstap import predict
 from torchstap._prediction import curves
-from torchstap._runs import RunRecord
+from torchstap._runs.record import RunRecord
 
 # Resting, and walking without a preferred direction. Neither state has an attractor.
 FREE = STATES.loc[["rest", "travel"]].assign(

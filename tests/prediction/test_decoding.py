@@ -9,10 +9,11 @@ from scipy import integrate
 import torchstap as ts
 from tests.prediction.support import STATES, read, simulated, true_run
 from torchstap import predict
+from torchstap._hdp.posterior import slots
+from torchstap._model import steps
 from torchstap._model.observations import Observations
-from torchstap._model.simulation import pack_of_dogs
-from torchstap._prediction import emissions, slots
-from torchstap._prediction.emissions import Steps
+from torchstap._model.pack import pack_of_dogs
+from torchstap._model.steps import Steps
 from torchstap.distributions import STAP
 
 # "a" is known but has found the western den; "z" is new, with a repertoire that no fitted animal has.
@@ -65,7 +66,7 @@ def test_an_animal_is_labelled_the_same_alone_and_in_small_batches(
     truth, later, decoded, monkeypatch, device
 ):
     monkeypatch.setattr(slots, "_TABLES_AT_ONCE", 1)
-    monkeypatch.setattr(emissions, "_COMPONENT_CELLS", 500)
+    monkeypatch.setattr(steps, "_COMPONENT_CELLS", 500)
     alone = predict.decode(truth[0], read(later[later.animal == "z"]), behaviors=truth[1], device=device.type)
     pd.testing.assert_frame_equal(alone, decoded[decoded.animal == "z"].reset_index(drop=True))
 

@@ -10,10 +10,10 @@ from scipy import stats
 import torchstap as ts
 from tests.prediction.support import STATES, read, simulated, true_run
 from torchstap import predict
-from torchstap._posterior.values import spread_draws
-from torchstap._prediction import unused_states
+from torchstap._hdp.posterior import unused_states
+from torchstap._hdp.posterior.slots import Slots
+from torchstap._model.draws import spread_draws
 from torchstap._prediction.held_out import log_predictive, rank
-from torchstap._prediction.slots import Slots
 from torchstap.distributions import STAP
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.posterior.handmade import REST, TRAVEL, known_run, simulated
-from torchstap._model.simulation import state_values
+from tests.states import state_values
 
 
 def opened(browser, path):

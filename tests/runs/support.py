@@ -16,7 +16,7 @@ import torchstap as ts
 from experiments import sharding
 from torchstap._cli import main
 from torchstap._hdp.kernel import Sampler
-from torchstap._model.spec import SHARING
+from torchstap._model.settings import SHARING
 from torchstap._runs.machine.launch import Launch
 from torchstap._runs.machine.team import Team
 

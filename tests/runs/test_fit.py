@@ -18,8 +18,8 @@ from tests.runs.support import SWEEPS, assert_same_draws, fit
 from torchstap._base.errors import InputError, SamplingError
 from torchstap._cli import fit as commands
 from torchstap._hdp.kernel import Sampler
-from torchstap._runs import Settings
-from torchstap._runs.health import atom_shortage
+from torchstap._hdp.posterior.wording import atom_shortage
+from torchstap._model.settings import Settings
 from torchstap._runs.machine import compiling, devices
 from torchstap._runs.plan import make_plan
 from torchstap._tracks import split_tracks

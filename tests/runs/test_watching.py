@@ -10,7 +10,8 @@ import numpy as np
 from tests.runs import support
 from tests.runs.support import SWEEPS, fit
 from torchstap._hdp.kernel import Sampler
-from torchstap._runs import Settings, loop, progress
+from torchstap._model.settings import Settings
+from torchstap._runs import loop, progress
 from torchstap._runs.storage.board import FADING, Board
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from torchstap._tracks import read_tracks
+from torchstap._tracks.record import structure_of
 
 # Interval, animals and fixes used, and what the account has to mention.
 FIELD = {
@@ -45,7 +46,7 @@ def test_a_workbook_of_events_is_refused_with_a_flag_that_works(shared_data, com
 
 def test_the_papers_dogs_keep_their_whole_grid(shared_data):
     tracks = read_tracks(shared_data / "maremma.csv", crs="planar", max_gap=48)
-    assert (tracks._segment_points.tolist(), (~tracks.observed).sum()) == ([4801] * 6, 780)
+    assert (structure_of(tracks).segment_points.tolist(), (~tracks.observed).sum()) == ([4801] * 6, 780)
 
 
 def test_inspect_prints_the_account_and_writes_the_grid(clean, saved, command, tmp_path):

@@ -6,6 +6,7 @@ import pytest
 
 from torchstap._base.errors import InputError, RunFolderError
 from torchstap._tracks import load_tracks, read_like, read_tracks, save_tracks, split_tracks
+from torchstap._tracks.record import structure_of
 
 
 @pytest.mark.parametrize("kind", ["bare", "extras", "no clock"])
@@ -18,9 +19,9 @@ def test_saved_tracks_come_back_whole(clean, tmp_path, kind):
     pd.testing.assert_frame_equal(loaded.to_frame(), tracks.to_frame(), check_exact=True)
     pd.testing.assert_frame_equal(loaded.extras, tracks.extras)
     np.testing.assert_array_equal(loaded.to_input(loaded.planar), tracks.to_input(tracks.planar))
-    assert (str(loaded.account), loaded._options, loaded.interval) == (
+    assert (str(loaded.account), structure_of(loaded).options, loaded.interval) == (
         str(tracks.account),
-        tracks._options,
+        structure_of(tracks).options,
         tracks.interval,
     )
 

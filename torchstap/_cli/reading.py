@@ -1,12 +1,11 @@
 """The flags that say how to read tracks, shared by the commands that take files."""
 
-import functools
-import inspect
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from torchstap._cli.flags import with_flags
 
 Files = Annotated[
     list[Path],
@@ -38,7 +37,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
 }
 
 
-def _parameter(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+def _flag(name: str, kind: Any, metavar: str, text: str) -> tuple[Any, None]:
     flag = typer.Option(
         "--" + name.replace("_", "-"),
         metavar=metavar,
@@ -46,24 +45,12 @@ def _parameter(name: str, kind: Any, metavar: str, text: str) -> inspect.Paramet
         rich_help_panel="Reading",
         show_default=False,
     )
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]
-    )
+    return Annotated[kind | None, flag], None
 
 
-def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Put the reading flags in the place of a command's parameter `reading`.
-
-    The command receives those that the user gave, as keyword arguments of `read_tracks`.
-    """
-
-    @functools.wraps(command)
-    def wrapper(*arguments: Any, **keywords: Any) -> None:
-        given = {name: keywords.pop(name, None) for name in _FLAGS}
-        command(*arguments, **keywords, reading={k: v for k, v in given.items() if v not in (None, [])})
-
-    own = [p for p in inspect.signature(command, eval_str=True).parameters.values() if p.name != "reading"]
-    parameters = own + [_parameter(name, *flag) for name, flag in _FLAGS.items()]
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+# The command receives the flags that the user gave, as keyword arguments of `read_tracks`.
+with_reading_flags = with_flags(
+    "reading",
+    {name: _flag(name, *about) for name, about in _FLAGS.items()},
+    lambda given: {name: value for name, value in given.items() if value not in (None, [])},
+)

@@ -36,13 +36,14 @@ def report(
     """Write a run's report and tables anew: with another number of behaviors, names, or more time budgets."""
     wanted, names = _number_of_behaviors(behaviors), _names(name or [])
     from torchstap._fitting import load
+    from torchstap._run import how_many
 
     if out is not None and not overwrite:
         _refuse_to_replace(out.expanduser(), folder.expanduser())
     run = load(folder)
     if chains is not None:
         run = run.select_chains(_chain_numbers(chains))
-    n = run._how_many(wanted)
+    n = how_many(run, wanted)
     for change in [None] * forget_names + [change for change in (name_from, names) if change]:
         run.name_behaviors(change, n)
     page = run.write_results(out, wanted, by=by or (), animals=animal or None, figures=figures)
@@ -63,11 +64,10 @@ def compare(
     from torchstap._fitting import load
     from torchstap._report.comparison import Candidate, as_text, side_by_side
     from torchstap._report.exports import write_csv
+    from torchstap._run import record_of
 
     runs = {str(folder): load(folder) for folder in folders}
-    table = side_by_side(
-        {name: Candidate(run._fitted, run._record.held_out, run.diagnostics) for name, run in runs.items()}
-    )
+    table = side_by_side({name: Candidate(record_of(run), run.diagnostics) for name, run in runs.items()})
     typer.echo(as_text(table))
     if out is not None:
         write_csv(table.reset_index(), out)

@@ -8,8 +8,9 @@ from torchstap._gibbs.layout import BLOCK, Blocks, Gaps
 from torchstap._gibbs.shards import Shards
 from torchstap._hdp.memory import chunk_steps
 from torchstap._hdp.moments import MomentPlan
+from torchstap._hdp.parameters import COLUMNS
+from torchstap._hdp.spec import Spec
 from torchstap._model.observations import Observations
-from torchstap._model.spec import COLUMNS, Model
 
 
 class Batch:
@@ -18,7 +19,7 @@ class Batch:
     def __init__(
         self,
         observations: Observations,
-        model: Model,
+        model: Spec,
         chains: int,
         device: torch.device,
         *,

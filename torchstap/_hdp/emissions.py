@@ -5,9 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstap._hdp.batch import Batch
+from torchstap._hdp.parameters import law_of
 from torchstap._hdp.state import State
 from torchstap._hmm.blocks import weights_from_logs
-from torchstap._model.density import coefficients, log_density
+from torchstap._model.law import log_density
 
 
 def emissions(
@@ -40,7 +41,7 @@ def arrange(steps: Tensor, values: Tensor, step: Tensor) -> tuple[Tensor, Tensor
     Positions are measured from each tile's first in float64, and only then rounded.
     """
     origin = steps[2:4, :, step[:, 0]]
-    terms = coefficients(values, origin.movedim(0, -1)[:, :, None])
+    terms = law_of(values).terms(origin.movedim(0, -1)[:, :, None])
     columns = at_steps(steps, step).sub_(pad(origin, (0, 0, 0, 0, 2, 3))[..., None])
     return columns.float()[..., None, :], terms.float()[..., None]
 

@@ -9,13 +9,13 @@ from torchstap._hdp import snapshots
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.paths import sort_steps
 from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.spec import Spec
 from torchstap._hdp.sweep import Swept, finish_sweep, sweep
 from torchstap._hdp.traces import trace
 from torchstap._hdp.turns import FOR_SMALL_STUDIES, LONG_TRACK, SMALL_STUDY, Turn, moves_of
 from torchstap._hdp.warmup.search import SEARCH_UNTIL, search, searches, settle
 from torchstap._hdp.warmup.start import first_state, first_steps
 from torchstap._model.observations import Observations
-from torchstap._model.spec import Model
 
 
 class Sampler:
@@ -24,7 +24,7 @@ class Sampler:
     def __init__(
         self,
         observations: Observations,
-        model: Model,
+        model: Spec,
         *,
         chains: int,
         warmup: int,

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchstap._hdp.batch import Batch
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State, values_of
-from torchstap._model.density import LOG_TWO_PI
-from torchstap._model.spec import COLUMNS
+from torchstap._model.law import LOG_TWO_PI
 from torchstap.distributions._inverse_wishart import determinant
 
 _UNCHANGED_BY = {

@@ -2,9 +2,9 @@
 
 import torch
 
+from torchstap._hdp.spec import Spec
 from torchstap._hdp.turns import SMALL_STUDY
 from torchstap._model.observations import Observations
-from torchstap._model.spec import Model
 
 # On a CPU larger chunks are no faster: they leave the cache and are paged in afresh each time.
 _DEFAULT_BUDGET = {"cpu": 2**28, "cuda": 2**31}
@@ -19,13 +19,13 @@ _PER_TRANSITION = 120
 _PER_ATOM = 1_000
 
 
-def chunk_steps(model: Model, chains: int, memory_budget: int | None, device: torch.device) -> int:
+def chunk_steps(model: Spec, chains: int, memory_budget: int | None, device: torch.device) -> int:
     """How many steps of every chain one chunk may hold."""
     budget = memory_budget or _DEFAULT_BUDGET.get(device.type, _DEFAULT_BUDGET["cpu"])
     return budget // (chains * _chunk_bytes_per_step(model))
 
 
-def working_bytes(observations: Observations, model: Model, chains: int, memory_budget: int | None) -> int:
+def working_bytes(observations: Observations, model: Spec, chains: int, memory_budget: int | None) -> int:
     """An estimate of the most that a sweep holds on the device: the chains' state, and one chunk."""
     slots = observations.animals * model.max_states
     pools = 1 if model.pooled else observations.animals
@@ -42,6 +42,6 @@ def working_bytes(observations: Observations, model: Model, chains: int, memory_
     return chains * state + min(whole, memory_budget or max(_DEFAULT_BUDGET.values()))
 
 
-def _chunk_bytes_per_step(model: Model) -> int:
+def _chunk_bytes_per_step(model: Spec) -> int:
     """The larger of the emissions with their intermediates, and the terms of the moments."""
     return max(36 * model.max_states + 100, 640)

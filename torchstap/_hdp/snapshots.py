@@ -21,18 +21,16 @@ def record(batch: Batch, swept: Swept) -> dict[str, Tensor]:
     log_beta = log_weights_of(batch, state.log_weights, state.labels).sum(-1)
     spare = batch.model.max_states - batch.slots
     return {
-        "path": state.path.slot.to(torch.uint8),
-        "labels": pad(labels, (0, 0, 0, spare)).to(
-            torch.int16 if batch.model.atoms <= 2**15 else torch.int32
-        ),
+        "path": state.path.slot,
+        "labels": pad(labels, (0, 0, 0, spare)),
         "atoms": atoms,
-        "counts": pad(state.path.counts, (0, spare)).to(torch.int32),
-        "log_beta": pad(torch.where(state.path.occupied, log_beta, 0), (0, spare)).float(),
+        "counts": pad(state.path.counts, (0, spare)),
+        "log_beta": pad(torch.where(state.path.occupied, log_beta, 0), (0, spare)),
         "concentration": state.concentration,
         "stickiness": state.stickiness,
         "log_gamma": state.log_gamma,
         "missing": state.steps[2:4, :, gaps.missing_step].movedim(0, -1).contiguous(),
-        "first_bearing": state.steps[4][:, gaps.first_step].float(),
+        "first_bearing": state.steps[4][:, gaps.first_step],
         "log_likelihood": swept.log_likelihood,
     }
 

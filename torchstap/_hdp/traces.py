@@ -6,9 +6,9 @@ from torch import Tensor
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.concentrations import atom_draws
+from torchstap._hdp.parameters import PARAMETERS
 from torchstap._hdp.sweep import Swept
 from torchstap._hdp.turns import moves_of
-from torchstap._model.spec import PARAMETERS
 
 
 def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchstap._model.spec import Model
+from torchstap._hdp.spec import Spec
 
 CYCLE = 16  # sweeps after which the schedule repeats
 LONG_TRACK = 2500  # steps per animal, on average
@@ -41,7 +41,7 @@ _SMALL_TURNS = {move: turn for move, turn in _TURNS.items() if move != "slide_rh
 }
 
 
-def moves_of(model: Model) -> frozenset[str]:
+def moves_of(model: Spec) -> frozenset[str]:
     """The moves with turns that the model has."""
     return frozenset(_TURNS if model.factors > 1 else _FOR_ALL)
 

@@ -1,1 +1,1 @@
-"""The model: its data, priors and draws. NumPy records, and the density in torch."""
+"""What all models have in common: data, settings, draws, the law of a step, and their three interfaces."""

@@ -1,37 +1,57 @@
-"""The kept draws of a fit."""
+"""The kept draws of a fit: their fields, and ways to choose among them."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from torchstap._model.spec import COLUMN_PARAMETER
+from torchstap._base.errors import InputError
+from torchstap._model.observations import Observations
+
+Picks = tuple[np.ndarray, np.ndarray]  # chain and draw numbers, an index into [chain, draw]
+
+_TABLES_AT_ONCE = 1024  # draws times animals
+
+
+@dataclass(frozen=True)
+class Field:
+    """How one chain's draw of something is kept. Storage, the merging of shards and errors follow from it."""
+
+    dtype: str
+    axes: tuple[str, ...]
+    shape: tuple[int, ...] = ()
+    words: str = ""  # for one of its numbers, if its name will not do
+
+    def owner(self, observations: Observations) -> np.ndarray | None:
+        """The animal at each place of the first axis, or None if all animals have the field in common."""
+        return observations.owners.get(self.axes[0]) if self.axes else None
+
+
+def stored(dtype: str, *axes: str, words: str = "") -> Any:
+    """Declares a field of `Draws`, whose array has the axes chain and draw before these."""
+    return field(metadata={Field: Field(dtype, axes, words=words)})
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Draws in standardised units. Any array may be a read-only memory map.
+    """What the draws of any model have, in standardised units. Any array may be a read-only memory map.
 
-    Each animal has a table of slots. An occupied slot holds one state, different from the animal's
-    other states; a slot with no steps holds nothing of meaning. Slot and atom numbers mean nothing
-    from one draw to the next. Where each animal is its own pool, only its slots' atoms are kept.
-
-    Given a draw, row ``l`` of an animal's transition matrix is Dirichlet with weights
-    ``transitions[l, k] + alpha * beta[k] + nu * (l == k)`` on its occupied slots ``k`` and
-    ``alpha * (1 - their beta)`` on all other states, where ``nu = concentration * stickiness``
-    and ``alpha = concentration - nu``.
+    Each animal has a table of slots, and each step is in one of them. A slot without steps may hold anything.
     """
 
-    path: np.ndarray  # [chain, draw, step] uint8: each step's slot in its animal's table
-    labels: np.ndarray  # [chain, draw, animal, slot, factor] integer: atom numbers within the pool
-    atoms: np.ndarray  # [chain, draw, pool, atom, 9] float64, in the order of spec.COLUMNS
-    counts: np.ndarray  # [chain, draw, animal, slot] int32: steps in each slot
-    log_beta: np.ndarray  # [chain, draw, animal, slot] float32: each state's base weight
-    concentration: np.ndarray  # [chain, draw, pool] alpha + nu
-    stickiness: np.ndarray  # [chain, draw, pool] nu / (alpha + nu)
-    log_gamma: np.ndarray  # [chain, draw, pool, factor]
-    missing: np.ndarray  # [chain, draw, missing, 2] float64, in the order of Observations.missing
-    first_bearing: np.ndarray  # [chain, draw, segment] float32
-    log_likelihood: np.ndarray  # [chain, draw, animal] of all steps, given states and missing fixes
+    path: np.ndarray = stored("|u1", "step")  # each step's slot
+    counts: np.ndarray = stored("<i4", "animal", "slot")  # of the steps in each slot
+    missing: np.ndarray = stored("<f8", "missing", "xy", words="a missing fix")
+    first_bearing: np.ndarray = stored("<f4", "segment", words="a first bearing")
+    log_likelihood: np.ndarray = stored("<f8", "animal")  # of all steps, given states and missing fixes
+
+    @classmethod
+    def layout(cls, observations: Observations, sizes: Mapping[str, int]) -> dict[str, Field]:
+        """The fields with their shapes. ``sizes`` are those of the axes that do not run over the data."""
+        sizes = {"xy": 2, **{axis: len(owner) for axis, owner in observations.owners.items()}, **sizes}
+        declared = {item.name: item.metadata[Field] for item in fields(cls)}
+        return {name: replace(f, shape=tuple(sizes[axis] for axis in f.axes)) for name, f in declared.items()}
 
     @property
     def chains(self) -> int:
@@ -42,22 +62,49 @@ class Draws:
         """Draws per chain."""
         return int(self.path.shape[1])
 
-    def slot_atoms(self, index: object) -> np.ndarray:
-        """[..., animal, slot, 5] for ``index`` into [chain, draw].
+    def of_chains(self, rows: list[int]) -> Self:
+        return replace(self, **{item.name: getattr(self, item.name)[rows] for item in fields(self)})
 
-        Within a draw, two numbers of one parameter are equal exactly where the atom is the same,
-        across animals too.
-        """
-        labels = np.asarray(self.labels[index], dtype=np.int64)  # type: ignore[call-overload]
-        pools, atoms = self.atoms.shape[2:4]
-        labels = labels + atoms * np.arange(pools)[:, None, None]
-        return np.broadcast_to(labels, (*labels.shape[:-1], 5))
+    def all_slots(self, chain: Any, draw: Any) -> "SlotIndex":
+        """[..., animal, slot] for chain and draw numbers that broadcast to [...]."""
+        animals, slots = self.counts.shape[2:]
+        chain, draw = (np.asarray(numbers)[..., None, None] for numbers in (chain, draw))
+        return SlotIndex(chain, draw, np.arange(animals)[:, None], np.arange(slots))
 
-    def slot_values(self, index: object) -> np.ndarray:
-        """[..., animal, slot, 9] for ``index`` into [chain, draw]."""
-        numbers = self.slot_atoms(index)[..., list(COLUMN_PARAMETER)]
-        lead = numbers.shape[:-3]
-        atoms = np.asarray(self.atoms[index])  # type: ignore[call-overload]
-        atoms = atoms.reshape(*lead, atoms.shape[-3] * atoms.shape[-2], 9)
-        rows = numbers.reshape(*lead, numbers.shape[-3] * numbers.shape[-2], 9)
-        return np.take_along_axis(atoms, rows, axis=-2).reshape(numbers.shape)
+
+class SlotIndex(NamedTuple):
+    """Some slots of some draws, as numbers or arrays of them that broadcast against each other."""
+
+    chain: Any
+    draw: Any
+    animal: Any
+    slot: Any
+
+
+def require_draws(draws: Draws) -> None:
+    if not draws.length:
+        raise InputError(
+            "This run has no draws yet: it stopped during warm-up. "
+            "Continue it with `torchstap resume DIR` or torchstap.resume(folder)."
+        )
+
+
+def spread_draws(draws: Draws, most: int) -> Picks:
+    """About ``most`` draws, evenly spaced, equally many from each chain and at least one from each."""
+    require_draws(draws)
+    each = min(draws.length, max(1, most // draws.chains))
+    within = draws.length - 1 - (np.arange(each) * draws.length // each)[::-1]
+    return np.repeat(np.arange(draws.chains), each), np.tile(within, draws.chains)
+
+
+def in_batches(picks: Picks, animals: int) -> Iterator[Picks]:
+    """The picks, few enough at a time that the tables of many animals fit in memory."""
+    size = max(1, _TABLES_AT_ONCE // animals)
+    for first in range(0, len(picks[0]), size):
+        yield picks[0][first : first + size], picks[1][first : first + size]
+
+
+def distinct_picks(picks: Picks) -> tuple[Picks, np.ndarray]:
+    """Each draw once, and which of those each pick is. Reading a draw is a pass over all the steps."""
+    (chains, draws), again = np.unique(picks, axis=1, return_inverse=True)
+    return (chains, draws), again

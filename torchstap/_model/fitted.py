@@ -1,11 +1,13 @@
 """Everything that a summary of a fit reads."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from torchstap._model.draws import Draws
+from torchstap._model.interfaces import Model, Posterior
 from torchstap._model.observations import Observations, Scaling
-from torchstap._model.spec import Model
 from torchstap._tracks import Tracks
+from torchstap._tracks.record import structure_of
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,14 @@ class Fitted:
     model: Model
     draws: Draws
 
+    @cached_property
+    def posterior(self) -> Posterior:
+        return self.model.posterior(self.observations, self.scaling, self.draws)
+
 
 def observe(tracks: Tracks, scaling: Scaling) -> Observations:
     """The tracks in standardised units."""
-    return Observations(scaling.standardise(tracks.planar), tracks._segment_points, tracks._segment_animal)
+    structure = structure_of(tracks)
+    return Observations(
+        scaling.standardise(tracks.planar), structure.segment_points, structure.segment_animal
+    )

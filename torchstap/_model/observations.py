@@ -94,6 +94,22 @@ class Observations:
         before = np.concatenate([[-1], last[:-1]])
         return np.where(before >= np.flatnonzero(self.starts_segment)[self.step_segment], before, -1)
 
+    @cached_property
+    def bearings(self) -> np.ndarray:
+        """[step] the bearing before each; NaN where it rests on a missing fix or is a segment's first."""
+        (dx, dy), lender = self.displacements.T, self.bearing_step
+        return np.where(lender >= 0, np.arctan2(dy, dx)[lender], np.nan)
+
+    @cached_property
+    def owners(self) -> dict[str, np.ndarray]:
+        """For each axis that runs over the data, the animal at each of its places."""
+        return {
+            "animal": np.arange(self.animals),
+            "segment": self.segment_animal,
+            "step": self.step_animal,
+            "missing": np.repeat(self.segment_animal, self.segment_points)[self.missing],
+        }
+
     def select(self, animals: np.ndarray) -> "Observations":
         """The given animals (in increasing order), numbered anew from 0."""
         kept = np.isin(self.segment_animal, animals)

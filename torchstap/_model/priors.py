@@ -43,18 +43,6 @@ def _number_above(value: object, floor: float, name: str) -> float:
     return float(value)
 
 
-def resolve_priors(choice: "str | Priors", observations: Observations) -> Priors:
-    """Turn ``"auto"`` or ``"paper"`` into numbers."""
-    if isinstance(choice, Priors):
-        return choice
-    if choice == "paper":
-        return Priors(20, 20, 3, 1, (0.01, 0.01), (0.01, 0.01))
-    if choice == "auto":
-        square = mean_squared_step(observations)
-        return Priors(20, 4 * square, 3, square, (1, 0.1), (1, 1))
-    raise InputError(f'priors must be "auto", "paper" or a torchstap.Priors, not {choice!r}.')
-
-
 def mean_squared_step(observations: Observations) -> float:
     """The mean squared step, with the longest steps cut back so that wild fixes cannot move it.
 

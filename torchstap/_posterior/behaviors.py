@@ -52,7 +52,7 @@ class Behaviors:
         """A row per behavior over all animals; per animal and behavior if each animal has its own."""
         if self._grouping.per_animal:
             return self._table.loc[:, :"probability"].copy()
-        return frames.summary_table(self._grouping, self._table)
+        return frames.summary_table(self._grouping, self._table, self._draws)
 
     @property
     def transitions(self) -> pd.DataFrame:
@@ -78,7 +78,9 @@ class Behaviors:
             np.isin(grouping.entry_animal, animal_numbers(grouping.fitted.tracks, animals))
         )
         index = grouping.index[entries]
-        return pd.DataFrame(parameters.sharing(self._draws, name, entries), index=index, columns=index)
+        return pd.DataFrame(
+            parameters.sharing(grouping, self._draws, name, entries), index=index, columns=index
+        )
 
     def synchrony(self, animals: Sequence[str] | None = None) -> pd.DataFrame:
         """The adjusted Rand index of each pair of animals, over the times that they have in common.
@@ -123,6 +125,17 @@ class Behaviors:
         if len(shown) < len(summary):
             lines.append(f"  ... and {len(summary) - len(shown):,} smaller ones")
         return "\n".join(lines)
+
+
+# What the rest of the package may ask of behaviors. As members, these would be public.
+
+
+def grouping_of(behaviors: Behaviors) -> Grouping:
+    return behaviors._grouping
+
+
+def entry_draws_of(behaviors: Behaviors) -> parameters.EntryDraws:
+    return behaviors._draws
 
 
 def animal_numbers(tracks: Tracks, animals: Sequence[str] | None) -> np.ndarray:

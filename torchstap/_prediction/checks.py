@@ -6,15 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from torchstap._model.fitted import Fitted
-from torchstap._model.spec import COLUMNS, PARAMETERS
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._prediction.curves import FEWEST_VALUES, Curve, Curves, predictive_curves
 from torchstap._prediction.residuals import pseudo_residuals
 
 LEVEL = 0.01  # a check fails at this p-value or below
 SERIES = ("along", "across", "size")
-_FELT = 0.1
 _LAGS, _TESTED_LAGS = 48, 10
 _LOWER_LEVELS = np.array([0.001, 0.005, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4])
 
@@ -30,7 +27,7 @@ class Checks:
     autocorrelation: np.ndarray  # [series, lag] from lag 1
     pairs: np.ndarray  # [lag] on how many pairs of residuals each rests
     curves: Curves
-    advice: str  # on the prior of Sigma, where that can explain a failure; otherwise empty
+    advice: str  # on the prior, where that can explain a failure; otherwise empty
 
 
 def check(grouping: Grouping, seed: np.random.Generator | int = 0) -> Checks:
@@ -55,25 +52,8 @@ def check(grouping: Grouping, seed: np.random.Generator | int = 0) -> Checks:
     ]
     table = pd.DataFrame(rows, columns=["check", "verdict", "p_value", "finding"])
     spread_fails = table["verdict"].iloc[:3].eq("fail").any()
-    advice = _prior_advice(grouping.fitted) if spread_fails else ""
+    advice = grouping.fitted.posterior.prior_advice() if spread_fails else ""
     return Checks(table, residuals, correlation, pairs, curves, advice)
-
-
-def _prior_advice(fitted: Fitted) -> str:
-    """The prior adds sigma_scale / n to a variance that n steps share, which a very quiet state feels."""
-    draws, priors, last = fitted.draws, fitted.model.priors, (0, -1)
-    used = draws.counts[last] > 0
-    steps, atom = draws.counts[last][used], draws.slot_atoms(last)[used, PARAMETERS.index("sigma")]
-    xx, _, yy = draws.slot_values(last)[used, COLUMNS["sigma"]].T
-    added = priors.sigma_scale / (np.bincount(atom, steps)[atom] + priors.sigma_df)
-    share = steps[added > _FELT * (xx + yy) / 2].sum() / steps.sum()
-    if share < _FELT:
-        return ""
-    return (
-        f"In {share:.0%} of the steps, over {_FELT:.0%} of the variance comes from the prior, so quiet "
-        f"behaviors look livelier than they are. A `torchstap.Priors` with a `sigma_scale` below the present "
-        f"{priors.sigma_scale:.2g} would let them be stiller."
-    )
 
 
 def _autocorrelation(residuals: np.ndarray, segment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from torchstap._base.errors import InputError
 from torchstap._base.wording import listing, quoted
-from torchstap._model.spec import COLUMN_NAMES
+from torchstap._model.law import Law
 
+COLUMN_NAMES = ("mu_x", "mu_y", "eta_x", "eta_y", "sigma_xx", "sigma_xy", "sigma_yy", "tau", "rho")
 _TO = "to_"
 _ROUNDING = 0.02  # by which a row of transition probabilities, as someone typed it, may miss 1
 
@@ -20,7 +21,7 @@ class Given:
 
     animals: np.ndarray  # [animal] names
     behaviors: np.ndarray  # [animal, slot] names, None where the slot is empty
-    values: np.ndarray  # [animal, slot, 9]
+    law: Law  # [animal, slot]
     transition: np.ndarray  # [animal, slot, slot]
 
 
@@ -52,7 +53,8 @@ def read_parameters(source: pd.DataFrame | str | PathLike[str]) -> Given:
 
     behaviors = laid_out(table["behavior"].to_numpy(object), None)
     transitions = _transitions(table, behaviors[animal], slot)
-    return Given(np.asarray(animals), behaviors, laid_out(_values(table), np.nan), laid_out(transitions, 0))
+    law = _law(table).map(lambda field: laid_out(field, np.nan))
+    return Given(np.asarray(animals), behaviors, law, laid_out(transitions, 0))
 
 
 def _read_csv(path: str | PathLike[str]) -> pd.DataFrame:
@@ -71,8 +73,8 @@ def _numbers(table: pd.DataFrame, name: str) -> pd.Series:
     return numbers
 
 
-def _values(table: pd.DataFrame) -> np.ndarray:
-    """[row, 9]. A parameter that has no effect at the row's rho may be left empty."""
+def _law(table: pd.DataFrame) -> Law:
+    """[row]. A parameter that has no effect at the row's rho may be left empty."""
     values = pd.DataFrame({name: _numbers(table, name) for name in COLUMN_NAMES})
     for rho, idle in ((1, ["mu_x", "mu_y", "tau"]), (0, ["eta_x", "eta_y"])):
         values.loc[values["rho"] == rho, idle] = values[idle].fillna(0)
@@ -86,7 +88,8 @@ def _values(table: pd.DataFrame) -> np.ndarray:
     xx, xy, yy = (values[f"sigma_{entry}"] for entry in ("xx", "xy", "yy"))
     rule = "sigma_xx and sigma_yy must be positive variances, whose product is above the square of sigma_xy"
     _require(table, (xx > 0) & (xx * yy > xy**2), rule)
-    return values.to_numpy()
+    mu, eta, sigma = (values.filter(like=f"{name}_").to_numpy() for name in ("mu", "eta", "sigma"))
+    return Law.of_stap(mu, eta, sigma, values["tau"].to_numpy(), values["rho"].to_numpy())
 
 
 def _transitions(table: pd.DataFrame, peers: np.ndarray, slot: np.ndarray) -> np.ndarray:

@@ -11,13 +11,14 @@ import torch
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count, listing
 from torchstap._hmm.inference import forward
+from torchstap._model.draws import in_batches, spread_draws
 from torchstap._model.fitted import Fitted, observe
+from torchstap._model.hmm import NEW
+from torchstap._model.steps import Steps
 from torchstap._posterior.diagnostics.criteria import difference
-from torchstap._posterior.values import spread_draws
-from torchstap._prediction.emissions import Steps
-from torchstap._prediction.slots import NEW, Slots, in_batches, match_animals
-from torchstap._prediction.unused_states import sample_unused
+from torchstap._prediction.new_tracks import match_animals
 from torchstap._tracks import Tracks
+from torchstap._tracks.record import structure_of
 
 logger = logging.getLogger(__name__)
 
@@ -43,11 +44,7 @@ def log_predictive(
     picks, rng = spread_draws(fitted.draws, draws), np.random.default_rng(seed)
     total = np.full(len(steps.bearing), -np.inf)
     for batch in in_batches(picks, fitted.observations.animals):
-        everyone = Slots.of(fitted, batch)
-        unused, weights = sample_unused(fitted, batch, everyone, rng)
-        initial, transition = everyone.expected_chain(weights)
-        emission = steps.emission(np.concatenate([everyone.values, unused], 2)[:, animals], device)
-        for part in forward(steps.chains((initial[:, animals], transition[:, animals]), device, emission)):
+        for part in forward(fitted.posterior.predictive_hmm(batch, animals, rng).chains(steps, device)):
             total[part.steps] = np.logaddexp(total[part.steps], part.log_density.logsumexp(0).cpu().numpy())
     scored = steps.whole & ~_already_fitted(fitted, tracks, animals[steps.layout.step_group])
     return np.where(scored, total - math.log(len(picks[0]) * fitted.scaling.scale**2), np.nan)
@@ -57,7 +54,9 @@ def by_animal(fitted: Fitted, tracks: Tracks, *, draws: int, device: torch.devic
     """A row per animal of ``tracks``: its scored steps and their log-likelihood."""
     scores = pd.Series(log_predictive(fitted, tracks, draws=draws, device=device))
     _require_some(scores.dropna())
-    totals = scores.groupby(tracks._point_animal[tracks._step_points]).agg(["count", "sum"])
+    totals = scores.groupby(structure_of(tracks).point_animal[structure_of(tracks).step_points]).agg(
+        ["count", "sum"]
+    )
     return pd.DataFrame({"animal": tracks.animals, "steps": totals["count"], "log_likelihood": totals["sum"]})
 
 
@@ -93,9 +92,11 @@ def _already_fitted(fitted: Fitted, tracks: Tracks, step_animal: np.ndarray) -> 
     """[step] whether it starts between its animal's first and last fitted fixes. Only a clock can tell."""
     if tracks.interval is None:
         return np.zeros(len(step_animal), dtype=bool)
-    span = pd.Series(fitted.tracks.times).groupby(fitted.tracks._point_animal).agg(["min", "max"])
+    span = (
+        pd.Series(fitted.tracks.times).groupby(structure_of(fitted.tracks).point_animal).agg(["min", "max"])
+    )
     first, last = span.to_numpy()[step_animal].T
-    starts = tracks.times[tracks._step_points]
+    starts = tracks.times[structure_of(tracks).step_points]
     inside = (starts >= first) & (starts < last)
     if inside.any():
         logger.warning(

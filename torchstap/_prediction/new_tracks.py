@@ -4,8 +4,13 @@ import logging
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torchstap._base.errors import InputError
+from torchstap._model.fitted import Fitted
+from torchstap._model.hmm import NEW
 from torchstap._tracks import Tracks, duration, read_like
+from torchstap._tracks.record import restructured, structure_of
 
 logger = logging.getLogger(__name__)
 
@@ -33,5 +38,13 @@ def new_tracks(fitted: Tracks, source: Any, reading: dict[str, Any]) -> Tracks:
             "Of the new tracks and the run's, only one has a known coordinate system. "
             f"Read the new ones with crs={fitted.crs or 'planar'!r}, if that is what they are in."
         )
-    projection = replace(source._projection, plane=fitted._projection.plane)
-    return replace(source, planar=projection.to_planar(source.coordinates), _projection=projection)
+    projection = replace(structure_of(source).projection, plane=structure_of(fitted).projection.plane)
+    return replace(
+        restructured(source, projection=projection), planar=projection.to_planar(source.coordinates)
+    )
+
+
+def match_animals(fitted: Fitted, names: tuple[str, ...]) -> np.ndarray:
+    """[animal] the number of each name in the fit, or NEW."""
+    numbers = {name: number for number, name in enumerate(fitted.tracks.animals)}
+    return np.array([numbers.get(name, NEW) for name in names])

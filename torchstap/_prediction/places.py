@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._posterior.values import spread_draws
 from torchstap._prediction.replicates import replicate, replicate_picks
 from torchstap._tracks import Tracks
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchstap._model.draws import Picks, distinct_picks, in_batches, spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._model.simulation import Departures, simulate
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._posterior.values import Picks, filled_steps, spread_draws
-from torchstap._prediction.slots import Slots, in_batches
+from torchstap._posterior.values import filled_steps
 
 _STEPS_READ = 10_000_000  # draws times steps, within the bounds below
 _FEWEST_DRAWS, _MOST_DRAWS = 40, 200
@@ -44,21 +44,15 @@ def replicate(
     position = observations.fixes[observations.step_point[anchors] + onward]
     parts = []
     for batch in in_batches(picks, max(1, len(animals) // 4)):
-        # Reading a draw is a pass over all the steps, so one that is picked twice is read once.
-        (chains, draws), again = np.unique(batch, axis=1, return_inverse=True)
-        slots = Slots.of(fitted, (chains, draws), animals).repeat(again)
-        labels = grouping.slot_labels((chains, draws))[again]
-        bearing = np.array(
-            [_bearings(fitted, pick, anchors, onward) for pick in zip(chains, draws, strict=True)]
-        )
+        distinct, again = distinct_picks(batch)
+        labels = grouping.slot_labels(distinct)[again]
+        bearing = np.array([_bearings(fitted, pick, anchors, onward) for pick in zip(*distinct, strict=True)])
         row, picked = np.arange(len(again))[:, None], (batch[0][:, None], batch[1][:, None])
 
-        repertoires = slots.sample_repertoires(rng)
-        initial = slots.stored[:, animal] == fitted.draws.path[*picked, anchors][..., None]
-        if onward:
-            initial = repertoires.transition[row, animal, initial.argmax(-1)]
-        made = simulate(repertoires, Departures(animal, steps, position, bearing[again], initial), rng)
-        own = slots.take(labels[:, animals])[row, np.repeat(animal, steps), made.path]
+        hmm = fitted.posterior.sample_hmm(batch, animals, rng)
+        initial = hmm.slot[:, animal] == fitted.draws.path[*picked, anchors][..., None]
+        made = simulate(hmm, Departures(animal, steps, position, bearing[again], initial, onward), rng)
+        own = hmm.of_slots(labels[:, animals])[row, np.repeat(animal, steps), made.path]
         seen = labels[row, observations.step_animal[asked], fitted.draws.path[*picked, asked]]
         parts.append((made.fixes, own.astype(np.int32), seen.astype(np.int32)))
     return Replicates(*(np.concatenate(part) for part in zip(*parts, strict=True)))

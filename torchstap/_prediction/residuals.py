@@ -1,6 +1,6 @@
 """One-step pseudo-residuals.
 
-Given the steps before it, a step is a mixture of normals. Its part along the previous bearing, and
+Given the steps before it, a step is a mixture over the states. Its part along the previous bearing, and
 then its part across that bearing given the first, each go through their distribution function and back
 through the standard normal's. If the model is right, all the results are independent standard normals.
 """
@@ -8,15 +8,14 @@ through the standard normal's. If the model is right, all the results are indepe
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtri_exp
-from torch import Tensor
+from scipy.special import log_softmax, logsumexp, ndtri_exp
 
 from torchstap._hmm.inference import forward
+from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.values import filled_steps, spread_draws
-from torchstap._prediction.emissions import Steps
-from torchstap._prediction.slots import Slots
-from torchstap.distributions._stap import STAP
+from torchstap._model.law import Law
+from torchstap._model.steps import Steps
+from torchstap._posterior.values import filled_steps
 
 _DRAWS = 4
 _CPU = torch.device("cpu")
@@ -29,10 +28,10 @@ def pseudo_residuals(fitted: Fitted) -> np.ndarray:
     total = np.zeros_like(observed.start)
     for chain, draw in zip(chains, draws, strict=True):
         steps = Steps(observed.layout, *filled_steps(fitted, chain, draw))
-        slots = Slots.of(fitted, (chain[None], draw[None]))
-        for part in forward(steps.chains(slots.expected_chain(), _CPU, steps.emission(slots.values, _CPU))):
-            values = slots.values[0, steps.layout.step_group[part.steps]]
-            total[part.steps] += _residuals(steps, part.steps, torch.as_tensor(values), part.probabilities[0])
+        hmm = fitted.posterior.hmm((chain[None], draw[None]))
+        for part in forward(hmm.chains(steps, _CPU)):
+            law = hmm.law[0, steps.layout.step_group[part.steps]]
+            total[part.steps] += _residuals(steps, part.steps, law, part.probabilities[0].numpy())
     return np.where(observed.whole[:, None], total / len(chains), np.nan)
 
 
@@ -43,29 +42,14 @@ def residual_frame(fitted: Fitted) -> pd.DataFrame:
     return steps[["animal", "segment", "time"]].assign(along=along, across=across)
 
 
-def _residuals(steps: Steps, at: slice, values: Tensor, probabilities: Tensor) -> np.ndarray:
-    start, move, bearing = (
-        torch.as_tensor(x[at, None]) for x in (steps.start, steps.displacement, steps.bearing)
-    )
-    mu, eta, sigma, tau, rho = values.split([2, 2, 3, 1, 1], -1)
-    sigma = sigma[..., [0, 1, 1, 2]].unflatten(-1, (2, 2))
-    law = STAP((0, 0), bearing, mu - start, eta, sigma, tau[..., 0], rho[..., 0], validate_args=False)
-    axes = torch.stack([bearing.cos(), bearing.sin(), -bearing.sin(), bearing.cos()], -1).unflatten(
-        -1, (2, 2)
-    )
-    along, across = (axes @ (move - law.mean)[..., None])[..., 0].unbind(-1)
-    xx, xy, _, yy = (axes @ law.covariance_matrix @ axes.mT).flatten(-2).unbind(-1)
-    first = along / xx.sqrt()
-    second = (across - xy / xx * along) / (yy - xy**2 / xx).sqrt()
-    weight = probabilities.log()
-    given_first = torch.where(probabilities > 0, weight - (first**2 + xx.log()) / 2, weight).log_softmax(-1)
-    return np.column_stack([_normal_score(first, weight), _normal_score(second, given_first)])
-
-
-def _normal_score(scores: Tensor, log_weight: Tensor) -> np.ndarray:
-    """The standard normal quantile of a mixture's distribution function, from its smaller tail."""
-    below, above = (
-        (log_weight + torch.special.log_ndtr(side).nan_to_num(nan=0)).logsumexp(-1).numpy()
-        for side in (scores, -scores)
-    )
-    return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+def _residuals(steps: Steps, at: slice, law: Law, probabilities: np.ndarray) -> np.ndarray:
+    """[step, 2] under the mixture of ``law`` with ``probabilities``, both [step, state]."""
+    with np.errstate(all="ignore"):  # a state that cannot be reached may hold anything
+        tails, log_along = law.residuals(
+            *(x[at, None] for x in (steps.start, steps.bearing, steps.displacement))
+        )
+        tails, log_along = (np.where(probabilities > 0, logs, 0) for logs in (tails, log_along))
+        weight = np.log(probabilities)
+    weights = np.stack([weight, log_softmax(weight + log_along, axis=-1)])
+    below, above = logsumexp(weights[:, None] + tails, axis=-1).transpose(1, 2, 0)
+    return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))  # from the smaller tail

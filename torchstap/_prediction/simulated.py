@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from torchstap._model.draws import require_draws
 from torchstap._model.simulation import Departures, Repertoires, simulate
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._posterior.values import require_draws
 from torchstap._prediction.given import Given
 from torchstap._prediction.replicates import replicate
 
@@ -41,16 +41,15 @@ def from_parameters(
     """Each animal starts in its first behavior, facing anywhere, at its strongest attractor or at (0, 0)."""
     animal = np.arange(len(given.animals))
     lengths = np.full(len(animal), steps or GIVEN_STEPS)
-    pull = np.nan_to_num((1 - given.values[..., 8]) * given.values[..., 7])
-    position = given.values[animal, pull.argmax(1), :2] * (pull.max(1, keepdims=True) > 0)
-    values, transition, initial = (
-        np.broadcast_to(part, (replicates, *part.shape))
-        for part in (given.values, given.transition, np.eye(pull.shape[1])[0 * animal])
-    )
+    pull = np.nan_to_num(given.law.pull)
+    position = given.law.attractor[animal, pull.argmax(1)] * (pull.max(1, keepdims=True) > 0)
+
+    def repeated(part: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(part, (replicates, *part.shape))
+
     bearing = rng.uniform(-np.pi, np.pi, (replicates, len(animal)))
-    made = simulate(
-        Repertoires(values, transition), Departures(animal, lengths, position, bearing, initial), rng
-    )
+    departures = Departures(animal, lengths, position, bearing, repeated(np.eye(pull.shape[1])[0 * animal]))
+    made = simulate(Repertoires(given.law.map(repeated), repeated(given.transition)), departures, rng)
     behaviors = given.behaviors[np.repeat(animal, lengths), made.path]
     return _frame(given.animals, lengths, made.fixes, ("x", "y"), behaviors)
 

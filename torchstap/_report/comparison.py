@@ -6,15 +6,13 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchstap._base.wording import printable
-from torchstap._model.fitted import Fitted
 from torchstap._posterior.diagnostics.convergence import Diagnostics
 from torchstap._posterior.diagnostics.criteria import criteria, require_same_data
 from torchstap._prediction.held_out import rank
-from torchstap._tracks import Tracks
+from torchstap._runs.record import RunRecord
 
 # Each row's heading, and 1 if more is better, -1 if less is, 0 if it is no score.
 _ROWS = {
-    "sharing": ("sharing", 0),
     "convergence": ("convergence", 0),
     "parameters": ("free parameters", 0),
     "ICL": ("ICL (higher is better)", 1),
@@ -31,25 +29,28 @@ _ROWS = {
 
 @dataclass(frozen=True)
 class Candidate:
-    fitted: Fitted
-    held_out: Tracks | None
+    record: RunRecord
     diagnostics: Callable[[], Diagnostics]  # called only once the data are known to be the same
 
 
 def side_by_side(runs: Mapping[str, Candidate]) -> pd.DataFrame:
     """A row per run. Raises if they were fitted to different data."""
-    require_same_data({name: run.fitted.tracks for name, run in runs.items()})
-    table = pd.DataFrame({name: criteria(run.fitted) for name, run in runs.items()}).T
-    table.insert(0, "sharing", [run.fitted.model.sharing for run in runs.values()])
-    table.insert(1, "convergence", [run.diagnostics().status for run in runs.values()])
-    held = {name: (run.fitted, run.held_out) for name, run in runs.items() if run.held_out is not None}
+    records = {name: run.record for name, run in runs.items()}
+    require_same_data({name: record.fitted.tracks for name, record in records.items()})
+    table = pd.DataFrame({name: criteria(record.fitted) for name, record in records.items()}).T
+    table.insert(0, "convergence", [run.diagnostics().status for run in runs.values()])
+    variants = pd.DataFrame(
+        [dict(record.fitted.posterior.words.variant) for record in records.values()], table.index
+    )
+    table = variants.fillna("").join(table)
+    held = {name: (r.fitted, r.held_out) for name, r in records.items() if r.held_out is not None}
     return (table.join(rank(held)) if len(held) == len(runs) else table).rename_axis("run")
 
 
 def as_text(table: pd.DataFrame) -> str:
     """A column per run, with a star at the best of each score."""
-    rows = {}
-    for name, (heading, better) in _ROWS.items():
+    rows, variants = {}, {name: (name, 0) for name in table.columns[: list(table).index("convergence")]}
+    for name, (heading, better) in (variants | _ROWS).items():
         if name in table:
             cells = table[name].map(lambda value: value if isinstance(value, str) else f"{round(value):,}")
             best = better * table[name] == (better * table[name]).max() if better else [False] * len(table)

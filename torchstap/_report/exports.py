@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.files import PARTIAL, publish, replacing, writing
-from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.behaviors import Behaviors, entry_draws_of, grouping_of
 from torchstap._posterior.tables.frames import attractor_places
 from torchstap._posterior.tables.parameters import with_intervals
 from torchstap._tracks import Tracks
+from torchstap._tracks.record import structure_of
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
@@ -50,13 +51,13 @@ def _iso(times: pd.Series) -> np.ndarray:
 
 def in_input_coordinates(steps: pd.DataFrame, tracks: Tracks) -> pd.DataFrame:
     """A table of steps with ``x`` and ``y`` exactly as the input gave them."""
-    x, y = tracks.coordinates[tracks._step_points].T
+    x, y = tracks.coordinates[structure_of(tracks).step_points].T
     return steps.assign(x=x, y=y)
 
 
 def behaviors_for_file(behaviors: Behaviors) -> pd.DataFrame:
     """The table of behaviors, with mu as a place in the input's coordinates."""
-    mu = behaviors._grouping.fitted.tracks.to_input(behaviors._draws.values[..., :2])
+    mu = grouping_of(behaviors).fitted.tracks.to_input(entry_draws_of(behaviors).law.attractor)
     return behaviors.table.assign(**with_intervals({"mu_x": mu[..., 0], "mu_y": mu[..., 1]}))
 
 
@@ -75,7 +76,7 @@ def write_geojson(features: Iterable[dict[str, Any]], tracks: Tracks, path: Path
 
 def bout_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
     """A line for each bout: a run of steps with one behavior. It goes straight across missing fixes."""
-    grouping = behaviors._grouping
+    grouping = grouping_of(behaviors)
     tracks, observations = grouping.fitted.tracks, grouping.fitted.observations
     places = _places(tracks, pd.DataFrame(tracks.planar).interpolate().to_numpy())
     first = np.flatnonzero(grouping.starts_bout)
@@ -94,8 +95,8 @@ def bout_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
 
 def attractor_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
     """A point for each animal's identified attractors."""
-    tracks = behaviors._grouping.fitted.tracks
-    table = behaviors._table.dropna(subset="attractor_radius")
+    tracks = grouping_of(behaviors).fitted.tracks
+    table = behaviors.table.dropna(subset="attractor_radius")
     places = _places(tracks, attractor_places(table, tracks))
     columns = [
         "animal",

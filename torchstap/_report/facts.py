@@ -1,17 +1,17 @@
 """What the report needs to know about a run, beyond its behaviors."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
 
+from torchstap._model.settings import Settings
 from torchstap._posterior.diagnostics.convergence import Diagnostics
 
 
 @dataclass(frozen=True)
 class Facts:
     name: str  # of the run's folder, or ""
-    settings: Mapping[str, object]
+    settings: Settings
     version: str
     diagnostics: Diagnostics
     criteria: pd.Series

@@ -16,7 +16,7 @@ from torchstap._base.errors import InputError
 from torchstap._base.events import TENSORBOARD, new_log, write_events
 from torchstap._base.files import replacing, writing
 from torchstap._base.wording import count
-from torchstap._posterior.behaviors import Behaviors, animal_numbers
+from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
 from torchstap._posterior.tables.columns import step_classes
 from torchstap._prediction import places
 from torchstap._report import exports, page
@@ -53,7 +53,7 @@ class Request:
 
     def check(self, behaviors: Behaviors) -> None:
         """Before any file is replaced."""
-        fitted = behaviors._grouping.fitted
+        fitted = grouping_of(behaviors).fitted
         animal_numbers(fitted.tracks, self.animals)
         for name in self.by:
             step_classes(fitted, name)
@@ -64,7 +64,7 @@ class Request:
 def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, request: Request) -> Path:
     """``draws`` is what `Run.to_arviz` returns. The tables come first, as they matter most."""
     request.check(behaviors)
-    grouping, tracks = behaviors._grouping, behaviors._grouping.fitted.tracks
+    grouping, tracks = grouping_of(behaviors), grouping_of(behaviors).fitted.tracks
     by = list(dict.fromkeys([*_usual_budgets(tracks), *request.by]))
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -101,7 +101,7 @@ def _usual_budgets(tracks: Tracks) -> list[str]:
 
 
 def _write_tables(folder: Path, behaviors: Behaviors, by: Sequence[str]) -> None:
-    tracks = behaviors._grouping.fitted.tracks
+    tracks = grouping_of(behaviors).fitted.tracks
     exports.write_csv(exports.in_input_coordinates(behaviors.steps, tracks), folder / "steps.csv")
     exports.write_csv(exports.behaviors_for_file(behaviors), folder / "behaviors.csv")
     exports.write_csv(behaviors.transitions, folder / "transitions.csv")

@@ -12,6 +12,7 @@ import torch
 from torchstap._base.errors import InputError
 from torchstap._base.files import writing
 from torchstap._base.wording import count
+from torchstap._model.settings import Settings
 from torchstap._runs.loop import Loop
 from torchstap._runs.machine.compiling import can_compile, worth_compiling
 from torchstap._runs.machine.devices import choose_device, held_settings, machine
@@ -23,7 +24,6 @@ from torchstap._runs.machine.team import Team
 from torchstap._runs.plan import Plan, make_plan
 from torchstap._runs.progress import show_progress
 from torchstap._runs.record import RunRecord
-from torchstap._runs.settings import Settings
 from torchstap._runs.storage.checkpoints import Checkpoint, PackedState, latest_checkpoint, read_state
 from torchstap._runs.storage.description import read_description, read_plan, write_description
 from torchstap._runs.storage.ownership import check_vacant, locked
@@ -50,7 +50,7 @@ def begin(
     plan = make_plan(tracks, settings, Launch.detect().size)
     if plan.processes > 1 and folder is None:
         raise InputError("A sharded run needs a folder that all its processes can read: give out (--out).")
-    with _job(settings.device, folder, progress) as job:
+    with _job(str(settings.device), folder, progress) as job:
         team = job.team
         plan = replace(plan, settings=team.exchange(plan.settings)[0])  # for the leader's seed
         if folder is not None:

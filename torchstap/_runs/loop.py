@@ -1,16 +1,14 @@
-"""The loop around the sampler: sweep, keep, checkpoint, stop."""
+"""The loop around a kernel: sweep, keep, checkpoint, stop."""
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchstap._base.errors import SamplingError
-from torchstap._gibbs.shards import Shards
-from torchstap._hdp.kernel import Sampler
-from torchstap._hdp.sweep import Swept
 from torchstap._runs.health import check_numbers
 from torchstap._runs.machine.compiling import CompileError, first_line, give_notice
 from torchstap._runs.machine.devices import machine, seed_stream
@@ -38,22 +36,15 @@ class Loop:
         self.saves = team.size > 1 or isinstance(store, FolderStore)
         self._most_draws = max(BATCH_BYTES // draw_bytes(plan), 1)
         self._seed(0)
-        self.sampler = Sampler(
-            plan.observations.select(np.flatnonzero(self.owner == team.rank)),
-            plan.model,
-            chains=plan.settings.chains,
-            warmup=plan.settings.warmup,
-            device=device,
-            slices=plan.settings.slices,
-            shards=Shards(distributed=team.size > 1),
-            memory_budget=plan.settings.memory_budget,
-        )
+        shard = plan.observations.select(np.flatnonzero(self.owner == team.rank))
+        self.kernel = plan.model.kernel(shard, plan.settings, device, team.size > 1)
+        self._types = {name: getattr(torch, np.dtype(f.dtype).name) for name, f in plan.fields.items()}
 
     def run(self, first: int, packed: PackedState, stop: StopRequest, report: Callable[[int], None]) -> None:
         """Go on from the state after ``first`` sweeps, to the end or until asked to stop."""
         settings = self.plan.settings
         state = self._initial_state(packed)
-        self.sampler.compiled = self.plan.compiled  # only now: `_advance` is what can fall back
+        self.kernel.compiled = self.plan.compiled  # only now: `_advance` is what can fall back
         pending, saved_at = Pending(first), time.perf_counter()
         for sweep in range(first, settings.sweeps):
             try:
@@ -67,7 +58,7 @@ class Loop:
                 self._save(state)
                 return
             kept = settings.draws_after(sweep + 1) > settings.draws_after(sweep)
-            pending.add(info, self.sampler.record(state) if kept else None)
+            pending.add(info, self._record(state) if kept else None)
             report(sweep + 1)
             due = self.saves and time.perf_counter() - saved_at >= settings.checkpoint_every
             last = sweep + 1 == settings.sweeps
@@ -82,6 +73,9 @@ class Loop:
                 stop.signal = stop_signal
                 return
 
+    def _record(self, state: Any) -> dict[str, Tensor]:
+        return {name: value.to(self._types[name]) for name, value in self.kernel.record(state).items()}
+
     def _is_full(self, pending: Pending) -> bool:
         old = time.perf_counter() - pending.began >= BATCH_SECONDS
         return old or len(pending.traces) >= BATCH_SWEEPS or len(pending.draws) >= self._most_draws
@@ -90,17 +84,17 @@ class Loop:
         assert self.plan.settings.seed is not None
         seed_stream(self.device, self.plan.settings.seed, self.team.rank, stream)
 
-    def _initial_state(self, packed: PackedState) -> Swept:
+    def _initial_state(self, packed: PackedState) -> Any:
         if packed:
-            return self.sampler.unpack(
+            return self.kernel.unpack(
                 {name: torch.tensor(value, device=self.device) for name, value in packed.items()}
             )
-        return self.sampler.start()
+        return self.kernel.start()
 
-    def _advance(self, state: Swept, sweep: int, stop: StopRequest) -> tuple[Swept, dict[str, Tensor]]:
+    def _advance(self, state: Any, sweep: int, stop: StopRequest) -> tuple[Any, dict[str, Tensor]]:
         self._seed(sweep + 1)
         try:
-            return self.sampler.advance(state, sweep)
+            return self.kernel.advance(state, sweep)
         except (torch.OutOfMemoryError, MemoryError) as error:
             raise SamplingError(
                 f"Sweep {sweep:,} ran out of memory on {self.device}. Free some and resume the run, "
@@ -109,13 +103,13 @@ class Loop:
         except CompileError as error:
             # One shard cannot repeat a sweep: the others have taken part in its exchanges.
             may_repeat = self.team.size == 1 and self.plan.settings.compile == "auto" and not stop.signal
-            if not (may_repeat and self.sampler.compiled):
+            if not (may_repeat and self.kernel.compiled):
                 raise SamplingError(
                     f"The sampler could not be compiled ({first_line(error)}). "
                     "Fit with compile=False (--compile no)."
                 ) from error
             give_notice(first_line(error))
-            self.sampler.compiled = False
+            self.kernel.compiled = False
             return self._advance(state, sweep, stop)
 
     def _keep(self, pending: Pending) -> None:
@@ -127,17 +121,17 @@ class Loop:
 
         def check_and_append() -> None:
             assert self.store is not None
-            arrays = merge(parts, self.owner, self.plan.observations, self.plan.model.pooled)
+            arrays = merge(parts, self.owner, self.plan)
             arrays[TRACES] = traces
             check_numbers(self.plan, pending.first, pending.tags, arrays)
             self.store.append(pending.tags, arrays)
 
         self.team.lead(check_and_append)
 
-    def _save(self, state: Swept) -> None:
+    def _save(self, state: Any) -> None:
         if not self.saves:
             return
-        states = self.team.collect(to_host(self.sampler.pack(state)))
+        states = self.team.collect(to_host(self.kernel.pack(state)))
 
         def write() -> None:
             assert isinstance(self.store, FolderStore)

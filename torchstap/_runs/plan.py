@@ -8,11 +8,12 @@ import numpy as np
 
 from torchstap._base.errors import InputError
 from torchstap._base.version import __version__
+from torchstap._model.draws import Field
 from torchstap._model.fitted import observe
+from torchstap._model.interfaces import Model
 from torchstap._model.observations import Observations, Scaling
-from torchstap._model.priors import resolve_priors
-from torchstap._model.spec import Model, default_atoms
-from torchstap._runs.settings import Settings
+from torchstap._model.settings import Settings
+from torchstap._models import MODELS
 from torchstap._tracks import Tracks, split_tracks
 
 FEWEST_STEPS = 3  # between observed fixes, over all animals
@@ -35,6 +36,11 @@ class Plan:
     def observations(self) -> Observations:
         return observe(self.tracks, self.scaling)
 
+    @cached_property
+    def fields(self) -> dict[str, Field]:
+        """Of a draw."""
+        return self.model.fields(self.observations, self.processes > 1)
+
 
 def make_plan(tracks: Tracks, settings: Settings, processes: int = 1) -> Plan:
     """Check that the tracks can be fitted, and settle what the settings leave open."""
@@ -50,11 +56,9 @@ def make_plan(tracks: Tracks, settings: Settings, processes: int = 1) -> Plan:
             f"{processes} processes cannot share {animals} animals: each needs one. Start fewer processes."
         )
     scaling = Scaling.of(tracks.planar) if settings.standardize else Scaling()
-    priors = resolve_priors(settings.priors, observe(tracks, scaling))
-    atoms = settings.atoms or default_atoms(settings.sharing, animals)
+    model, settings = MODELS[settings.model].plan(settings, observe(tracks, scaling))
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
-    model = Model(settings.sharing, priors, atoms, settings.max_states)
-    return Plan(tracks, scaling, model, replace(settings, atoms=atoms, seed=seed), held_out, processes)
+    return Plan(tracks, scaling, model, replace(settings, seed=seed), held_out, processes)
 
 
 def _check_movement(tracks: Tracks) -> None:

@@ -10,7 +10,7 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from torchstap._runs.settings import Settings
+from torchstap._model.settings import Settings
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import numpy as np
 from torchstap._base.version import __version__
 from torchstap._base.wording import count
 from torchstap._model.fitted import Fitted
-from torchstap._runs.settings import Settings
+from torchstap._model.settings import Settings
 from torchstap._tracks import Tracks
 
 
@@ -29,6 +29,14 @@ class RunRecord:
     def sweeps(self) -> int:
         """How many sweeps each chain has made."""
         return next((int(trace.shape[1]) for trace in self.traces.values()), 0)
+
+    @property
+    def caution(self) -> str:
+        """The model's warning about the sweeps after warm-up, if it has one."""
+        if self.sweeps <= self.settings.warmup:
+            return ""
+        kept = {tag: trace[:, self.settings.warmup :] for tag, trace in self.traces.items()}
+        return self.fitted.posterior.caution(kept)
 
     @property
     def extent(self) -> str:

@@ -15,7 +15,7 @@ from torchstap._tracks.grid.assembly import assemble
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing.columns import NoSuchColumn
 from torchstap._tracks.parsing.rows import read_rows
-from torchstap._tracks.record import Tracks
+from torchstap._tracks.record import Tracks, structure_of
 
 logger = logging.getLogger(__name__)
 
@@ -85,7 +85,9 @@ def read(source: Any, options: Options, like: Tracks | None = None) -> Tracks:
     tables = read_tables(source, options, journal)
     if len(tables) > 1:
         journal.notes.insert(0, f"Input: {len(tables):,} files or tables.")
-    rows = read_rows(tables, options, journal, None if like is None else like._options.date_order)
+    rows = read_rows(
+        tables, options, journal, None if like is None else structure_of(like).options.date_order
+    )
     del tables  # their memory serves again for the grid
     return assemble(rows, options, like, journal)
 
@@ -96,7 +98,9 @@ def read_like(tracks: Tracks, source: Any, **overrides: Any) -> Tracks:
     The choice of animals, period and sheet belonged to the old files and is not carried over; nor are
     the names of columns that the new files lack. The old order of dates settles what new ones leave open.
     """
-    carried = replace(tracks._options, animals=None, start=None, end=None, sheet=None, date_order=None)
+    carried = replace(
+        structure_of(tracks).options, animals=None, start=None, end=None, sheet=None, date_order=None
+    )
     given = {name: value for name, value in overrides.items() if value is not None}
     try:
         return read(source, Options.of(**asdict(carried) | given), tracks)

@@ -1,6 +1,7 @@
 """Tracks on a regular grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,26 @@ from torchstap._base.wording import duration
 from torchstap._tracks.audit.account import Account
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing.projection import Projection
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The part of `Tracks` that only the package reads."""
+
+    segment_points: np.ndarray  # [segment] how many grid points each has
+    segment_animal: np.ndarray  # [segment] the position of its animal in `Tracks.animals`
+    projection: Projection
+    options: Options  # as given, with the date order filled in where the file settled it
+
+    @property
+    def point_animal(self) -> np.ndarray:
+        """[point]"""
+        return np.repeat(self.segment_animal, self.segment_points)
+
+    @property
+    def step_points(self) -> np.ndarray:
+        """[step] the grid point at which each step starts."""
+        return np.delete(np.arange(self.segment_points.sum()), self.segment_points.cumsum() - 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +49,7 @@ class Tracks:
         account: What became of every input row.
     """
 
+    _structure: Structure
     animals: tuple[str, ...]
     planar: np.ndarray
     coordinates: np.ndarray
@@ -35,48 +57,34 @@ class Tracks:
     interval: pd.Timedelta | None
     extras: pd.DataFrame
     account: Account
-    _segment_points: np.ndarray  # [segment] how many grid points each has
-    _segment_animal: np.ndarray  # [segment] the position of its animal in `animals`
-    _projection: Projection
-    _options: Options  # as given, with the date order filled in where the file settled it
 
     @property
     def unit(self) -> str:
         """The planar unit: "m", or "units" where the input does not say."""
-        return self._projection.unit
+        return self._structure.projection.unit
 
     @property
     def coordinate_names(self) -> tuple[str, str]:
         """What to call the two columns of `coordinates` and `to_input`."""
-        return ("longitude", "latitude") if self._projection.geographic else ("x", "y")
+        return ("longitude", "latitude") if self._structure.projection.geographic else ("x", "y")
 
     @property
     def crs(self) -> str | None:
         """The system of the input's coordinates, as pyproj takes it; None if it is not known."""
-        return self._projection.source
+        return self._structure.projection.source
 
     @property
     def observed(self) -> np.ndarray:
         """[point] bool"""
         return ~np.isnan(self.planar[:, 0])
 
-    @property
-    def _point_animal(self) -> np.ndarray:
-        """[point]"""
-        return np.repeat(self._segment_animal, self._segment_points)
-
-    @property
-    def _step_points(self) -> np.ndarray:
-        """[step] the grid point at which each step starts."""
-        return np.delete(np.arange(len(self.planar)), self._segment_points.cumsum() - 1)
-
     def to_frame(self) -> pd.DataFrame:
         """A row per grid point: animal, segment (from 0 within each animal), time, x, y, observed."""
-        first = np.searchsorted(self._segment_animal, self._segment_animal)
+        first = np.searchsorted(self._structure.segment_animal, self._structure.segment_animal)
         return pd.DataFrame(
             {
-                "animal": pd.array(list(self.animals), dtype="str").take(self._point_animal),
-                "segment": np.repeat(np.arange(len(first)) - first, self._segment_points),
+                "animal": pd.array(list(self.animals), dtype="str").take(self._structure.point_animal),
+                "segment": np.repeat(np.arange(len(first)) - first, self._structure.segment_points),
                 "time": self.times if self.interval is None else pd.DatetimeIndex(self.times, tz="UTC"),
                 "x": self.planar[:, 0],
                 "y": self.planar[:, 1],
@@ -86,16 +94,25 @@ class Tracks:
 
     def to_input(self, planar: np.ndarray) -> np.ndarray:
         """[..., 2] places in planar units, in the input's own coordinates."""
-        return self._projection.to_input(planar)
+        return self._structure.projection.to_input(planar)
 
     def to_planar(self, coordinates: np.ndarray) -> np.ndarray:
         """[..., 2] places in the input's own coordinates, in planar units."""
-        return self._projection.to_planar(coordinates)
+        return self._structure.projection.to_planar(coordinates)
 
     def to_lonlat(self, planar: np.ndarray) -> np.ndarray | None:
         """[..., 2] places in planar units, as WGS 84 longitude and latitude; None if `crs` is not known."""
-        return self._projection.to_lonlat(planar)
+        return self._structure.projection.to_lonlat(planar)
 
     def __repr__(self) -> str:
         every = "" if self.interval is None else f" every {duration(self.interval)}"
         return f"<Tracks{every}, in {self.unit}. {self.account.summary} See .account>"
+
+
+def structure_of(tracks: Tracks) -> Structure:
+    return tracks._structure
+
+
+def restructured(tracks: Tracks, **changes: Any) -> Tracks:
+    """With other values in some fields of its `Structure`."""
+    return replace(tracks, _structure=replace(tracks._structure, **changes))

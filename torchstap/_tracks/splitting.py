@@ -8,7 +8,7 @@ import pandas as pd
 from torchstap._base.errors import InputError
 from torchstap._tracks.audit.account import GRID_COLUMNS, Account
 from torchstap._tracks.grid.screening import FEWEST_FIXES
-from torchstap._tracks.record import Tracks
+from torchstap._tracks.record import Tracks, restructured, structure_of
 
 
 def split_tracks(tracks: Tracks, share: float) -> tuple[Tracks, Tracks]:
@@ -18,8 +18,10 @@ def split_tracks(tracks: Tracks, share: float) -> tuple[Tracks, Tracks]:
     """
     if isinstance(share, bool) or not isinstance(share, int | float) or not 0 < share < 1:
         raise InputError(f"--holdout must be a share between 0 and 1, such as 0.2, not {share!r}.")
-    segment = np.repeat(np.arange(len(tracks._segment_points)), tracks._segment_points)
-    animal = tracks._point_animal
+    segment = np.repeat(
+        np.arange(len(structure_of(tracks).segment_points)), structure_of(tracks).segment_points
+    )
+    animal = structure_of(tracks).point_animal
     points = np.arange(len(segment))
     owns = np.split(points, np.flatnonzero(np.diff(animal)) + 1)
     cuts = np.array([own[_cut(tracks.planar[own], segment[own], share)] for own in owns])
@@ -43,18 +45,16 @@ def _cut(planar: np.ndarray, segment: np.ndarray, share: float) -> int:
 
 
 def _part(tracks: Tracks, segment: np.ndarray, kept: np.ndarray, reason: str) -> Tracks:
-    sizes = np.bincount(segment[kept], minlength=len(tracks._segment_points))
+    sizes = np.bincount(segment[kept], minlength=len(structure_of(tracks).segment_points))
     kept = kept & (sizes > 1)[segment]
-    segment_points, owner = sizes[sizes > 1], tracks._segment_animal[sizes > 1]
+    segment_points, owner = sizes[sizes > 1], structure_of(tracks).segment_animal[sizes > 1]
     present, segment_animal = np.unique(owner, return_inverse=True)
     part = replace(
-        tracks,
+        restructured(tracks, segment_points=segment_points, segment_animal=segment_animal),
         animals=tuple(tracks.animals[index] for index in present),
         planar=tracks.planar[kept],
         coordinates=tracks.coordinates[kept],
         times=tracks.times[kept],
-        _segment_points=segment_points,
-        _segment_animal=segment_animal,
         extras=tracks.extras[kept].reset_index(drop=True),
     )
     return replace(part, account=_account(part, reason))
@@ -65,13 +65,15 @@ def _account(part: Tracks, reason: str) -> Account:
     table = part.account.table.copy()
 
     def by_animal(per_segment: np.ndarray) -> np.ndarray:
-        totals = pd.Series(np.bincount(part._segment_animal, per_segment), index=list(part.animals))
+        totals = pd.Series(
+            np.bincount(structure_of(part).segment_animal, per_segment), index=list(part.animals)
+        )
         return totals.reindex(table.index, fill_value=0).to_numpy(np.int64)
 
-    starts = part._segment_points.cumsum() - part._segment_points
+    starts = structure_of(part).segment_points.cumsum() - structure_of(part).segment_points
     used, points = (
         by_animal(np.add.reduceat(part.observed, starts, dtype=int)),
-        by_animal(part._segment_points),
+        by_animal(structure_of(part).segment_points),
     )
     segments = by_animal(np.ones(len(starts)))
     table[reason] = table.get(reason, 0) + table["used"] - used

@@ -11,7 +11,7 @@ from torchstap._base.errors import RunFolderError
 from torchstap._tracks.audit.account import Account
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing.projection import Projection
-from torchstap._tracks.record import Tracks
+from torchstap._tracks.record import Structure, Tracks, structure_of
 
 _DESCRIPTION, _GRID, _EXTRAS = "tracks.json", "grid.parquet", "extras.parquet"
 
@@ -22,10 +22,10 @@ def save_tracks(tracks: Tracks, folder: Path) -> list[Path]:
     description = {
         "animals": tracks.animals,
         "interval": None if tracks.interval is None else tracks.interval.isoformat(),
-        "segment_points": tracks._segment_points.tolist(),
-        "segment_animal": tracks._segment_animal.tolist(),
-        "projection": asdict(tracks._projection),
-        "options": asdict(tracks._options),
+        "segment_points": structure_of(tracks).segment_points.tolist(),
+        "segment_animal": structure_of(tracks).segment_animal.tolist(),
+        "projection": asdict(structure_of(tracks).projection),
+        "options": asdict(structure_of(tracks).options),
         "account": {
             "table": account.table.to_dict("split"),
             "notes": account.notes,
@@ -59,13 +59,17 @@ def _load(folder: Path) -> Tracks:
         raise ValueError("its files disagree about the number of grid points")
     account = saved["account"]
     return Tracks(
+        Structure(
+            segment_points=np.array(saved["segment_points"], dtype=np.int64),
+            segment_animal=np.array(saved["segment_animal"], dtype=np.int64),
+            projection=Projection(**saved["projection"]),
+            options=Options.of(**saved["options"]),
+        ),
         animals=tuple(saved["animals"]),
         planar=grid[["x", "y"]].to_numpy().copy(),
         coordinates=grid[["input_x", "input_y"]].to_numpy().copy(),
         times=grid["time"].to_numpy(),
         interval=None if saved["interval"] is None else pd.Timedelta(saved["interval"]).as_unit("us"),
-        _segment_points=np.array(saved["segment_points"], dtype=np.int64),
-        _segment_animal=np.array(saved["segment_animal"], dtype=np.int64),
         extras=extras if extras.shape[1] else pd.DataFrame(index=grid.index),
         account=Account(
             pd.DataFrame(**account["table"]).rename_axis("animal"),
@@ -73,6 +77,4 @@ def _load(folder: Path) -> Tracks:
             tuple(account["warnings"]),
             pd.DataFrame(account["intervals"]),
         ),
-        _projection=Projection(**saved["projection"]),
-        _options=Options.of(**saved["options"]),
     )

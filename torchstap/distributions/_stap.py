@@ -9,7 +9,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from torchstap._base.errors import InputError
-from torchstap._model.density import LOG_TWO_PI, coefficients, log_density
+from torchstap._model.law import LOG_TWO_PI, Law, log_density
 
 _EVENT_SHAPES = {
     "position": (2,),
@@ -80,60 +80,43 @@ class STAP(TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        pull = ((1 - self.rho) * self.tau)[..., None]
-        drift = self.rho[..., None] * (_rotation(self.bearing) @ self.eta[..., None])[..., 0]
-        return self.position + (pull * (self.mu - self.position) + drift)
+        return self.position + torch.stack(self._law().location(self.position, self.bearing), -1)
 
     @property
     def covariance_matrix(self) -> Tensor:
-        root = self._root()
-        return root @ root.mT
+        xx, xy, yy = self._law().scatter(self._wrapped_bearing())
+        return torch.stack([xx, xy, xy, yy], -1).unflatten(-1, (2, 2))
 
     @property
     def variance(self) -> Tensor:
-        return self._root().square().sum(-1)
+        return self.covariance_matrix.diagonal(dim1=-2, dim2=-1)
 
     def entropy(self) -> Tensor:
-        xx, xy, yy = self._sigma_entries()
-        return 1 + LOG_TWO_PI + 0.5 * (xx.log() + (yy - xy / xx * xy).log())
+        return 1 + LOG_TWO_PI + self._law().log_determinant / 2
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        shape = (*sample_shape, *self.batch_shape, 2, 1)
+        shape = (*sample_shape, *self.batch_shape, 2)
         noise = torch.randn(shape, dtype=self.mu.dtype, device=self.mu.device)
-        return self.mean + (self._root() @ noise)[..., 0]
+        step = self._law().step(self.position, self._wrapped_bearing(), noise.unbind(-1))
+        return self.position + torch.stack(step, -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
-        columns = (*self.mu.unbind(-1), *self.eta.unbind(-1), *self._sigma_entries(), self.tau, self.rho)
-        terms = coefficients(torch.stack(columns, -1), origin=self.position)
+        terms = self._law().terms(origin=self.position)
         bearing = self._wrapped_bearing()
         origin = torch.zeros_like(bearing)
         step = (value - self.position).unbind(-1)
         return log_density((*step, origin, origin, bearing, bearing.cos(), bearing.sin()), terms)
 
-    def _sigma_entries(self) -> tuple[Tensor, Tensor, Tensor]:
-        # Reading both off-diagonal entries keeps the gradient symmetric.
-        return (
-            self.sigma[..., 0, 0],
-            (self.sigma[..., 0, 1] + self.sigma[..., 1, 0]) / 2,
-            self.sigma[..., 1, 1],
-        )
+    def _law(self) -> Law:
+        xx, xy, yx, yy = self.sigma.flatten(-2).unbind(-1)
+        sigma = torch.stack([xx, (xy + yx) / 2, yy], -1)  # reading both keeps the gradient symmetric
+        return Law.of_stap(self.mu, self.eta, sigma, self.tau, self.rho)
 
     def _wrapped_bearing(self) -> Tensor:
         inside = (self.bearing >= -math.pi) & (self.bearing < math.pi)
         return torch.where(inside, self.bearing, (self.bearing + math.pi).remainder(2 * math.pi) - math.pi)
-
-    def _root(self) -> Tensor:
-        """[..., 2, 2] a matrix whose product with its transpose is the covariance."""
-        xx, xy, yy = self._sigma_entries()
-        lower = torch.stack([xx.sqrt(), torch.zeros_like(xx), xy / xx.sqrt(), (yy - xy / xx * xy).sqrt()], -1)
-        return _rotation(self.rho * self._wrapped_bearing()) @ lower.unflatten(-1, (2, 2))
-
-
-def _rotation(angle: Tensor) -> Tensor:
-    cos, sin = angle.cos(), angle.sin()
-    return torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
 
 
 def _broadcast(arguments: list[object]) -> tuple[list[Tensor], torch.Size]:

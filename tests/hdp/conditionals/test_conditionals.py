@@ -22,10 +22,12 @@ from torchstap._hdp.conditionals.missing import resample_missing
 from torchstap._hdp.emissions import emissions
 from torchstap._hdp.families import CONJUGATE, family
 from torchstap._hdp.likelihood import with_parameter
+from torchstap._hdp.parameters import COLUMNS
+from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import values_of
 from torchstap._hdp.warmup.start import first_state, first_steps, steps_through
 from torchstap._model.observations import Observations
-from torchstap._model.spec import COLUMNS, SHARING, Model
+from torchstap._model.settings import SHARING
 
 LONG = (["o" * 70, "oox" * 9 + "o"], ["o" * 9], ["o" * 150])
 
@@ -160,7 +162,7 @@ def test_moved_fixes_carry_their_bearing_across_steps_of_length_zero():
     torch.manual_seed(0)
     x = np.array([0, 0, 0, 1, np.nan, 2, 2, 2, np.nan, 3, 3, 1, 4, 4, np.nan, np.nan, 4, 4, 5])
     observations = Observations(np.stack([x, 0 * x], 1), np.array([12, 7]), np.array([0, 0]))
-    batch = Batch(observations, Model("behaviors", PRIORS, 5, 3), 20, torch.device("cpu"))
+    batch = Batch(observations, Spec("behaviors", PRIORS, 5, 3), 20, torch.device("cpu"))
     state = start = first_state(batch, first_steps(batch))
     for _ in range(60):
         state, _ = resample_missing(batch, state)

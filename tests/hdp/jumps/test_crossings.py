@@ -7,17 +7,17 @@ import pytest
 import torch
 
 from tests.hdp.joint import PRIORS, likelihood_of
+from tests.states import state_values
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.paths import sort_steps
 from torchstap._hdp.jumps import birth_death, reparameterize
 from torchstap._hdp.path_moves import resample_paths
+from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import Path
 from torchstap._hdp.sweep import resample_parameters
 from torchstap._hdp.turns import Turn
 from torchstap._hdp.warmup.start import first_state, first_steps
 from torchstap._model.observations import Observations
-from torchstap._model.simulation import state_values
-from torchstap._model.spec import Model
 
 CHAINS = 200
 ERROR = 0.5 / np.sqrt(CHAINS)  # of a share, at most
@@ -27,7 +27,7 @@ def start_of(fixes, slot, atoms, labels, device):
     """``fixes`` are [animal, point, 2], and ``labels`` [animal, slot, factor]."""
     animals, points, _ = fixes.shape
     observations = Observations(fixes.reshape(-1, 2), np.full(animals, points), np.arange(animals))
-    model = Model("parameters", PRIORS, len(atoms), labels.shape[1])
+    model = Spec("parameters", PRIORS, len(atoms), labels.shape[1])
     batch = Batch(observations, model, CHAINS, torch.device(device))
     torch.manual_seed(0)
     state = first_state(batch, first_steps(batch))

@@ -7,16 +7,16 @@ import pytest
 import torch
 
 from tests.hdp.joint import PRIORS, tiny_batch
+from tests.states import state_values
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.missing import resample_missing
 from torchstap._hdp.conditionals.paths import sample_switching, sort_steps
 from torchstap._hdp.jumps.multiple_try import refill
 from torchstap._hdp.path_moves import resample_paths
+from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import Path
 from torchstap._hdp.warmup.start import first_state, first_steps
 from torchstap._model.observations import Observations
-from torchstap._model.simulation import state_values
-from torchstap._model.spec import Model
 
 CHAINS = 400
 REST, RUN = state_values(spread=(0.02, 0.02), tau=0, rho=0), state_values(spread=(1, 1), tau=0, rho=0)
@@ -31,7 +31,7 @@ def share_that_ran_first(due, device):
     fixes = np.pad(np.where(runs, 1.5, 0.01).cumsum(), (1, 0))[:, None] * [1.0, 0.0]
     whole = Observations(fixes.copy(), np.array([len(fixes)]), np.array([0]))
     fixes[9] = np.nan
-    model, device = Model("behaviors", PRIORS, 2, 2), torch.device(device)
+    model, device = Spec("behaviors", PRIORS, 2, 2), torch.device(device)
     batch = Batch(Observations(fixes, whole.segment_points, whole.segment_animal), model, CHAINS, device)
     torch.manual_seed(0)
     state = first_state(batch, first_steps(Batch(whole, model, CHAINS, device)))
@@ -62,7 +62,7 @@ def share_refused(stands_still, device):
     if stands_still:
         fixes[5] = fixes[4]
     observations = Observations(fixes, observations.segment_points, observations.segment_animal)
-    batch = Batch(observations, Model("behaviors", PRIORS, 2, 2), CHAINS, torch.device(device))
+    batch = Batch(observations, Spec("behaviors", PRIORS, 2, 2), CHAINS, torch.device(device))
     torch.manual_seed(0)
     state = first_state(batch, first_steps(batch))
     atoms = np.stack([state_values(spread=(1, 2), rho=0.4), state_values(spread=(2, 1), eta=(1, 0.5))])

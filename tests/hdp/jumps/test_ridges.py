@@ -7,15 +7,15 @@ import pytest
 import torch
 
 from tests.hdp.joint import PRIORS, likelihood_of
+from tests.states import state_values
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.atoms import resample_rho
 from torchstap._hdp.jumps import reparameterize_collapsed
 from torchstap._hdp.jumps.block_rho import slide_rho
+from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import Path
 from torchstap._hdp.warmup.start import first_state, first_steps
 from torchstap._model.observations import Observations
-from torchstap._model.simulation import state_values
-from torchstap._model.spec import Model
 
 CHAINS, STEPS, PULL = 600, 300, 0.3
 CUTS = (0, 0.2, 0.45)
@@ -27,7 +27,7 @@ def at_a_den(sharing, device):
     for step in range(STEPS):
         fixes[step + 1] += (1 - PULL) * fixes[step]
     observations = Observations(fixes, np.array([len(fixes)]), np.array([0]))
-    batch = Batch(observations, Model(sharing, PRIORS, 2, 1), CHAINS, torch.device(device))
+    batch = Batch(observations, Spec(sharing, PRIORS, 2, 1), CHAINS, torch.device(device))
     torch.manual_seed(0)
     state = first_state(batch, first_steps(batch)[:, :1].repeat(1, CHAINS, 1))
     return batch, replace(

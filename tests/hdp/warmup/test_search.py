@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 import torch
 
+from tests.states import state_values
 from torchstap._hdp.kernel import Sampler
+from torchstap._hdp.spec import Spec, resolve_priors
 from torchstap._hdp.state import Path, values_of
 from torchstap._hdp.warmup.births import KINDS, give_birth
 from torchstap._hdp.warmup.pruning import prune
 from torchstap._hdp.warmup.refit import refit
 from torchstap._hdp.warmup.search import searches
 from torchstap._model.observations import Observations
-from torchstap._model.priors import resolve_priors
-from torchstap._model.simulation import Departures, Repertoires, simulate, state_values
-from torchstap._model.spec import Model
+from torchstap._model.simulation import Departures, Repertoires, simulate
 
 ANIMALS, STEPS = 8, 300
 
@@ -38,7 +38,7 @@ def denning():
 
 def warmed_up(observations, sharing, sweeps):
     torch.manual_seed(0)
-    model = Model(sharing, resolve_priors("auto", observations), 40, 6)
+    model = Spec(sharing, resolve_priors("auto", observations), 40, 6)
     sampler = Sampler(observations, model, chains=2, warmup=sweeps, device=torch.device("cpu"))
     swept = sampler.start()
     for number in range(sweeps):

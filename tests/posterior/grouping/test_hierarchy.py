@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from tests.posterior.handmade import blurred, fitted_by_hand, known_run, planar, run_of, simulated, truth_of
+from tests.states import state_values
 from torchstap._base.errors import InputError
-from torchstap._model.simulation import state_values
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from scipy.stats import entropy
 
 from tests.posterior import handmade
 from tests.posterior.handmade import STATES, blurred, fitted_by_hand, planar, run_of, simulated, truth_of
-from torchstap._model.density import coefficients, log_density
+from torchstap._model.law import coefficients, log_density
 from torchstap._posterior.grouping.alike import divergence, step_moments
 from torchstap._posterior.grouping.groups import Grouping, without_fences
 from torchstap._posterior.grouping.partition import least_variation

@@ -14,8 +14,8 @@ from tests.posterior.handmade import (
     simulated,
     truth_of,
 )
+from tests.states import state_values
 from torchstap._base.errors import InputError
-from torchstap._model.simulation import state_values
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.rand import adjusted_rand
 from torchstap._posterior.tables.description import describe

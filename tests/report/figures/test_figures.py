@@ -7,9 +7,9 @@ from matplotlib.colors import to_hex
 from matplotlib.patches import Ellipse
 
 from tests.posterior.handmade import blurred, fitted_by_hand, known_run, planar, run_of, simulated, truth_of
+from tests.states import state_values
 from torchstap import figures
 from torchstap._base.errors import InputError
-from torchstap._model.simulation import state_values
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._report.figures.legend import Legend
 from torchstap._report.figures.maps import kernel_density

@@ -16,8 +16,9 @@ from tests.runs import support
 from tests.runs.support import contents, fit
 from torchstap._base.errors import InputError
 from torchstap._hdp.kernel import Sampler
-from torchstap._model.simulation import pack_of_dogs
-from torchstap._runs import Settings, loop
+from torchstap._model.pack import pack_of_dogs
+from torchstap._model.settings import Settings
+from torchstap._runs import loop
 from torchstap._runs.driver import begin
 from torchstap._runs.machine import resources
 from torchstap._runs.machine.transfer import to_host

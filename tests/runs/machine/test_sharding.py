@@ -15,7 +15,7 @@ from experiments import sharding as study
 from tests.runs import support
 from tests.runs.support import KILL, KILLED, assert_same_draws, finish, start
 from torchstap._base.errors import InputError
-from torchstap._model.spec import SHARING
+from torchstap._model.settings import SHARING
 from torchstap._runs.machine.sharding import balance, merge
 
 

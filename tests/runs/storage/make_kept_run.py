@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torchstap as ts
 from tests.runs import support
-from torchstap._runs.storage.description import FORMAT
+from torchstap._runs.storage.formats import FORMAT
 
 KEPT = Path(__file__).parent / "kept"
 

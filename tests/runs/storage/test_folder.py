@@ -19,7 +19,7 @@ from tests.runs.support import assert_same_draws, contents, fit
 from torchstap._base.errors import RunFolderError
 from torchstap._hdp.kernel import Sampler
 from torchstap._runs.storage import board, ownership, series
-from torchstap._runs.storage.description import FORMAT
+from torchstap._runs.storage.formats import FORMAT
 
 
 def newest(folder):

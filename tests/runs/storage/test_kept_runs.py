@@ -9,7 +9,7 @@ import pytest
 import torchstap as ts
 from tests.runs.storage.make_kept_run import KEPT, fingerprint
 from tests.runs.support import assert_same_draws
-from torchstap._runs.storage.description import FORMAT
+from torchstap._runs.storage.formats import FORMAT
 
 
 @pytest.mark.parametrize("number", range(1, FORMAT + 1))

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from torchstap._base.errors import InputError
 from torchstap._tracks import read_tracks
 from torchstap._tracks.grid import batches
+from torchstap._tracks.record import structure_of
 
 HOUR = 3600
 
@@ -54,7 +55,7 @@ def test_a_wandering_clock_loses_no_fix_and_keeps_its_times(timed, step):
 def test_the_grid_starts_anew_out_of_step(timed, pause):
     hours = np.concatenate([np.arange(10), 9 + pause + np.arange(10)])
     tracks = read_tracks(timed((hours * HOUR).round()))
-    assert (fixes(tracks), tracks._segment_points.tolist()) == (list(range(20)), [10, 10])
+    assert (fixes(tracks), structure_of(tracks).segment_points.tolist()) == (list(range(20)), [10, 10])
 
 
 def test_a_fix_off_the_schedule_is_not_moved_onto_it(timed):
@@ -166,7 +167,7 @@ def test_any_grid_holds_real_fixes_and_accounts_for_every_row(timed, rows, max_g
     assert table["used"][table["used"] > 0].to_dict() == seen.animal.value_counts().to_dict()
     assert table[["missing", "steps"]].sum().tolist() == [
         len(grid) - len(seen),
-        (tracks._segment_points - 1).sum(),
+        (structure_of(tracks).segment_points - 1).sum(),
     ]
 
 

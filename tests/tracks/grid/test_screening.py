@@ -7,6 +7,7 @@ import pytest
 
 from torchstap._base.errors import InputError
 from torchstap._tracks import read_tracks
+from torchstap._tracks.record import structure_of
 
 
 def test_the_first_usable_row_of_a_repeated_time_is_kept(timed):
@@ -26,7 +27,7 @@ def test_an_animal_that_cannot_be_fitted_is_left_out_with_a_warning(timed, caplo
     minutes = 60 * np.arange(9)
     still = timed(minutes, "still").assign(easting=1.0, northing=2.0)
     tracks = read_tracks(pd.concat([timed(minutes[:2], "short"), still, timed(minutes)]))
-    assert (tracks.animals, tracks._segment_animal.tolist()) == (("a",), [0])
+    assert (tracks.animals, structure_of(tracks).segment_animal.tolist()) == (("a",), [0])
     assert tracks.account.left_out == {"animal has too few fixes": 2, "animal never moves": 9}
     assert re.search(r"too few fixes.*'short'(.|\n)*never moved: 'still'", caplog.text)
 

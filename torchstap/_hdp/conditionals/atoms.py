@@ -12,8 +12,8 @@ from torchstap._hdp.batch import Batch
 from torchstap._hdp.choices import accepts
 from torchstap._hdp.families import family
 from torchstap._hdp.likelihood import Likelihood, with_parameter
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State, values_of
-from torchstap._model.spec import COLUMNS
 from torchstap.distributions._inverse_wishart import determinant
 
 

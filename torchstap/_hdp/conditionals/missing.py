@@ -11,8 +11,9 @@ from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.choices import accepts
 from torchstap._hdp.emissions import at_steps
+from torchstap._hdp.parameters import law_of
 from torchstap._hdp.state import State, describe_steps, values_of
-from torchstap._model.density import coefficients, log_density
+from torchstap._model.law import log_density
 
 _WIDEST_WINDOW = 4  # as a power of two
 
@@ -32,7 +33,7 @@ def resample_missing(batch: Batch, state: State) -> tuple[State, Outcome]:
     values = values_of(batch, state.atoms, state.labels).flatten(1, 2)
     drift = values[..., 8:] * values[..., 2:4]
     variance = ((values[..., 4] + values[..., 6] + drift.square().sum(-1)) / 2).gather(1, slot)
-    terms = coefficients(values).gather(2, slot.expand(10, -1, -1))
+    terms = law_of(values).terms().gather(2, slot.expand(10, -1, -1))
 
     old = at_steps(state.steps, gaps.step)
     boldness = (batch.uniform(*window.shape) * 3.2 - 2.5).exp().clamp(max=1).gather(1, window)

@@ -14,8 +14,8 @@ from torchstap._hdp.choices import accepts, log_rising
 from torchstap._hdp.conditionals.concentrations import atom_draws, atom_prior
 from torchstap._hdp.jumps.idle_slots import FACTORS
 from torchstap._hdp.likelihood import Likelihood, sigma_features, with_parameter
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State
-from torchstap._model.spec import COLUMNS
 
 
 def reshape_sigmas(

@@ -15,8 +15,8 @@ from torchstap._hdp.choices import accepts, choose
 from torchstap._hdp.conditionals.atoms import at_rho, refreshed, walk_rho
 from torchstap._hdp.families import family
 from torchstap._hdp.likelihood import Likelihood, with_parameter
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State
-from torchstap._model.spec import COLUMNS
 
 _LEAPS = 0.75  # their share of the proposals
 _HOME, _AWAY = 0.6, 0.05  # the shares of leaps that go to each end

@@ -17,8 +17,8 @@ from torchstap._hdp.choices import accepts, choose
 from torchstap._hdp.conditionals.atoms import refreshed
 from torchstap._hdp.families import family
 from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State
-from torchstap._model.spec import COLUMNS
 
 POINTS = 6  # between the ends
 

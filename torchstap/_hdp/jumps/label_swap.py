@@ -18,8 +18,8 @@ from torchstap._hdp.conditionals.concentrations import atom_draws, atom_prior
 from torchstap._hdp.families import family
 from torchstap._hdp.jumps.reassign import has_duplicate
 from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State
-from torchstap._model.spec import COLUMNS
 
 _INDIFFERENT = 5.0  # the largest change in a slot's log-likelihood with which it takes part
 

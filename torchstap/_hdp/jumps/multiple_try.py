@@ -17,8 +17,9 @@ from torchstap._hdp.choices import accepts, choose, draw_indices
 from torchstap._hdp.conditionals.missing import shifted, windows_of
 from torchstap._hdp.conditionals.paths import Switching
 from torchstap._hdp.emissions import at_steps
+from torchstap._hdp.parameters import law_of
 from torchstap._hdp.state import Path, State, describe_steps, values_of
-from torchstap._model.density import coefficients, log_density
+from torchstap._model.law import log_density
 
 _ALL_TRIES, _TRIES = 4000, (6, 32)  # the missing fixes share so many, within these bounds for each
 _SAME = 0.3  # the chance that a pair is one state twice
@@ -36,7 +37,7 @@ def refill(batch: Batch, state: State, switching: Switching) -> tuple[State, Out
     place, window = windows_of(gaps, torch.where(gaps.lone, 1, gaps.rank + offset), 3)
     moved = gaps.starts_missing & (place == 1)
     values, old = values_of(batch, state.atoms, state.labels).flatten(1, 2), at_steps(state.steps, gaps.step)
-    first_slot, terms = gaps.animal * batch.slots, coefficients(values)[:, None]
+    first_slot, terms = gaps.animal * batch.slots, law_of(values).terms()[:, None]
     old_slot, third = state.path.slot[:, gaps.step], (site + 1).clamp_(max=len(gaps.step) - 1)
     around = old[:, :, torch.stack([site - 1, site, third]), None].movedim(2, 1)
 

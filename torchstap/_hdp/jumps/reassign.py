@@ -15,8 +15,8 @@ from torchstap._hdp.batch import Batch
 from torchstap._hdp.choices import accepts, choose, draw_labels
 from torchstap._hdp.families import family
 from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State, log_weights_of, values_of
-from torchstap._model.spec import COLUMNS
 
 _CANDIDATES = 12
 

@@ -21,8 +21,8 @@ from torchstap._hdp.jumps.adjustments import reorder_gammas, reshape_sigmas, wit
 from torchstap._hdp.jumps.idle_slots import MOVED, Riders
 from torchstap._hdp.jumps.reassign import has_duplicate
 from torchstap._hdp.likelihood import Likelihood, with_parameter
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State
-from torchstap._model.spec import COLUMNS
 
 _WALK_WEIGHT = 12.0  # how much more often a walk without drift or pull has its turn
 _OWN_RHO, _NEW_RHO = 0.1, 0.2  # the chance of each, beside 1 for every other rho in use

@@ -15,8 +15,8 @@ from torchstap._hdp.choices import accepts, choose, pick_slot
 from torchstap._hdp.jumps.griddy_rho import POINTS, Lattice, Ridge, distance_from
 from torchstap._hdp.jumps.reparameterize import adopted, propose_regrowth
 from torchstap._hdp.likelihood import Likelihood, with_parameter
+from torchstap._hdp.parameters import COLUMNS
 from torchstap._hdp.state import State
-from torchstap._model.spec import COLUMNS
 
 
 def regrow_ridge(

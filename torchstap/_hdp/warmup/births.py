@@ -11,9 +11,9 @@ from torchstap._hdp.conditionals.concentrations import atom_draws
 from torchstap._hdp.conditionals.paths import sort_steps
 from torchstap._hdp.families import family
 from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.parameters import COLUMNS, law_of
 from torchstap._hdp.state import Path, State, values_of
-from torchstap._model.density import coefficients, log_density
-from torchstap._model.spec import COLUMNS
+from torchstap._model.law import log_density
 
 # For each kind of birth, the parameters that get atoms of their own; the rest are the parent state's.
 KINDS = {
@@ -102,7 +102,7 @@ def _seed_steps(batch: Batch, state: State, values: Tensor, kind: str) -> Tensor
 def _misfit(state: State, values: Tensor, steps: Tensor) -> Tensor:
     """[chain, animal, try] half the squared standardised residual of each step under its state."""
     slot = state.path.slot.gather(1, steps.flatten(1)).view_as(steps)
-    terms = coefficients(values.take_along_dim(slot[..., None], 2))
+    terms = law_of(values.take_along_dim(slot[..., None], 2)).terms()
     return terms[-1] - log_density(state.at(steps), terms)
 
 

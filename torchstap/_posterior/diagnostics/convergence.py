@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.diagnostics import verdict
-from torchstap._posterior.diagnostics.monitored import arviz, monitored
+from torchstap._posterior.diagnostics.likelihood import summed_log_likelihood
+from torchstap._posterior.diagnostics.monitored import arviz, monitored, quantity_words
 from torchstap._posterior.rand import adjusted_rand
-from torchstap._posterior.values import spread_draws
 
 _PAIRS = 12  # of draws, for each chain's agreement with itself and with the others
 _AGREEMENT_GAP = 0.1
@@ -44,17 +45,18 @@ class Diagnostics:
     def converged(self) -> bool:
         return self.status == "converged"
 
-    def _scalars(self) -> dict[str, float]:
-        """The worst value over the animals, for TensorBoard."""
-        quantities = self.table.groupby("quantity", sort=False)
-        worst = quantities.agg({"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"})
-        scalars = {f"{kind}/{name}": value for kind in worst for name, value in worst[kind].items()}
-        for side in ("within", "between"):
-            scalars[f"agreement/{side}_chains"] = float(self.chains[f"agreement_{side}"].mean())
-        return scalars
-
     def __repr__(self) -> str:
         return self.verdict
+
+
+def scalars_of(diagnostics: Diagnostics) -> dict[str, float]:
+    """The worst value over the animals, for TensorBoard."""
+    quantities = diagnostics.table.groupby("quantity", sort=False)
+    worst = quantities.agg({"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"})
+    scalars = {f"{kind}/{name}": value for kind in worst for name, value in worst[kind].items()}
+    for side in ("within", "between"):
+        scalars[f"agreement/{side}_chains"] = float(diagnostics.chains[f"agreement_{side}"].mean())
+    return scalars
 
 
 def diagnose(
@@ -85,9 +87,6 @@ def diagnose(
         agreement_between=between.mean(axis=1),
         apart=separated.any(axis=1) | unlike,
     )
-    at_limit = np.mean(
-        [(np.count_nonzero(c, axis=-1) >= fitted.model.max_states).mean() for c in draws.counts]
-    )
     evidence = verdict.Evidence(
         table,
         chains,
@@ -95,8 +94,8 @@ def diagnose(
         not unlike.any(),
         noise,
         draws.length,
-        float(at_limit),
-        fitted.model.max_states,
+        quantity_words(fitted),
+        fitted.posterior.remark(),
         where,
     )
     return Diagnostics(*verdict.judge(evidence), table, chains)
@@ -159,8 +158,6 @@ def _agreement(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 def _scores(fitted: Fitted) -> tuple[np.ndarray, float]:
     """[chain] the mean log-likelihood with the states summed out, and its spread within a chain."""
-    from torchstap._posterior.diagnostics.likelihood import summed_log_likelihood  # which brings in torch
-
     picks = spread_draws(fitted.draws, max(_SCORED_DRAWS, 2 * fitted.draws.chains))
     scores = summed_log_likelihood(fitted, picks).sum(axis=-1).reshape(fitted.draws.chains, -1)
     return scores.mean(axis=1), float(np.sqrt(scores.var(axis=1, ddof=1).mean()))

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import digamma, gammaln, xlogy
 
 from torchstap._base.errors import InputError
 from torchstap._base.wording import quoted
+from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.diagnostics.likelihood import scored_steps, summed_log_likelihood
-from torchstap._posterior.tables.transitions import base_weights, prior_weights
-from torchstap._posterior.values import spread_draws, transition_counts
+from torchstap._model.steps import Steps
+from torchstap._posterior.diagnostics.likelihood import summed_log_likelihood
 from torchstap._tracks import Tracks
+from torchstap._tracks.record import structure_of
 
 _DRAWS, _SUMMED_DRAWS = 400, 24
 
@@ -22,10 +22,10 @@ def criteria(fitted: Fitted) -> pd.Series:
     draws, steps = fitted.draws, fitted.observations.steps
     picks = spread_draws(draws, _DRAWS)
     given = draws.log_likelihood[picks].sum(axis=-1, dtype=float) - 2 * steps * np.log(fitted.scaling.scale)
-    paths = [path_log_probability(fitted, *pick) for pick in zip(*picks, strict=True)]
+    paths = [fitted.posterior.path_log_probability(*pick) for pick in zip(*picks, strict=True)]
     expected, plugged, integrated = np.transpose(paths)
     best = int(np.argmax(given + plugged))
-    parameters = free_parameters(fitted, picks[0][best], picks[1][best])
+    parameters = fitted.posterior.free_parameters(picks[0][best], picks[1][best])
     summed = summed_log_likelihood(fitted, spread_draws(draws, _SUMMED_DRAWS)).sum(axis=-1)
     return pd.Series(
         {
@@ -34,37 +34,10 @@ def criteria(fitted: Fitted) -> pd.Series:
             "DIC7": -4 * given.mean() + 2 * given[best],
             "log_likelihood": summed.mean(),
             "log_likelihood_sd": summed.std(),
-            "scored_steps": scored_steps(fitted.observations).sum(),
+            "scored_steps": Steps.of(fitted.observations).whole.sum(),
             "parameters": parameters,
         }
     )
-
-
-def path_log_probability(fitted: Fitted, chain: int, draw: int) -> tuple[float, float, float]:
-    """log p(states | rows): expected over the rows, at their mean, and with them integrated out."""
-    observations = fitted.observations
-    counts, prior = transition_counts(fitted, chain, draw), prior_weights(fitted, chain, draw)
-    starts = observations.starts_segment
-    first = base_weights(fitted, chain, draw)[
-        observations.step_animal[starts], fitted.draws.path[chain, draw][starts]
-    ]
-    leaving = counts.sum(axis=-1)
-    total = np.broadcast_to(fitted.draws.concentration[chain, draw][:, None], leaving.shape)[leaving > 0]
-    n, a, rows = counts[counts > 0], prior[counts > 0], leaving[leaving > 0]
-    expected = (n * digamma(n + a)).sum() - (rows * digamma(rows + total)).sum()
-    plugged = xlogy(n, n + a).sum() - xlogy(rows, rows + total).sum()
-    integrated = (gammaln(n + a) - gammaln(a)).sum() - (gammaln(rows + total) - gammaln(total)).sum()
-    start = np.log(first).sum()
-    return start + expected, start + plugged, start + integrated
-
-
-def free_parameters(fitted: Fitted, chain: int, draw: int) -> int:
-    """How many numbers of the atoms have an effect on the steps. A shared atom counts once."""
-    occupied = fitted.draws.counts[chain, draw] > 0
-    atoms = fitted.draws.slot_atoms((chain, draw))[occupied]
-    rho = fitted.draws.slot_values((chain, draw))[occupied][:, 8]
-    effects = ((2, rho < 1), (2, rho > 0), (3, rho >= 0), (1, rho < 1), (1, (rho > 0) & (rho < 1)))
-    return sum(size * len(np.unique(atoms[used, column])) for column, (size, used) in enumerate(effects))
 
 
 def require_same_data(tracks: Mapping[str, Tracks]) -> None:
@@ -86,9 +59,8 @@ def difference(one: Tracks, other: Tracks) -> str | None:
         return "the time steps differ"
     if len(one.planar) != len(other.planar):
         return f"{len(one.planar):,} grid points against {len(other.planar):,}"
-    if not all(
-        np.array_equal(getattr(one, n), getattr(other, n)) for n in ("_segment_points", "_segment_animal")
-    ):
+    ours, theirs = ([s.segment_points, s.segment_animal] for s in map(structure_of, (one, other)))
+    if not np.array_equal(ours, theirs):
         return "the segments differ"
     # The last digits of a projection may differ from one machine to another.
     tolerance = 1e-9 * np.nanstd(one.planar, axis=0).max()

@@ -6,10 +6,16 @@ from types import ModuleType
 import numpy as np
 import xarray as xr
 
+from torchstap._model.draws import SlotIndex
 from torchstap._model.fitted import Fitted
-from torchstap._model.spec import COLUMN_PARAMETER, PARAMETERS
 
 _BATCH_SLOTS = 500_000
+_WORDS = {
+    "log_likelihood": "log-likelihood",
+    "log_det_sigma": "scatter of the steps",
+    "pull": "mean pull",
+    "drift": "mean drift",
+}
 
 
 def arviz() -> ModuleType:
@@ -20,16 +26,17 @@ def arviz() -> ModuleType:
     return arviz
 
 
+def quantity_words(fitted: Fitted) -> dict[str, str]:
+    """What to call each monitored quantity."""
+    return {**_WORDS, **fitted.posterior.words.quantities}
+
+
 def monitored(fitted: Fitted) -> xr.Dataset:
     """Each has the dimensions (chain, draw) or (chain, draw, animal), and planar units."""
     draws, scale = fitted.draws, fitted.scaling.scale
-    shared = {"alpha_plus_nu": draws.concentration, "stickiness": draws.stickiness}
-    factors = [f"_{name}" for name in PARAMETERS] if fitted.model.factors > 1 else [""]
-    shared |= {f"log_gamma{name}": draws.log_gamma[..., i] for i, name in enumerate(factors)}
     log_det, pull, drift = _animal_means(fitted)
     total = draws.log_likelihood.sum(axis=-1, dtype=float) - 2 * fitted.observations.steps * np.log(scale)
-    arrays = {"log_likelihood": total}
-    arrays |= {name: values[..., 0] if fitted.model.pooled else values for name, values in shared.items()}
+    arrays = {"log_likelihood": total, **fitted.posterior.monitored()}
     arrays |= {"log_det_sigma": log_det + 4 * np.log(scale), "pull": pull, "drift": drift * scale}
     axes = ("chain", "draw", "animal")
     return xr.Dataset(
@@ -53,13 +60,9 @@ def _animal_means(fitted: Fitted) -> np.ndarray:
             index = chain, slice(first, first + size)
             counts = np.asarray(draws.counts[index])
             draw, animal, slot = np.nonzero(counts)
-            labels = np.broadcast_to(draws.labels[index][draw, animal, slot], (len(draw), 5))
-            pool = np.zeros_like(animal) if fitted.model.pooled else animal
-            ahead, left, xx, xy, yy, tau, rho = (
-                draws.atoms[index][draw, pool, labels[:, COLUMN_PARAMETER[c]], c] for c in range(2, 9)
-            )
+            law = fitted.posterior.law(SlotIndex(chain, first + draw, animal, slot))
             weight = counts[draw, animal, slot] / fitted.observations.animal_steps[animal]
-            values = (np.log(xx * yy - xy**2), (1 - rho) * tau, rho * np.hypot(ahead, left))
+            values = (law.log_determinant, law.pull, np.hypot(*law.drift.T))
             for mean, value in zip(means, values, strict=True):
                 mean[index] = np.bincount(draw * animals + animal, weight * value).reshape(-1, animals)
     return means

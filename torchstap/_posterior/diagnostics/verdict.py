@@ -1,7 +1,7 @@
 """The diagnostics in plain words, with what to try next."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,18 +17,7 @@ LIMITS = (
     f"{SMALLEST_ESS['ess_tail']} in the tails"
 )
 _POOR_FIT = 5  # standard deviations of the log-likelihood, below the best chain's
-_OFTEN_AT_LIMIT = 0.5
 _MOST_LONGER = 8  # times the draws so far, that are suggested
-
-WORDS = {
-    "log_likelihood": "log-likelihood",
-    "alpha_plus_nu": "concentration of the transitions",
-    "stickiness": "stickiness",
-    "log_gamma": "concentration of the states",
-    "log_det_sigma": "scatter of the steps",
-    "pull": "mean pull",
-    "drift": "mean drift",
-} | {f"log_gamma_{name}": f"concentration of {name}" for name in ("mu", "eta", "sigma", "tau", "rho")}
 
 
 @dataclass(frozen=True)
@@ -39,8 +28,8 @@ class Evidence:
     divide_alike: bool  # no chain's partition is much less like the others' than like its own
     noise: float  # the standard deviation of the log-likelihood within a chain
     draws: int  # in each chain
-    at_limit: float  # the share of animals and draws with max_states states
-    max_states: int
+    words: Mapping[str, str]  # for each quantity
+    remark: str  # the model's own, or empty
     folder: str | None  # of the run, as a shell takes it
 
 
@@ -72,13 +61,7 @@ def judge(evidence: Evidence) -> tuple[str, str]:
             f"{table['r_hat'].max():.2f}, with {table['ess_bulk'].min():,.0f} effective draws or more, on "
             f"all {len(table):,} quantities checked."
         )
-    if evidence.at_limit > _OFTEN_AT_LIMIT:
-        text += (
-            f"\nAnimals use all {evidence.max_states} states allowed in {evidence.at_limit:.0%} of the "
-            "draws. That is usual on long tracks, where spare states fit the tails of the steps. To see "
-            "whether it matters, compare the behaviors with those under a higher `--max-states`."
-        )
-    return status, text
+    return status, f"{text}\n{evidence.remark}".rstrip()
 
 
 def _sufficiency(table: pd.DataFrame) -> pd.DataFrame:
@@ -94,7 +77,7 @@ def _short(evidence: Evidence, failing: int) -> str:
     return (
         f"The chains overlap but are too short. Each quantity checked should have {LIMITS}, and "
         f"{failing:,} of the {len(table):,} fall{'s' * (failing == 1)} short. R-hat reaches "
-        f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(slowest)}, has "
+        f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(evidence, slowest)}, has "
         f"{table[part].min():,.0f} effective draws in the {'bulk' if part == 'ess_bulk' else 'tails'}. "
         f"{_likeness(evidence.chains)}\n{_more_draws(factor * evidence.draws, evidence.folder)}"
     )
@@ -120,7 +103,7 @@ def _disagreement(evidence: Evidence) -> str:
         r_hats = table["r_hat"][evidence.separated].fillna(math.inf)
         text += (
             f": they do not overlap on {len(evidence.separated):,} of the {len(table):,} quantities checked, "
-            f"least of all on {_named(r_hats.idxmax())} (R-hat {r_hats.max():.2f})"
+            f"least of all on {_named(evidence, r_hats.idxmax())} (R-hat {r_hats.max():.2f})"
         )
     return f"{text}. {_likeness(chains)} The results pool all the chains, so the modes are mixed by chance."
 
@@ -151,9 +134,9 @@ def chain_list(numbers: Iterable[int]) -> str:
     return f"chains {', '.join(first)} and {last}" if first else f"chain {last}"
 
 
-def _named(key: Any) -> str:
+def _named(evidence: Evidence, key: Any) -> str:
     quantity, animal = key
-    return f"the {WORDS[quantity]}" + (f" of {quoted(animal)}" if animal else "")
+    return f"the {evidence.words[quantity]}" + (f" of {quoted(animal)}" if animal else "")
 
 
 def _more_draws(draws: int, folder: str | None) -> str:

@@ -6,8 +6,10 @@ at random, and animals fitted alone share nothing. So states are compared by the
 
 import numpy as np
 
+from torchstap._model.draws import SlotIndex
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.values import filled_steps, state_numbers
+from torchstap._model.law import Law
+from torchstap._posterior.values import filled_steps
 
 # A state joins a larger one if that would cost it less log-likelihood than this. A tenth per step is
 # what steps 25% longer cost; the fixed part is about what nine free parameters gain by chance.
@@ -17,23 +19,24 @@ _CONTEXTS = 12
 
 def join_alike(fitted: Fitted, chain: int, draw: int, cell: np.ndarray) -> np.ndarray:
     """[occupied slot] numbers from 0, equal where the states move alike. ``cell`` is each step's slot."""
-    occupied = fitted.draws.counts[chain, draw] > 0
-    numbers = state_numbers(fitted.draws, (chain, draw))[occupied]
-    _, first, state = np.unique(numbers, return_index=True, return_inverse=True)
-    values = fitted.draws.slot_values((chain, draw))[occupied][first]
+    occupied = SlotIndex(chain, draw, *np.nonzero(fitted.draws.counts[chain, draw]))
+    _, first, state = np.unique(
+        fitted.posterior.state_numbers(occupied), return_index=True, return_inverse=True
+    )
+    law = fitted.posterior.law(occupied)[first]
 
     step_state = state.astype(np.min_scalar_type(len(first)))[cell]
     sizes = np.bincount(step_state)
     places = (sizes.cumsum() - sizes)[:, None] + (np.arange(_CONTEXTS) + 0.5) * sizes[:, None] / _CONTEXTS
     steps = np.argsort(step_state, kind="stable")[places.astype(int)]
     start, _, bearing = filled_steps(fitted, chain, draw)
-    leader = _leaders(values, sizes, start[steps], bearing[steps])
+    leader = _leaders(law, sizes, start[steps], bearing[steps])
     return np.unique(leader, return_inverse=True)[1][state]
 
 
-def _leaders(values: np.ndarray, sizes: np.ndarray, start: np.ndarray, bearing: np.ndarray) -> np.ndarray:
+def _leaders(law: Law, sizes: np.ndarray, start: np.ndarray, bearing: np.ndarray) -> np.ndarray:
     """[state] from the largest down, a state leads unless a leader is near; the rest follow the nearest."""
-    own = step_moments(values[:, None], start, bearing)
+    own = step_moments(law[:, None], start, bearing)
     nearest = _LOSS_PER_STEP + _LOSS_BY_CHANCE / sizes
     leader = np.full(len(sizes), -1)
     for state in np.argsort(-sizes, kind="stable"):
@@ -41,24 +44,17 @@ def _leaders(values: np.ndarray, sizes: np.ndarray, start: np.ndarray, bearing: 
             continue
         leader[state], nearest[state] = state, -np.inf
         # No divergence is negative, so a single context rules most states out.
-        glance = divergence(own[..., 0], step_moments(values[state], start[:, 0], bearing[:, 0]))
+        glance = divergence(own[..., 0], step_moments(law[state], start[:, 0], bearing[:, 0]))
         near = np.flatnonzero(glance < _CONTEXTS * nearest)
-        loss = divergence(own[:, near], step_moments(values[state], start[near], bearing[near])).mean(-1)
+        loss = divergence(own[:, near], step_moments(law[state], start[near], bearing[near])).mean(-1)
         closer = loss < nearest[near]
         leader[near[closer]], nearest[near[closer]] = state, loss[closer]
     return leader
 
 
-def step_moments(values: np.ndarray, start: np.ndarray, bearing: np.ndarray) -> np.ndarray:
-    """[5, ...] the mean (x, y) and covariance (xx, xy, yy) of the next step under ``values`` [..., 9]."""
-    mu_x, mu_y, eta_x, eta_y, xx, xy, yy, tau, rho = np.moveaxis(values, -1, 0)
-    pull, cos, sin = (1 - rho) * tau, np.cos(bearing), np.sin(bearing)
-    east = pull * (mu_x - start[..., 0]) + rho * (cos * eta_x - sin * eta_y)
-    north = pull * (mu_y - start[..., 1]) + rho * (sin * eta_x + cos * eta_y)
-    cos, sin = np.cos(2 * rho * bearing), np.sin(2 * rho * bearing)
-    middle, half = (xx + yy) / 2, (xx - yy) / 2
-    stretch = half * cos - xy * sin
-    return np.stack([east, north, middle + stretch, half * sin + xy * cos, middle - stretch])
+def step_moments(law: Law, start: np.ndarray, bearing: np.ndarray) -> np.ndarray:
+    """[5, ...] the location (x, y) and scatter (xx, xy, yy) of the next step."""
+    return np.stack([*law.location(start, bearing), *law.scatter(bearing)])
 
 
 def divergence(one: np.ndarray, other: np.ndarray) -> np.ndarray:

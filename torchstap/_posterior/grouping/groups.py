@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._model.draws import Picks, spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.hierarchy import cell_movement, divide
 from torchstap._posterior.grouping.partition import least_variation
 from torchstap._posterior.grouping.sample import StateSample, sample_picks, sample_states
-from torchstap._posterior.values import Picks, spread_draws
 
 logger = logging.getLogger(__name__)
 

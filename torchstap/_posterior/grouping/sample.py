@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from torchstap._model.draws import Picks, spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.alike import join_alike
-from torchstap._posterior.values import Picks, spread_draws
 
 _CELLS = 3_000_000  # draws times steps, within the bounds below
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 200

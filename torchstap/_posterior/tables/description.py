@@ -56,7 +56,7 @@ def _heading(row: Mapping[Any, float], scatter: float) -> str:
         # The limit is about the straightness that a drift of this strength gives.
         if row["straightness"] > 0.25 and row["attracted"] < 0.75:
             return "tending to keep its heading"
-        along = row["rho"] > 0.75 and row["sigma_xx"] > 2 * row["sigma_yy"]
+        along = row["frame"] > 0.75 and row["sigma_xx"] > 2 * row["sigma_yy"]
         return "to and fro along a line" if along else ""
     turn = math.degrees(math.atan2(left, ahead))
     if abs(turn) < 30:

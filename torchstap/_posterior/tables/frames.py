@@ -10,14 +10,15 @@ from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.tables.description import describe
 from torchstap._posterior.tables.parameters import EntryDraws, attractors, parameter_table
 from torchstap._tracks import Tracks
+from torchstap._tracks.record import structure_of
 
 RARE_SHARE = 0.02  # of an animal's steps; the paper's 100 of 4,800
-_DESCRIBED = ("sigma_xx", "sigma_yy", "rho", "pull", "drift_ahead", "drift_left", "attracted")
+_DESCRIBED = ("sigma_xx", "sigma_yy", "frame", "pull", "drift_ahead", "drift_left", "attracted")
 
 
 def step_frame(tracks: Tracks, behavior: Any, probability: np.ndarray) -> pd.DataFrame:
     """A row per step: where it starts, its behavior, and the source's other columns."""
-    points = tracks._step_points
+    points = structure_of(tracks).step_points
     frame = tracks.to_frame().iloc[points].reset_index(drop=True)
     frame = frame.assign(behavior=behavior, probability=probability)
     extras = tracks.extras.iloc[points].reset_index(drop=True)
@@ -61,20 +62,29 @@ def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
     for name, column in zip(tracks.coordinate_names, tracks.to_input(found[:, :2]).T, strict=True):
         table[f"attractor_{name}"] = column
     table[["attractor_radius", "attractor_share"]] = found[:, 2:]
-    table = pd.concat([grouping.index.to_frame(index=False), table, parameter_table(draws)], axis=1)
-    table.insert(2, "description", _descriptions(table.join(_where(table, tracks)), grouping.fitted))
+    table = pd.concat(
+        [
+            grouping.index.to_frame(index=False),
+            table,
+            parameter_table(draws, grouping.fitted.posterior.words),
+        ],
+        axis=1,
+    )
+    table.insert(
+        2, "description", _descriptions(table.join(_unlisted(table, draws, tracks)), grouping.fitted)
+    )
     return table
 
 
-def summary_table(grouping: Grouping, entries: pd.DataFrame) -> pd.DataFrame:
+def summary_table(grouping: Grouping, entries: pd.DataFrame, draws: EntryDraws) -> pd.DataFrame:
     """A row per behavior, over all animals. ``entries`` comes from `entry_table`."""
     table = _movement(grouping, grouping.labels)
     table.insert(0, "animals", np.bincount(grouping.entry_label, ~entries["rare"]).astype(int))
     table.insert(2, "share", table["steps"] / len(grouping.labels))
-    where = _where(entries, grouping.fitted.tracks)
-    parts = entries.join(where)[list(_DESCRIBED)].mul(entries["steps"], axis=0)
+    unlisted = _unlisted(entries, draws, grouping.fitted.tracks)
+    parts = entries.join(unlisted)[list(_DESCRIBED)].mul(entries["steps"], axis=0)
     means = parts.groupby(grouping.entry_label).sum().div(table["steps"], axis=0)
-    places = where[["east", "north"]].groupby(grouping.entry_label)
+    places = unlisted[["east", "north"]].groupby(grouping.entry_label)
     one_place = places.var(ddof=0).sum(axis=1) <= means["sigma_xx"] + means["sigma_yy"]
     means = means.join(places.median().where(one_place, axis=0))
     table.insert(0, "description", _descriptions(table.join(means), grouping.fitted))
@@ -89,7 +99,7 @@ def attractor_places(entries: pd.DataFrame, tracks: Tracks) -> np.ndarray:
 
 def states_table(fitted: Fitted) -> pd.DataFrame:
     """A row per animal and a column per number of states: the posterior probability of that number."""
-    draws, most = fitted.draws, fitted.model.max_states
+    draws, most = fitted.draws, fitted.draws.counts.shape[-1]
     states = np.concatenate([np.count_nonzero(counts, axis=-1) for counts in draws.counts])
     keys = np.arange(states.shape[1]) * most + states - 1
     shares = np.bincount(keys.ravel(), minlength=states.shape[1] * most).reshape(-1, most) / len(states)
@@ -113,9 +123,11 @@ def _movement(grouping: Grouping, groups: np.ndarray) -> pd.DataFrame:
     return table.assign(straightness=means["turn"], probability=means["sure"])
 
 
-def _where(entries: pd.DataFrame, tracks: Tracks) -> pd.DataFrame:
+def _unlisted(entries: pd.DataFrame, draws: EntryDraws, tracks: Tracks) -> pd.DataFrame:
+    """What describing the entries takes beyond their table."""
     east, north = (attractor_places(entries, tracks) - np.nanmean(tracks.planar, axis=0)).T
-    return pd.DataFrame({"attracted": entries["attractor_share"].fillna(0), "east": east, "north": north})
+    attracted = entries["attractor_share"].fillna(0)
+    return pd.DataFrame({"attracted": attracted, "east": east, "north": north, "frame": draws.mean_law.frame})
 
 
 def _descriptions(table: pd.DataFrame, fitted: Fitted) -> list[str]:

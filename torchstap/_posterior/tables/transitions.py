@@ -2,34 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
-from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.tables.parameters import INTERVAL
-from torchstap._posterior.values import transition_counts
-
-
-def base_weights(fitted: Fitted, chain: int, draw: int) -> np.ndarray:
-    """[animal, slot] beta of each occupied slot, 0 for the others."""
-    log_beta = np.asarray(fitted.draws.log_beta[chain, draw], dtype=np.float64)
-    return np.where(fitted.draws.counts[chain, draw] > 0, np.exp(np.clip(log_beta, -300, 0)), 0)
-
-
-def prior_weights(fitted: Fitted, chain: int, draw: int) -> np.ndarray:
-    """[animal, slot, slot] alpha beta + nu I, the Dirichlet weights that the transition counts add to."""
-    total = fitted.draws.concentration[chain, draw][:, None, None]
-    sticky = fitted.draws.stickiness[chain, draw][:, None, None]
-    beta = base_weights(fitted, chain, draw)[:, None, :]
-    weights = total * ((1 - sticky) * beta + sticky * np.eye(beta.shape[-1]))
-    return np.where(beta > 0, np.maximum(weights, 1e-200), 0)
-
-
-def sample_rows(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Dirichlet draws along the last axis, in logarithms because a Gamma of tiny shape underflows."""
-    with np.errstate(divide="ignore", over="ignore"):
-        logs = np.log(rng.standard_gamma(weights + 1)) + np.log(rng.random(weights.shape)) / weights
-    return softmax(logs, axis=-1)
 
 
 def transition_table(grouping: Grouping) -> pd.DataFrame:
@@ -69,9 +44,10 @@ def _one_draw(
     entry, width = grouping.slot_entries(overlap), np.bincount(grouping.entry_animal).max()
     member = (entry - grouping.first_entry[:, None])[..., None] == np.arange(width)
     occupied = entry >= 0
-    weights = transition_counts(fitted, chain, draw) + prior_weights(fitted, chain, draw)
-    weights = (weights @ member.astype(float))[occupied]
-    rows = sample_rows(weights, rng) * fitted.draws.counts[chain, draw][occupied, None]
+    rows = (
+        fitted.posterior.transitions(chain, draw, member, rng)
+        * fitted.draws.counts[chain, draw][occupied, None]
+    )
     lumped = np.zeros((len(grouping.entry_animal), width))
     np.add.at(lumped, entry[occupied], rows)
     cell = occupied.cumsum().reshape(occupied.shape) - 1

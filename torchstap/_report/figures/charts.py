@@ -7,11 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torchstap._model.fitted import Fitted
-from torchstap._model.spec import PARAMETERS
-from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.behaviors import Behaviors, entry_draws_of, grouping_of
 from torchstap._posterior.diagnostics.convergence import Diagnostics
-from torchstap._posterior.diagnostics.monitored import monitored
-from torchstap._posterior.diagnostics.verdict import WORDS
+from torchstap._posterior.diagnostics.monitored import monitored, quantity_words
 from torchstap._posterior.tables import parameters
 from torchstap._posterior.tables.frames import step_lengths, step_turns
 from torchstap._report.figures.legend import Legend
@@ -19,18 +17,11 @@ from torchstap._report.figures.style import FAINT, PALETTE, RARE, SHADES, log_x,
 
 MOST_SHARERS = 12
 _MOST_CHAINS = len(PALETTE) - 1
-_MEANINGS = {
-    "mu": "mu: the attractor",
-    "eta": "eta: the step along the heading",
-    "sigma": "sigma: the scatter of steps",
-    "tau": "tau: the strength of attraction",
-    "rho": "rho: heading against attraction",
-}
 
 
 @styled()
 def steps_and_turns(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = behaviors._grouping, Legend.of(behaviors._grouping)
+    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
     fitted = grouping.fitted
     chosen = np.isin(fitted.observations.step_animal, animals)
     keys = legend.label_key[grouping.labels][chosen]
@@ -66,17 +57,19 @@ def _draw_turns(ax: Axes, turns: np.ndarray, colour: str) -> None:
 
 @styled()
 def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = behaviors._grouping, Legend.of(behaviors._grouping)
-    entries = np.flatnonzero(np.isin(grouping.entry_animal, animals) & ~behaviors._table["rare"])
+    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
+    entries = np.flatnonzero(np.isin(grouping.entry_animal, animals) & ~behaviors.table["rare"])
     # Behavior by behavior, so that a trait which the animals share shows as a block.
     entries = entries[np.argsort(grouping.entry_label[entries], kind="stable")]
     labels = grouping.entry_label[entries]
     names = [plain(animal, 12) for animal, _ in grouping.index[entries]]
     columns = 3 if len(entries) <= 22 else 2
-    figure, axes = panels(6, columns=columns, height=9.8 / columns)
+    meanings = grouping.fitted.posterior.words.parameters
+    figure, axes = panels(len(meanings) + 1, columns=columns, height=9.8 / columns)
     size, places = float(np.clip(420 / columns / len(entries), 4, 8)), np.arange(len(entries))
-    for ax, name in zip(axes, PARAMETERS, strict=False):
-        image = ax.imshow(parameters.sharing(behaviors._draws, name, entries), cmap=SHADES, vmin=0, vmax=1)
+    for ax, name in zip(axes, meanings, strict=False):
+        shared = parameters.sharing(grouping, entry_draws_of(behaviors), name, entries)
+        image = ax.imshow(shared, cmap=SHADES, vmin=0, vmax=1)
         for edge in np.flatnonzero(np.diff(labels)) + 0.5:
             ax.axhline(edge, color=RARE, lw=0.6)
             ax.axvline(edge, color=RARE, lw=0.6)
@@ -88,7 +81,7 @@ def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
         ax.set_yticks(places, names, size=size)
         ax.tick_params(length=0)
         ax.spines[:].set(visible=True, color=FAINT)
-        ax.set_title(_MEANINGS[name])
+        ax.set_title(f"{name}: {meanings[name]}")
     axes[-1].set_axis_off()
     bar = axes[-1].inset_axes((0.05, 0.5, 0.85, 0.05))
     figure.colorbar(image, cax=bar, orientation="horizontal", label="probability of one value")
@@ -112,7 +105,7 @@ def traces(fitted: Fitted, diagnostics: Diagnostics) -> Figure:
             ax.plot(values[row], color=colour, lw=0.6, alpha=0.85)
         r_hat = table["r_hat"].get((name, animal), np.nan)
         about = [plain(animal, 20)] * bool(animal) + [f"R-hat {r_hat:.2f}"] * bool(pd.notna(r_hat))
-        ax.set_title(f"{WORDS[name]}\n{', '.join(about)}", size=9)
+        ax.set_title(f"{quantity_words(fitted)[name]}\n{', '.join(about)}", size=9)
     for ax in axes[-3:]:
         ax.set_xlabel("draw")
     handles = [

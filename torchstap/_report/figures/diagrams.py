@@ -1,6 +1,7 @@
 """The paper's arrow-and-ellipse diagrams: where the next fix falls, from several places and headings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, FancyArrowPatch, Patch
 
-from torchstap._posterior.behaviors import Behaviors
+from torchstap._model.law import Law
+from torchstap._posterior.behaviors import Behaviors, entry_draws_of, grouping_of
 from torchstap._posterior.grouping.alike import step_moments
 from torchstap._report.figures.legend import Legend, title
 from torchstap._report.figures.maps import frame
@@ -25,7 +27,7 @@ _MOST_COLUMNS = 5
 @styled()
 def movement(behaviors: Behaviors, animals: np.ndarray | None) -> Figure:
     """A row for each of ``animals``; for None, each common behavior in an animal that is typical of it."""
-    grouping, table, legend = behaviors._grouping, behaviors._table, Legend.of(behaviors._grouping)
+    grouping, table, legend = grouping_of(behaviors), behaviors.table, Legend.of(grouping_of(behaviors))
     if animals is None:
         entries = _typical_entries(table, legend.label_key[grouping.entry_label], legend.colours)
         columns = len(entries) if len(entries) <= 4 else (len(entries) + 1) // 2
@@ -34,13 +36,15 @@ def movement(behaviors: Behaviors, animals: np.ndarray | None) -> Figure:
         rows = [sorted(common.get_group(animal).nlargest(_MOST_COLUMNS).index) for animal in animals]
         columns = max(map(len, rows))
         entries = [entry for row in rows for entry in row + [None] * (columns - len(row))]
+    laws = entry_draws_of(behaviors).mean_law
+    laws = replace(laws, pull=np.where(table["attractor_radius"].notna(), laws.pull, 0))
     figure, axes = panels(len(entries), columns=columns, height=min(WIDTH / columns, 3.6) + 0.1)
     for ax, entry in zip(axes, entries, strict=True):
         if entry is None:
             ax.set_axis_off()
             continue
         row, label = table.loc[entry], grouping.entry_label[entry]
-        _diagram(ax, _mean_values(row), str(legend.colour(label)), grouping.fitted.tracks.unit)
+        _diagram(ax, laws[entry], str(legend.colour(label)), grouping.fitted.tracks.unit)
         ax.set_title(
             f"{plain(title(grouping, label), 60 // columns)} ({plain(row['animal'], 50 // columns)})"
         )
@@ -49,12 +53,12 @@ def movement(behaviors: Behaviors, animals: np.ndarray | None) -> Figure:
 
 
 @styled()
-def given_states(states: Mapping[str, np.ndarray], unit: str) -> Figure:
-    """A panel for each title and its [9] values."""
+def given_states(states: Mapping[str, Law], unit: str) -> Figure:
+    """A panel for each title and its law."""
     columns = min(len(states), 4)
     figure, axes = panels(len(states), columns=columns, height=min(WIDTH / columns, 3.6) + 0.1)
-    for index, (ax, (name, values)) in enumerate(zip(axes, states.items(), strict=True)):
-        _diagram(ax, values, PALETTE[index % len(PALETTE)], unit)
+    for index, (ax, (name, law)) in enumerate(zip(axes, states.items(), strict=True)):
+        _diagram(ax, law, PALETTE[index % len(PALETTE)], unit)
         ax.set_title(plain(name, 110 // columns))
     _key(figure)
     return figure
@@ -69,23 +73,15 @@ def _typical_entries(table: pd.DataFrame, keys: np.ndarray, colours: tuple[str, 
     return entries
 
 
-def _mean_values(row: pd.Series) -> np.ndarray:
-    """[9] with the mean pull and drift, which the means of tau, eta and rho would not multiply to."""
-    rho = row["rho"]
-    eta = np.array([row["drift_ahead"], row["drift_left"]]) / (rho or 1)
-    tau = row["pull"] / (1 - rho) if pd.notna(row["attractor_radius"]) else 0
-    return np.array([0, 0, *eta, row["sigma_xx"], row["sigma_xy"], row["sigma_yy"], tau, rho])
-
-
-def _diagram(ax: Axes, values: np.ndarray, colour: str, unit: str) -> None:
-    """``values`` [9] have mu at the origin."""
-    pull, drift = (1 - values[8]) * values[7], values[8] * np.hypot(*values[2:4])
-    reach = _REACH * np.sqrt(np.linalg.eigvalsh(values[[[4, 5], [5, 6]]])[1])
+def _diagram(ax: Axes, law: Law, colour: str, unit: str) -> None:
+    """Centred on the attractor."""
+    pull, drift = law.pull, np.hypot(*law.drift)
+    reach = _REACH * np.sqrt(np.linalg.eigvalsh(law.sigma[[[0, 1], [1, 2]]])[1])
     radius = max(2.3 * reach / max(1 - pull, 0.6), 1.6 * drift)
     # Arriving along the circle tells keeping a heading apart from making for the centre.
     places, headings = radius * _AROUND, 1j * _AROUND
     starts = np.column_stack([places.real, places.imag])
-    moments = step_moments(values, starts, np.angle(headings))
+    moments = step_moments(law, law.attractor + starts, np.angle(headings))
     before = starts - 0.4 * radius * np.column_stack([headings.real, headings.imag])
     for start, earlier, (east, north, xx, xy, yy) in zip(starts, before, moments.T, strict=True):
         end = start + np.array([east, north])

@@ -13,6 +13,7 @@ from matplotlib.patches import Circle, Patch
 from torchstap._report.figures.maps import frame
 from torchstap._report.figures.style import INK, MUTED, PALETTE, RARE, panels, plain, some_animals, styled
 from torchstap._tracks import Tracks
+from torchstap._tracks.record import structure_of
 
 MOST_ANIMALS = 6
 MOST_CIRCLES = 150  # of filled-in fixes in one panel
@@ -73,9 +74,12 @@ def _panels(tracks: Tracks, table: pd.DataFrame) -> tuple[Figure, Iterator[Panel
     radii = table[["radius_50", "radius_95"]].to_numpy()
     # A row of NaN before each segment breaks the line there.
     points = np.insert(
-        tracks.planar, tracks._segment_points.cumsum() - tracks._segment_points, np.nan, axis=0
+        tracks.planar,
+        structure_of(tracks).segment_points.cumsum() - structure_of(tracks).segment_points,
+        np.nan,
+        axis=0,
     )
-    owner = np.repeat(tracks._segment_animal, tracks._segment_points + 1)
+    owner = np.repeat(structure_of(tracks).segment_animal, structure_of(tracks).segment_points + 1)
     for axes, number in zip(grid, shown, strict=True):
         axes.set_title(plain(tracks.animals[number]))
     return figure, (

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchstap._base.errors import InputError
-from torchstap._posterior.behaviors import Behaviors, animal_numbers
+from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
 from torchstap._report.figures import charts, diagrams, maps, timelines
 from torchstap._report.figures.style import MUTED, some_animals
 
@@ -17,7 +17,7 @@ Names = Sequence[str] | None
 def _for_animals(
     draw: Callable[[Behaviors, np.ndarray], Figure], most: int | None, behaviors: Behaviors, names: Names
 ) -> Figure:
-    fitted = _checked(behaviors)._grouping.fitted
+    fitted = grouping_of(_checked(behaviors)).fitted
     animals = animal_numbers(fitted.tracks, names)
     if names is not None or most is None or len(animals) <= most:
         return draw(behaviors, animals)
@@ -41,7 +41,7 @@ sharing = partial(_for_animals, charts.sharing, charts.MOST_SHARERS)
 
 
 def movement(behaviors: Behaviors, names: Names) -> Figure:
-    if names is None and not _checked(behaviors)._grouping.per_animal:
+    if names is None and not grouping_of(_checked(behaviors)).per_animal:
         return diagrams.movement(behaviors, None)
     return _for_animals(diagrams.movement, maps.MOST_RANGES, behaviors, names)
 

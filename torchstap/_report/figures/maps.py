@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
-from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.tables.description import length_text
 from torchstap._posterior.tables.frames import RARE_SHARE, attractor_places
@@ -26,11 +26,11 @@ _CELLS = 160
 
 @styled()
 def tracks(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = behaviors._grouping, Legend.of(behaviors._grouping)
+    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
     columns = min(len(animals), 3 if len(animals) < 10 else 5) if len(animals) != 4 else 2
     figure, axes = panels(len(animals), columns=columns, height=min(WIDTH / columns, 6) + 0.1)
     lines = [_lines(grouping, animal) for animal in animals]
-    table = behaviors._table
+    table = behaviors.table
     marked = (table["attractor_radius"].notna() & ~table["rare"]).to_numpy()
     places = attractor_places(table, grouping.fitted.tracks)
     for ax, animal, (ends, labels), box in zip(axes, animals, lines, _boxes(lines), strict=True):
@@ -55,7 +55,7 @@ def tracks(behaviors: Behaviors, animals: np.ndarray) -> Figure:
 
 @styled()
 def space_use(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = behaviors._grouping, Legend.of(behaviors._grouping)
+    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
     fitted, keys = grouping.fitted, legend.label_key[grouping.labels]
     starts = fitted.tracks.planar[fitted.observations.step_point]
     steps = [(fitted.observations.step_animal == animal) & ~np.isnan(starts[:, 0]) for animal in animals]

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from torchstap._base.errors import InputError
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.tables import budgets
 from torchstap._posterior.tables.columns import step_classes
 from torchstap._report.figures.legend import Legend
@@ -23,7 +23,7 @@ _COLUMNS, _LEVELS = 420, 24  # of the picture of one animal's time
 
 @styled()
 def ethogram(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = behaviors._grouping, Legend.of(behaviors._grouping)
+    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
     fitted = grouping.fitted
     steps = np.flatnonzero(np.isin(fitted.observations.step_animal, animals))
     row = np.searchsorted(animals, fitted.observations.step_animal[steps])
@@ -69,7 +69,7 @@ def _time_axis(
 
 def folded_budget(behaviors: Behaviors, by: str) -> pd.DataFrame:
     """The time budget of the legend's keys, which the column ``behavior`` numbers; classes are in ``by``."""
-    grouping = behaviors._grouping
+    grouping = grouping_of(behaviors)
     if grouping.per_animal and by != "animal":
         raise InputError(
             "With per_animal=True a label differs between animals, so only by='animal' can be drawn."
@@ -80,8 +80,8 @@ def folded_budget(behaviors: Behaviors, by: str) -> pd.DataFrame:
 
 @styled()
 def time_budget(behaviors: Behaviors, by: str, animals: np.ndarray) -> Figure:
-    legend, budget = Legend.of(behaviors._grouping), folded_budget(behaviors, by)
-    tracks = behaviors._grouping.fitted.tracks
+    legend, budget = Legend.of(grouping_of(behaviors)), folded_budget(behaviors, by)
+    tracks = grouping_of(behaviors).fitted.tracks
     if by == "animal":
         budget = budget[budget["by"].isin([tracks.animals[animal] for animal in animals])]
     budget = budget.assign(by=budget["by"].cat.remove_unused_categories())

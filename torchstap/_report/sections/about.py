@@ -1,12 +1,14 @@
 """The sections of the page that say what was read, what was fitted, and how well the chains ran."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import count, percent
-from torchstap._posterior.diagnostics.verdict import LIMITS, WORDS
+from torchstap._posterior.diagnostics.monitored import quantity_words
+from torchstap._posterior.diagnostics.verdict import LIMITS
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts
@@ -16,11 +18,6 @@ from torchstap._report.sections.parts import Caution, Part, Picture, Points, Sec
 from torchstap._tracks import Tracks, duration
 
 _MOST_QUANTITIES = 200
-_SHARING = {
-    "parameters": "animals could share any of the five parameters of a state (model M1)",
-    "behaviors": "animals could share whole states (model M2)",
-    "none": "each animal was fitted alone (model M3)",
-}
 
 
 def reading(tracks: Tracks) -> Section:
@@ -62,7 +59,7 @@ def chains(grouping: Grouping, facts: Facts) -> Section:
     worst = table.sort_values("r_hat", ascending=False).head(_MOST_QUANTITIES).reset_index()
     quantities = pd.DataFrame(
         {
-            "Quantity": worst["quantity"].map(WORDS),
+            "Quantity": worst["quantity"].map(quantity_words(grouping.fitted)),
             "Animal": worst["animal"].replace("", "all"),
             "R-hat": worst["r_hat"].map(cells.two_places),
             "Effective draws, bulk": worst["ess_bulk"].map(cells.number),
@@ -108,9 +105,8 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
     scores = pd.DataFrame(
         {heading: [cells.number(facts.criteria[name])] for heading, name in criteria.items()}
     )
-    settings = pd.DataFrame(
-        {"Option": list(facts.settings), "Value": list(map(str, facts.settings.values()))}
-    )
+    options = [(option.name, str(getattr(facts.settings, option.name))) for option in fields(facts.settings)]
+    settings = pd.DataFrame(options, columns=["Option", "Value"])
     parts = (
         _methods_text(grouping, facts),
         Table(
@@ -131,7 +127,6 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
 def _methods_text(grouping: Grouping, facts: Facts) -> str:
     fitted, settings = grouping.fitted, facts.settings
     interval = fitted.tracks.interval
-    priors = {"auto": "priors scaled to the steps", "paper": "the priors of that paper"}
     grouped = (
         f"The states were divided into {count(facts.n, 'behavior')} by the lengths and turns of their steps."
         if facts.n
@@ -141,10 +136,8 @@ def _methods_text(grouping: Grouping, facts: Facts) -> str:
     every = "" if interval is None else f", at intervals of {duration(interval)},"
     return (
         f"The {fitted.observations.steps:,} steps of {count(fitted.observations.animals, 'animal')}{every} "
-        f"were fitted with torchstap {facts.version}: a sticky hierarchical Dirichlet process hidden Markov "
-        "model with STAP emissions (G. Mastrantonio, “The modeling of multiple animals that share behavioral "
-        f"features”), with {priors.get(str(settings['priors']), 'the priors given below')} and at most "
-        f"{fitted.model.max_states} states per animal; {_SHARING[fitted.model.sharing]}. The results rest on "
+        f"were fitted with torchstap {facts.version}: {fitted.posterior.method(settings)}. "
+        "The results rest on "
         f"{count(fitted.draws.chains, 'chain')} of {count(fitted.draws.length, 'draw')}, thinned by "
-        f"{settings['thin']} after {settings['warmup']:,} sweeps of warm-up. {grouped}"
+        f"{settings.thin} after {settings.warmup:,} sweeps of warm-up. {grouped}"
     )

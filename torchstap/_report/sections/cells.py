@@ -1,13 +1,14 @@
 """The tables of the page, with headings, units and rounding for a reader."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import percent
-from torchstap._posterior.behaviors import Behaviors
+from torchstap._model.words import Column
+from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.tables.description import length_text
 from torchstap._report.figures.legend import Legend
 from torchstap._tracks import Tracks
@@ -53,25 +54,17 @@ def keys(table: pd.DataFrame) -> dict[str, object]:
     return {"Animal": table["animal"], "Behavior": table["behavior"].astype(str)}
 
 
-def parameter_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
-    def column(name: str, text: Callable[[float], str] = number) -> list[str]:
-        return intervals(table[name], table[f"{name}_low"], table[f"{name}_high"], text)
+def parameter_columns(table: pd.DataFrame, tracks: Tracks, columns: Iterable[Column]) -> dict[str, object]:
+    def shown(column: Column) -> pd.Series:
+        name, text = column.name, two_places if column.share else number
+        if column.probability:
+            return table[name].map(text)
+        cells = pd.Series(
+            intervals(table[name], table[f"{name}_low"], table[f"{name}_high"], text), table.index
+        )
+        return cells if column.idle is None else cells.where(table[column.idle] < 0.5, NOTHING)
 
-    unit = tracks.unit
-    eta = {f"eta {side} ({unit})": column(f"eta_{axis}") for axis, side in (("x", "ahead"), ("y", "left"))}
-    return {
-        "Pure biased": table["p_biased"].map(two_places),
-        "Pure correlated": table["p_correlated"].map(two_places),
-        "Pull": column("pull", two_places),
-        f"Drift ({unit})": column("drift"),
-        "rho": column("rho", two_places),
-        "tau": pd.Series(column("tau", two_places), table.index).where(table["p_correlated"] < 0.5, NOTHING),
-        **{
-            name: pd.Series(cells, table.index).where(table["p_biased"] < 0.5, NOTHING)
-            for name, cells in eta.items()
-        },
-        **{f"sigma {entry} ({unit}²)": column(f"sigma_{entry}") for entry in ("xx", "xy", "yy")},
-    }
+    return {column.heading.format(unit=tracks.unit): shown(column) for column in columns}
 
 
 def attractor_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
@@ -90,7 +83,7 @@ def attractor_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
 
 def transition_columns(behaviors: Behaviors, legend: Legend, entries: pd.Index) -> dict[str, object]:
     """A column for each common behavior. Where some are folded away, staying has one of its own."""
-    grouping, moves = behaviors._grouping, behaviors._transitions
+    grouping, moves = grouping_of(behaviors), behaviors.transitions
     cells = pd.Series(intervals(moves["probability"], moves["low"], moves["high"], two_places))
     source = grouping.index.get_indexer(pd.MultiIndex.from_frame(moves[["animal", "from"]]))
     targets = {f"To {grouping.names[label]}": moves["to"] == grouping.names[label] for label in legend.own}

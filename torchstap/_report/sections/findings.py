@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import count, percent
-from torchstap._posterior.behaviors import Behaviors, animal_numbers
+from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
 from torchstap._posterior.tables.frames import RARE_SHARE
 from torchstap._report.figures import charts, gallery, timelines
 from torchstap._report.figures.legend import Legend
@@ -25,13 +25,15 @@ class Findings:
 
     def __init__(self, behaviors: Behaviors, animals: Sequence[str] | None) -> None:
         self.behaviors, self.animals = behaviors, animals
-        self.grouping = behaviors._grouping
+        self.grouping = grouping_of(behaviors)
         self.tracks = self.grouping.fitted.tracks
+        self.words = self.grouping.fitted.posterior.words
         self.legend = Legend.of(self.grouping)
 
     @cached_property
     def common(self) -> pd.DataFrame:
-        return self.behaviors._table[~self.behaviors._table["rare"]]
+        table = self.behaviors.table
+        return table[~table["rare"]]
 
     def overview(self, n: int | None) -> Section:
         summary = self.behaviors.summary
@@ -94,14 +96,8 @@ class Findings:
             "the dashed arrow mean that the animal keeps its heading; arrows towards the star mean that it "
             "is drawn there. Each panel has its own scale, and the posterior means of the animal named."
         )
-        parameters = (
-            "Parameters, as posterior means with 95% intervals. Pull is the share of the way to the "
-            "attractor that a step covers, (1 - rho) tau. Drift is the expected step along the last "
-            "heading, rho eta. The first two columns are the probabilities that rho is 0 and that it is 1. "
-            "With neither pull nor drift a behavior is a plain random walk, whatever rho is. A dash marks a "
-            "parameter that has no effect."
-        )
-        common, hidden = self.common, len(self.behaviors._table) - len(self.common)
+        parameters = f"Parameters, as posterior means with 95% intervals. {self.words.about_columns}"
+        common, hidden = self.common, len(self.grouping.index) - len(self.common)
         each = "Each animal's behaviors."
         if hidden:
             each += (
@@ -116,7 +112,12 @@ class Findings:
                 Picture(gallery.movement(self.behaviors, self.animals), diagrams, "movement"),
                 Picture(gallery.steps_and_turns(self.behaviors, None), distributions, "steps-and-turns"),
                 self._by_entry(common, cells.movement_columns(common, self.tracks), each),
-                self._by_entry(common, cells.parameter_columns(common, self.tracks), parameters, folded=True),
+                self._by_entry(
+                    common,
+                    cells.parameter_columns(common, self.tracks, self.words.columns),
+                    parameters,
+                    folded=True,
+                ),
             ),
         )
 
@@ -172,16 +173,14 @@ class Findings:
 
     def sharing(self) -> Section:
         fitted, parts = self.grouping.fitted, list[Part]()
-        if fitted.model.pooled:
+        if self.words.shares:
             caption = (
                 "The probability that two behaviors have the very same value of a parameter. A dark block "
-                "is a trait that those animals share. The strips give each row's and column's behavior. mu "
-                "counts as shared only where it has an effect (rho below 1), and so does eta (rho above 0). "
-                "For a behavior with next to no pull, sharing mu or tau says little."
-            )
+                "is a trait that those animals share. The strips give each row's and column's behavior. "
+            ) + self.words.about_sharing
             parts.append(Picture(gallery.sharing(self.behaviors, self.animals), caption, "sharing"))
         else:
-            parts.append("Each animal was fitted alone, so no parameter can be shared.")
+            parts.append(self.words.about_sharing)
         if len(self.tracks.animals) > 1 and self.tracks.interval is not None:
             longest = some_animals(fitted.observations.animal_steps, charts.MOST_SHARERS)
             animals = longest if self.animals is None else animal_numbers(self.tracks, self.animals)

@@ -10,6 +10,7 @@ from torchstap._report.figures.checks import replicate_figure, residual_figure
 from torchstap._report.figures.forecasts import MOST_ANIMALS, MOST_CIRCLES, filled_map, forecast_map
 from torchstap._report.sections.parts import Caution, Part, Picture, Section, Table
 from torchstap._tracks import Tracks
+from torchstap._tracks.record import structure_of
 
 _MEANINGS = {
     "residual distribution": "Steps are not spread as predicted; wild or repeated fixes can do this.",
@@ -46,7 +47,7 @@ def _checks_section(checks: Checks, tracks: Tracks) -> Section:
             "If the model is right, about 95% of the points and autocorrelations lie in the grey bands."
         )
         parts.append(Picture(residual_figure(checks), caption, "residuals"))
-    steps = len(tracks._step_points)
+    steps = len(structure_of(tracks).step_points)
     some = f" They cover {checks.curves.steps:,} of the {steps:,} steps." * (checks.curves.steps < steps)
     caption = (
         f"The tracks beside {REPLICATES} replicates from the posterior, with the same starts and gaps.{some}"

@@ -21,7 +21,7 @@ def worth_compiling(plan: Plan) -> bool:
     settings = plan.settings
     if settings.compile != "auto":
         return bool(settings.compile)
-    emissions = plan.observations.steps * settings.max_states * settings.chains * settings.sweeps
+    emissions = plan.model.cost(plan.observations, settings).emissions * settings.sweeps
     return emissions / plan.processes >= BREAK_EVEN
 
 

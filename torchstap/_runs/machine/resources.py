@@ -8,7 +8,6 @@ import psutil
 import torch
 
 from torchstap._base.errors import InputError
-from torchstap._hdp.memory import working_bytes
 from torchstap._model.observations import Observations
 from torchstap._runs.plan import Plan
 from torchstap._runs.storage.series import draw_layout
@@ -30,7 +29,7 @@ def check_memory(
 ) -> None:
     """``neighbours`` is how many processes of the run share this machine, this one included."""
     settings = plan.settings
-    working = working_bytes(shard, plan.model, settings.chains, settings.memory_budget)
+    working = plan.model.cost(shard, settings).memory
     batch = 3 * max(draw_bytes(plan), BATCH_BYTES)
     smaller = (
         "fewer chains (--chains), a smaller memory_budget (--memory-budget) or max_states (--max-states)"

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from torchstap._model.observations import Observations
+from torchstap._runs.plan import Plan
 
 
 def balance(animal_steps: np.ndarray, processes: int) -> np.ndarray:
@@ -19,24 +19,13 @@ def balance(animal_steps: np.ndarray, processes: int) -> np.ndarray:
 
 
 def merge(
-    parts: Sequence[Mapping[str, np.ndarray]], owner: np.ndarray, observations: Observations, pooled: bool
+    parts: Sequence[Mapping[str, np.ndarray]], process: np.ndarray, plan: Plan
 ) -> dict[str, np.ndarray]:
     """Each process's [draw, chain, ...] fields as those of one process with all the animals."""
     merged = dict(parts[0])
-    if len(parts) == 1 or not merged:
-        return merged
-    per_animal = ["labels", "counts", "log_beta", "log_likelihood"]
-    if not pooled:
-        per_animal += ["atoms", "concentration", "stickiness", "log_gamma"]
-    segment_owner = owner[observations.segment_animal]
-    owners = dict.fromkeys(per_animal, owner) | {
-        "path": owner[observations.step_animal],
-        "missing": np.repeat(segment_owner, observations.segment_points)[observations.missing],
-        "first_bearing": segment_owner,
-    }
-    for name, whose in owners.items():
-        own = merged[name]
-        merged[name] = np.empty((*own.shape[:2], len(whose), *own.shape[3:]), own.dtype)
-        for process, part in enumerate(parts):
-            merged[name][:, :, whose == process] = part[name]
+    for name, first in parts[0].items():
+        if len(parts) > 1 and (owner := plan.fields[name].owner(plan.observations)) is not None:
+            merged[name] = np.empty((*first.shape[:2], len(owner), *first.shape[3:]), first.dtype)
+            for rank, part in enumerate(parts):
+                merged[name][:, :, process[owner] == rank] = part[name]
     return merged

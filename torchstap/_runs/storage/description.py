@@ -11,14 +11,15 @@ from typing import Any
 from torchstap._base.errors import RunFolderError
 from torchstap._base.files import DamageError, checksum, replacing, sync, verify
 from torchstap._base.version import __version__
+from torchstap._base.wording import quoted
 from torchstap._model.observations import Scaling
 from torchstap._model.priors import Priors
-from torchstap._model.spec import Model
+from torchstap._model.settings import Settings
+from torchstap._models import MODELS
 from torchstap._runs.plan import Plan
-from torchstap._runs.settings import Settings
+from torchstap._runs.storage.formats import FORMAT, upgraded
 from torchstap._tracks import load_tracks, save_tracks
 
-FORMAT = 1
 DESCRIPTION = "run.json"
 TRACKS = "tracks"
 _HELD_OUT = "held-out"
@@ -42,7 +43,7 @@ def describe(plan: Plan, identity: str, tracks: dict[str, int]) -> dict[str, Any
         "python": platform.python_version(),
         "id": identity,
         "settings": asdict(plan.settings),
-        "priors": asdict(plan.model.priors),
+        "model": {"name": plan.model.name, **plan.model.to_json()},
         "scaling": asdict(plan.scaling),
         "processes": plan.processes,
         "compiled": plan.compiled,
@@ -91,10 +92,16 @@ def read_plan(folder: Path, description: dict[str, Any]) -> Plan:
             verify(folder / TRACKS / name, expected)
     except DamageError as error:
         raise DamageError(f"{error} Restore it from a copy.") from None
-    priors, options = Priors(**description["priors"]), description["settings"]
-    settings = Settings(**(options if isinstance(options["priors"], str) else options | {"priors": priors}))
+    options, saved = description["settings"], dict(upgraded(description)["model"])
+    if not isinstance(options["priors"], str):
+        options = options | {"priors": Priors(**options["priors"])}
+    if (name := saved.pop("name")) not in MODELS:
+        raise RunFolderError(
+            f"{folder} holds a fit of the model {quoted(name)}, which torchstap {__version__} does not have. "
+            "Upgrade torchstap to open it."
+        )
+    model, settings = MODELS[name].from_json(saved), Settings(**options)
     scaling = Scaling(tuple(description["scaling"]["centre"]), description["scaling"]["scale"])
-    model = Model(settings.sharing, priors, options["atoms"], settings.max_states)
     return Plan(
         load_tracks(folder / TRACKS),
         scaling,

@@ -35,31 +35,12 @@ class Series:
 
 
 def draw_layout(plan: Plan) -> dict[str, Series]:
-    """The type and shape in which one draw of each field of `Draws` is kept."""
-    observations, model, chains = plan.observations, plan.model, plan.settings.chains
-    slots = (observations.animals, model.max_states)
-    pools = 1 if model.pooled else observations.animals
-    # No more atoms are kept than a pool's slots can use, unless several shards must number them alike.
-    across_shards = model.pooled and plan.processes > 1
-    atoms = model.atoms if across_shards else min(model.atoms, math.prod(slots) // pools)
-    fields = {
-        "path": ("|u1", (observations.steps,)),
-        "labels": ("<i2" if atoms <= np.iinfo(np.int16).max else "<i4", (*slots, model.factors)),
-        "atoms": ("<f8", (pools, atoms, 9)),
-        "counts": ("<i4", slots),
-        "log_beta": ("<f4", slots),
-        "concentration": ("<f8", (pools,)),
-        "stickiness": ("<f8", (pools,)),
-        "log_gamma": ("<f8", (pools, model.factors)),
-        "missing": ("<f8", (len(observations.missing), 2)),
-        "first_bearing": ("<f4", (len(observations.segment_points),)),
-        "log_likelihood": ("<f8", (observations.animals,)),
-    }
-    return {name: Series(dtype, (chains, *shape)) for name, (dtype, shape) in fields.items()}
+    """The type and shape in which one draw of each field is kept."""
+    return {name: Series(f.dtype, (plan.settings.chains, *f.shape)) for name, f in plan.fields.items()}
 
 
-def as_draws(arrays: Mapping[str, np.ndarray]) -> Draws:
-    return Draws(**{name: rows.swapaxes(0, 1) for name, rows in arrays.items() if name != TRACES})
+def as_draws(plan: Plan, arrays: Mapping[str, np.ndarray]) -> Draws:
+    return plan.model.draws(**{name: rows.swapaxes(0, 1) for name, rows in arrays.items() if name != TRACES})
 
 
 def as_traces(arrays: Mapping[str, np.ndarray], tags: tuple[str, ...]) -> dict[str, np.ndarray]:

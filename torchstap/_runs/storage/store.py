@@ -27,6 +27,7 @@ from torchstap._runs.storage.description import (
     write_description,
     write_tracks,
 )
+from torchstap._runs.storage.formats import present_tag
 from torchstap._runs.storage.ownership import setting_up
 from torchstap._runs.storage.series import DRAWS, TRACES, Series, as_draws, as_traces, draw_layout
 
@@ -85,7 +86,7 @@ class FolderStore:
     def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> None:
         if (kept := self._written.tags) and kept != tags:
             # The sampler's moves may have changed since the run began. Its traces keep their columns.
-            columns = [tags.index(tag) if tag in tags else -1 for tag in kept]
+            columns = [tags.index(tag) if tag in tags else -1 for tag in map(present_tag, kept)]
             traces = np.pad(arrays[TRACES], ((0, 0), (0, 0), (0, 1)))[..., columns]
             tags, arrays = kept, {**arrays, TRACES: traces}
         layout = {TRACES: Series("<f8", arrays[TRACES].shape[1:])} | self._written.series
@@ -121,7 +122,7 @@ def _folder_record(folder: Path, plan: Plan, checkpoint: Checkpoint) -> RunRecor
 def _record(
     plan: Plan, arrays: Mapping[str, np.ndarray], tags: tuple[str, ...], folder: Path | None
 ) -> RunRecord:
-    fitted = Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, as_draws(arrays))
+    fitted = Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, as_draws(plan, arrays))
     finished = fitted.draws.length >= plan.settings.draws
     return RunRecord(
         fitted, plan.settings, folder, finished, as_traces(arrays, tags), plan.held_out, plan.version

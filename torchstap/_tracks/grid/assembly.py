@@ -21,7 +21,7 @@ from torchstap._tracks.limits import check_grid
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing import coordinates, extras
 from torchstap._tracks.parsing.rows import Rows
-from torchstap._tracks.record import Tracks
+from torchstap._tracks.record import Structure, Tracks, structure_of
 from torchstap._tracks.time.dates import SECOND
 
 
@@ -36,7 +36,7 @@ def assemble(rows: Rows, options: Options, like: Tracks | None, journal: Journal
     if like is None:
         projection = coordinates.choose_plane(sample([fixes for fixes, _ in gridded]), crs)
     else:
-        projection = replace(like._projection, source=crs)
+        projection = replace(structure_of(like).projection, source=crs)
     points, parts = place(gridded, interval, projection, rows)
     del gridded
     segment_points = np.concatenate([part.segment_points for part in parts])
@@ -48,17 +48,19 @@ def assemble(rows: Rows, options: Options, like: Tracks | None, journal: Journal
         suspects.point_out_dates(points.times[segment_points.cumsum() - 1], journal)
     present, segment_animal = np.unique(owners, return_inverse=True)
     return Tracks(
+        Structure(
+            segment_points=segment_points,
+            segment_animal=segment_animal,
+            projection=projection,
+            options=replace(options, date_order=options.date_order or rows.date_order),
+        ),
         animals=tuple(rows.names[index] for index in present),
         planar=points.planar,
         coordinates=points.coordinates,
         times=points.times.view("datetime64[us]") if rows.clock else _numbers(points.times),
         interval=pd.Timedelta(interval, "us") if rows.clock else None,
-        _segment_points=segment_points,
-        _segment_animal=segment_animal,
         extras=extras.on_grid(rows.extras, points.row, options.decimal),
         account=Account(table, tuple(journal.notes), tuple(journal.warnings), intervals),
-        _projection=projection,
-        _options=replace(options, date_order=options.date_order or rows.date_order),
     )
 
 

@@ -9,30 +9,32 @@ import numpy as np
 from scipy import stats
 from scipy.special import digamma
 
-from torchstap._model.fitted import Fitted
+from torchstap._hdp.parameters import COLUMN_PARAMETER, VALUES
+from torchstap._hdp.posterior.slots import Slots
+from torchstap._hdp.spec import Spec
 from torchstap._model.priors import Priors
-from torchstap._model.spec import COLUMN_PARAMETER
-from torchstap._posterior.values import Picks
-from torchstap._prediction.slots import Slots
 
 _PER_STRATUM = 8
 _TRIES = 8  # candidates for each borrowed state, since many are the animal's own
 
 
 def sample_unused(
-    fitted: Fitted, picks: Picks, slots: Slots, rng: np.random.Generator
+    model: Spec, log_gamma: np.ndarray, slots: Slots, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values [draw, animal, state, 9] and base weights [draw, animal, state]; ``slots`` has every animal."""
+    """Values [draw, animal, state, value] and base weights [draw, animal, state].
+
+    ``slots`` has every animal, and ``log_gamma`` [draw, pool, factor] is of the same draws.
+    """
     draws, animals = slots.alpha.shape
-    pools = 1 if fitted.model.pooled else animals
+    pools = 1 if model.pooled else animals
     tables = _expected_tables(slots).reshape(draws, pools, -1)
-    donors = slots.values.reshape(draws, pools, -1, 9)
-    factors = fitted.model.factors
+    donors = slots.values.reshape(draws, pools, -1, VALUES)
+    factors = model.factors
     factor = np.minimum(COLUMN_PARAMETER, factors - 1)
 
     def borrow(states: int) -> np.ndarray:
         chosen = _choose(tables, (animals // pools * states, factors), rng)[..., factor]
-        return np.take_along_axis(donors, chosen, 2).reshape(draws, animals, states, 9)
+        return np.take_along_axis(donors, chosen, 2).reshape(draws, animals, states, VALUES)
 
     candidates = borrow(_PER_STRATUM * _TRIES)
     same = (candidates[..., None, :] == slots.values[:, :, None]).all(-1)
@@ -40,10 +42,10 @@ def sample_unused(
     first = np.argsort(own, axis=-1, kind="stable")[..., :_PER_STRATUM]
     borrowed, found = np.take_along_axis(candidates, first[..., None], 2), ~np.take_along_axis(own, first, 2)
 
-    gamma = np.maximum(np.exp(fitted.draws.log_gamma[picks]), 1e-12)
+    gamma = np.maximum(np.exp(log_gamma), 1e-12)
     chance = np.broadcast_to(gamma / (gamma + tables.sum(-1, keepdims=True)), (draws, animals, factors))
     renewed = _at_least_one(chance, rng)[..., factor]
-    fresh = np.where(renewed, _from_prior(fitted.model.priors, renewed.shape[:-1], rng), borrow(_PER_STRATUM))
+    fresh = np.where(renewed, _from_prior(model.priors, renewed.shape[:-1], rng), borrow(_PER_STRATUM))
 
     any_fresh = np.minimum(-np.expm1(np.log1p(-chance).sum(-1)), slots.elsewhere)
     fresh_weight = np.where(found.any(-1), any_fresh, slots.elsewhere)[..., None]
@@ -79,11 +81,11 @@ def _at_least_one(chance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _from_prior(priors: Priors, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """[*shape, 9]"""
+    """[*shape, value]"""
     size = int(np.prod(shape))
     sigma = stats.invwishart.rvs(priors.sigma_df, priors.sigma_scale * np.eye(2), size, random_state=rng)
     # With few degrees of freedom a draw can be singular to rounding.
     xx, xy, yy = sigma[:, 0, 0], sigma[:, 0, 1] * (1 - 1e-9), sigma[:, 1, 1]
     normal = rng.normal(0, np.sqrt([priors.mu_variance] * 2 + [priors.eta_variance] * 2), (size, 4))
     rho = np.clip(rng.uniform(-1, 2, size), 0, 1)
-    return np.column_stack([normal, xx, xy, yy, rng.random(size), rho]).reshape(*shape, 9)
+    return np.column_stack([normal, xx, xy, yy, rng.random(size), rho]).reshape(*shape, VALUES)

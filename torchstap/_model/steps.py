@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap._hmm.chains import Chains, Layout
-from torchstap._model.density import coefficients, log_density
+from torchstap._hmm.chains import Layout
+from torchstap._model.law import Law, log_density
 from torchstap._model.observations import Observations
-from torchstap._posterior.values import observed_bearings
 
 _BEARINGS = 64  # over which an unknown bearing is averaged
 _COMPONENT_CELLS = 2**20
@@ -34,7 +33,7 @@ class Steps:
             Layout(observations.segment_points - 1, observations.segment_animal),
             observations.fixes[observations.step_point],
             observations.displacements,
-            observed_bearings(observations),
+            observations.bearings,
         )
 
     @property
@@ -42,15 +41,19 @@ class Steps:
         """[step] whether both its ends and the bearing before it were observed."""
         return ~np.isnan(self.displacement[:, 0] + self.bearing)
 
-    def emission(self, values: np.ndarray, device: torch.device) -> Emission:
-        """Under each animal's own states, ``values`` [draw, animal, state, 9]."""
-        terms = coefficients(torch.as_tensor(values, device=device))
+    def only_whole(self) -> "Steps":
+        """With the other steps taken as not observed."""
+        return replace(self, displacement=np.where(self.whole[:, None], self.displacement, np.nan))
+
+    def emission(self, law: Law, device: torch.device) -> Emission:
+        """Under each animal's own states, ``law`` [draw, animal, state]."""
+        terms = law.on(device).terms()
         animal = torch.as_tensor(self.layout.step_group, device=device)
         return lambda draws, steps: self._log_density(steps, terms[:, draws][:, :, animal[steps]])
 
-    def mixed_emission(self, values: np.ndarray, weights: np.ndarray, device: torch.device) -> Emission:
-        """Under mixtures, ``weights`` [draw, state, mixture], of the states ``values`` [draw, state, 9]."""
-        terms = coefficients(torch.as_tensor(values, device=device))[:, :, None]
+    def mixed_emission(self, law: Law, weights: np.ndarray, device: torch.device) -> Emission:
+        """Under mixtures, ``weights`` [draw, state, mixture], of the states ``law`` [draw, state]."""
+        terms = law.on(device).terms()[:, :, None]
         mixing = torch.as_tensor(weights, device=device)
 
         def emission(draws: slice, steps: slice) -> Tensor:
@@ -65,17 +68,8 @@ class Steps:
 
         return emission
 
-    def chains(
-        self, chain: tuple[np.ndarray, np.ndarray], device: torch.device, *emissions: Emission
-    ) -> Chains:
-        """The hidden chain (initial, transition) over the states of ``emissions``, one after the other."""
-        initial, transition = (torch.as_tensor(part, device=device) for part in chain)
-        return Chains(
-            self.layout, initial, transition, lambda *at: torch.cat([e(*at) for e in emissions], -1)
-        )
-
     def _log_density(self, steps: slice, terms: Tensor) -> Tensor:
-        """[draw, step, state] from ``terms`` [10, draw, step, state].
+        """[draw, step, state] from ``terms`` [term, draw, step, state].
 
         A step with a missing end says nothing. Where only the bearing is unknown, all are equally likely.
         """

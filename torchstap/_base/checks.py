@@ -1,0 +1,56 @@
+"""Checks of single options. Each takes the option's name and value, and returns the value as it is used."""
+
+import math
+import os
+import re
+from numbers import Integral, Real
+from pathlib import Path
+
+import numpy as np
+
+from torchstap._base.errors import InputError
+
+_BYTES = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
+
+
+def whole_number(name: str, value: object, least: float = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def switch(name: str, value: object, other: str = "") -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False{other}, not {value!r}.")
+    return bool(value)
+
+
+def number_below(name: str, value: object, limit: float, wanted: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: object, choices: tuple[str, ...], other: str = "") -> str:
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        raise InputError(f"{name} must be one of {listed}{other}, not {value!r}.")
+    return value
+
+
+def size_in_bytes(name: str, value: object) -> int:
+    """Given in bytes, or as text such as ``"512MiB"`` or ``"2 GB"``."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]?)(?:i?b)?\s*", str(value).lower())
+    size = int(float(match[1]) * _BYTES[match[2]]) if match else 0
+    if size < _BYTES["m"]:
+        raise InputError(
+            f'{name} must be a size of at least 1 MiB, such as "512MiB" or "2GiB", not {value!r}.'
+        )
+    return size
+
+
+def folder_path(name: str, value: object) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise InputError(f"{name} must be the path of a folder, not {value!r}.")
+    return Path(os.path.expanduser(value))

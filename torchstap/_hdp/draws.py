@@ -1,0 +1,42 @@
+"""The kept draws of the paper's model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchstap._hdp.parameters import COLUMN_PARAMETER, PARAMETERS, VALUES
+from torchstap._model.draws import Draws, SlotIndex, stored
+
+
+@dataclass(frozen=True)
+class HdpDraws(Draws):
+    """An occupied slot holds one state, different from the animal's other states.
+
+    Slot and atom numbers mean nothing from one draw to the next. No more atoms are kept than a pool's slots
+    can use. Transition rows are not kept: `Slots` has their law given a draw.
+    """
+
+    labels: np.ndarray = stored("<i2", "animal", "slot", "factor")  # atom numbers within the pool
+    atoms: np.ndarray = stored("<f8", "pool", "atom", "value")
+    log_beta: np.ndarray = stored("<f4", "animal", "slot")  # each state's base weight
+    concentration: np.ndarray = stored("<f8", "pool")  # alpha + nu
+    stickiness: np.ndarray = stored("<f8", "pool")  # nu / (alpha + nu)
+    log_gamma: np.ndarray = stored("<f8", "pool", "factor")
+
+    def pool(self, animal: np.ndarray) -> np.ndarray:
+        return np.asarray(animal) % self.atoms.shape[2]
+
+    def atom_numbers(self, slots: SlotIndex) -> np.ndarray:
+        """[..., parameter] equal within a draw exactly where the atom is the same, across animals too."""
+        numbers = self.labels[slots] + self.atoms.shape[3] * self.pool(slots.animal)[..., None].astype(
+            np.int64
+        )
+        return np.broadcast_to(numbers, (*numbers.shape[:-1], len(PARAMETERS)))
+
+    def values(self, slots: SlotIndex) -> np.ndarray:
+        """[..., value]"""
+        labels = self.labels[slots][..., np.array(COLUMN_PARAMETER) % self.labels.shape[-1]]
+        pool = (
+            np.asarray(numbers)[..., None] for numbers in (slots.chain, slots.draw, self.pool(slots.animal))
+        )
+        return self.atoms[*pool, labels, np.arange(VALUES)]

@@ -1,0 +1,79 @@
+"""The paper's model, as the rest of the package sees it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchstap._gibbs.shards import Shards
+from torchstap._hdp.draws import HdpDraws
+from torchstap._hdp.kernel import Sampler
+from torchstap._hdp.memory import working_bytes
+from torchstap._hdp.parameters import VALUES
+from torchstap._hdp.posterior.meaning import HdpPosterior
+from torchstap._hdp.spec import Spec, default_atoms, resolve_priors
+from torchstap._model.draws import Field
+from torchstap._model.interfaces import Cost, Model
+from torchstap._model.observations import Observations, Scaling
+from torchstap._model.priors import Priors
+from torchstap._model.settings import Settings
+
+
+@dataclass(frozen=True)
+class Hdp(Spec, Model):
+    name = "hdp"
+    draws = HdpDraws
+
+    @classmethod
+    def plan(cls, settings: Settings, observations: Observations) -> tuple[Self, Settings]:
+        atoms = settings.atoms or default_atoms(settings.sharing, observations.animals)
+        priors = resolve_priors(settings.priors, observations)
+        return cls(settings.sharing, priors, atoms, settings.max_states), replace(settings, atoms=atoms)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        return cls(saved["sharing"], Priors(**saved["priors"]), saved["atoms"], saved["max_states"])
+
+    def fields(self, observations: Observations, sharded: bool) -> dict[str, Field]:
+        pools = 1 if self.pooled else observations.animals
+        atoms = self.kept_atoms(observations.animals, sharded)
+        sizes = {
+            "slot": self.max_states,
+            "factor": self.factors,
+            "pool": pools,
+            "atom": atoms,
+            "value": VALUES,
+        }
+        layout = HdpDraws.layout(observations, sizes)
+        if atoms > np.iinfo(layout["labels"].dtype).max:
+            layout["labels"] = replace(layout["labels"], dtype="<i4")
+        for name, field in layout.items():
+            if field.axes[0] == "pool" and not self.pooled:
+                layout[name] = replace(field, axes=("animal", *field.axes[1:]))
+        return layout
+
+    def cost(self, observations: Observations, settings: Settings) -> Cost:
+        memory = working_bytes(observations, self, settings.chains, settings.memory_bytes)
+        return Cost(memory, observations.steps * self.max_states * settings.chains)
+
+    def kernel(
+        self, observations: Observations, settings: Settings, device: torch.device, sharded: bool
+    ) -> Sampler:
+        return Sampler(
+            observations,
+            self,
+            chains=settings.chains,
+            warmup=settings.warmup,
+            device=device,
+            slices=settings.slices,
+            shards=Shards(distributed=sharded),
+            memory_budget=settings.memory_bytes,
+        )
+
+    def posterior(self, observations: Observations, scaling: Scaling, draws: HdpDraws) -> HdpPosterior:
+        return HdpPosterior(self, observations, scaling, draws)

@@ -1,0 +1,1 @@
+"""What the draws of the paper's model mean."""

@@ -1,0 +1,55 @@
+"""The numbers that settle the paper's model."""
+
+from dataclasses import dataclass
+
+from torchstap._base.errors import InputError
+from torchstap._hdp.parameters import PARAMETERS
+from torchstap._model.observations import Observations
+from torchstap._model.priors import Priors, mean_squared_step
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The base measure, its priors and its two truncations.
+
+    A *pool* is a set of animals that draw on the same atoms: all of them, or each alone when
+    ``sharing`` is ``"none"``. A *factor* is one weight vector over a pool's atoms: there is one
+    per parameter when ``sharing`` is ``"parameters"``, and otherwise one for whole states.
+    """
+
+    sharing: str
+    priors: Priors
+    atoms: int
+    max_states: int
+
+    @property
+    def factors(self) -> int:
+        return len(PARAMETERS) if self.sharing == "parameters" else 1
+
+    @property
+    def pooled(self) -> bool:
+        """Whether all animals are one pool."""
+        return self.sharing != "none"
+
+    def kept_atoms(self, animals: int, sharded: bool) -> int:
+        """A draw keeps no more than a pool's slots can use, unless several shards must number them alike."""
+        if self.pooled and sharded:
+            return self.atoms
+        return min(self.atoms, self.max_states * (animals if self.pooled else 1))
+
+
+def default_atoms(sharing: str, animals: int) -> int:
+    """The paper's 100, or enough for every animal to have a few of its own."""
+    return 100 if sharing == "none" else max(100, 4 * animals)
+
+
+def resolve_priors(choice: "str | Priors", observations: Observations) -> Priors:
+    """Turn ``"auto"`` or ``"paper"`` into numbers."""
+    if isinstance(choice, Priors):
+        return choice
+    if choice == "paper":
+        return Priors(20, 20, 3, 1, (0.01, 0.01), (0.01, 0.01))
+    if choice == "auto":
+        square = mean_squared_step(observations)
+        return Priors(20, 4 * square, 3, square, (1, 0.1), (1, 1))
+    raise InputError(f'priors must be "auto", "paper" or a torchstap.Priors, not {choice!r}.')

@@ -1,0 +1,192 @@
+"""All that the run loop, storage, summaries, prediction and the report know of a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstap._hmm.chains import Chains
+from torchstap._model.draws import Draws, Field, Picks, SlotIndex
+from torchstap._model.hmm import Hmm
+from torchstap._model.law import Law
+from torchstap._model.observations import Observations, Scaling
+from torchstap._model.settings import Settings
+from torchstap._model.steps import Steps
+from torchstap._model.words import Words
+
+Decoder = Callable[[Picks], tuple[Chains, np.ndarray]]  # with each state's behavior [draw, animal, state]
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one sweep of all chains."""
+
+    memory: int  # bytes on the device at its peak, estimated
+    emissions: int  # densities of a step under a state
+
+
+class Model(ABC):
+    """A model with all its numbers settled."""
+
+    name: ClassVar[str]  # as a run folder has it
+    draws: ClassVar[type[Draws]]
+
+    @classmethod
+    @abstractmethod
+    def plan(cls, settings: Settings, observations: Observations) -> tuple[Self, Settings]:
+        """The model that the settings ask for, and the settings with what they left open filled in."""
+
+    @abstractmethod
+    def to_json(self) -> dict[str, Any]: ...
+
+    @classmethod
+    @abstractmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self: ...
+
+    @abstractmethod
+    def fields(self, observations: Observations, sharded: bool) -> dict[str, Field]:
+        """Those of `draws`, with their shapes for all the animals."""
+
+    @abstractmethod
+    def cost(self, observations: Observations, settings: Settings) -> Cost: ...
+
+    @abstractmethod
+    def kernel(
+        self, observations: Observations, settings: Settings, device: torch.device, sharded: bool
+    ) -> "Kernel":
+        """For the animals of one process."""
+
+    @abstractmethod
+    def posterior(self, observations: Observations, scaling: Scaling, draws: Any) -> "Posterior":
+        """Of an instance of `draws`."""
+
+
+class Kernel(Protocol):
+    """A Markov kernel for all chains of a fit. Their state is its own affair.
+
+    It draws from torch's global random state, alters nothing that it is given, and reads nothing back to the
+    host. Chains are the first axis of its traces and draws.
+    """
+
+    compiled: bool
+
+    def start(self) -> Any: ...
+
+    def advance(self, state: Any, number: int, /) -> tuple[Any, dict[str, Tensor]]:
+        """Make sweep ``number``, from 0. Its traces go by TensorBoard tag, and include ``log_likelihood``."""
+
+    def record(self, state: Any, /) -> dict[str, Tensor]:
+        """The fields of a draw, in any type that holds their values."""
+
+    def pack(self, state: Any, /) -> dict[str, Tensor]:
+        """What `unpack` needs to go on exactly."""
+
+    def unpack(self, packed: dict[str, Tensor], /) -> Any: ...
+
+
+class Posterior(ABC):
+    """What a model's draws mean. Values are in standardised units, unless they are said to be planar.
+
+    Where ``animals`` are asked for, they are the fit's numbers of them.
+    """
+
+    # The states
+
+    @abstractmethod
+    def law(self, slots: SlotIndex) -> Law: ...
+
+    @abstractmethod
+    def state_numbers(self, slots: SlotIndex) -> np.ndarray:
+        """Integers that are equal within a draw exactly where the state is the same, across animals too."""
+
+    @abstractmethod
+    def parameter(self, name: str, slots: SlotIndex) -> np.ndarray:
+        """One of `Words.parameters`, in planar units, with its own axes last."""
+
+    @abstractmethod
+    def averages(self, slots: SlotIndex, weight: np.ndarray, mean: Law) -> dict[str, np.ndarray]:
+        """The model's own columns of the table of behaviors, in planar units, for one draw.
+
+        A row mixes ``slots`` [row, slot] by a ``weight`` that sums to 1, and their laws to ``mean`` [row],
+        which is planar. Among the columns are ``mu_x``, ``mu_y`` and Sigma's, such as ``sigma_xx``.
+        """
+
+    @abstractmethod
+    def sharing(self, name: str, slots: SlotIndex) -> np.ndarray:
+        """[row, row] the probability that two of ``slots`` [draw, row] have one value of a parameter."""
+
+    # How they follow each other
+
+    @abstractmethod
+    def transitions(self, chain: int, draw: int, member: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """[occupied slot, group] a draw of the chances that the next step is in each group of slots.
+
+        ``member`` [animal, slot, group] is true where a slot belongs to a group.
+        """
+
+    @abstractmethod
+    def hmm(self, picks: Picks) -> Hmm:
+        """For the fitted tracks of all the animals."""
+
+    @abstractmethod
+    def predictive_hmm(self, picks: Picks, animals: np.ndarray, rng: np.random.Generator) -> Hmm:
+        """For later tracks, in which an animal may do what it has not done so far."""
+
+    @abstractmethod
+    def sample_hmm(self, picks: Picks, animals: np.ndarray, rng: np.random.Generator) -> Hmm:
+        """For simulating, with all states among the slots. What a draw leaves open is drawn for each pick."""
+
+    @abstractmethod
+    def decoder(
+        self,
+        steps: Steps,
+        animals: np.ndarray,
+        picks: Picks,
+        behaviors: Callable[[Picks], np.ndarray],
+        common: np.ndarray,
+        device: torch.device,
+    ) -> Decoder:
+        """For labelling ``steps`` under any of the ``picks``, where some ``animals`` may be `NEW`.
+
+        ``behaviors`` gives each slot's [draw, animal, slot]. Any animal may take up the ``common`` ones.
+        """
+
+    # How good the fit is
+
+    @abstractmethod
+    def monitored(self) -> dict[str, np.ndarray]:
+        """Its own quantities that ignore how states are numbered: [chain, draw] or [chain, draw, animal]."""
+
+    @abstractmethod
+    def path_log_probability(self, chain: int, draw: int) -> tuple[float, float, float]:
+        """log p(states | transitions): expected over those, at their mean, and with them integrated out."""
+
+    @abstractmethod
+    def free_parameters(self, chain: int, draw: int) -> int:
+        """How many numbers have an effect on the steps."""
+
+    # In words
+
+    @property
+    @abstractmethod
+    def words(self) -> Words: ...
+
+    @abstractmethod
+    def method(self, settings: Settings) -> str:
+        """What was fitted, as a phrase for a section on methods."""
+
+    def remark(self) -> str:
+        """A paragraph to end the verdict with, if there is cause."""
+        return ""
+
+    def caution(self, traces: Mapping[str, np.ndarray]) -> str:
+        """A warning, if the traces [chain, sweep] after warm-up give cause."""
+        return ""
+
+    def prior_advice(self) -> str:
+        """What to try, if the prior can explain why steps are not spread as predicted."""
+        return ""

@@ -1,0 +1,152 @@
+"""The options of a fit. Their checks, `fit`'s signature and the command's flags all follow from this."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+from torchstap._base.checks import folder_path, number_below, one_of, size_in_bytes, switch, whole_number
+from torchstap._model.priors import Priors
+
+if TYPE_CHECKING:
+    import torch
+
+SHARING = ("parameters", "behaviors", "none")
+MOST_STATES = 128
+
+Check = Callable[[str, Any], Any]
+
+
+@dataclass(frozen=True)
+class About:
+    """All that there is to say of an option, beside its name, type and default."""
+
+    text: str
+    check: Check  # not made where the value and the default are both None
+    panel: str | None  # of the command's help
+    metavar: str | None
+    typed: type  # what is typed after its flag
+
+
+def _option(
+    default: Any, text: str, check: Check, panel: str | None, metavar: str | None, typed: type
+) -> Any:
+    return field(default=default, metadata={About: About(text, check, panel, metavar, typed)})
+
+
+def _count(default: int | None, text: str, panel: str | None, least: int = 1, most: float = math.inf) -> Any:
+    return _option(default, text, partial(whole_number, least=least, most=most), panel, "N", int)
+
+
+def _switch(default: bool, text: str, panel: str | None) -> Any:
+    return _option(default, text, switch, panel, None, bool)
+
+
+def _priors(name: str, value: object) -> str | Priors:
+    if isinstance(value, Priors):
+        return value
+    return one_of(name, value, ("auto", "paper"), " or a torchstap.Priors")
+
+
+def _compile(name: str, value: object) -> bool | str:
+    return "auto" if isinstance(value, str) and value == "auto" else switch(name, value, ' or "auto"')
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    sharing: str = _option(
+        "parameters",
+        'What animals may share: single "parameters", whole "behaviors", or "none".',
+        partial(one_of, choices=SHARING), "Model", "WHAT", str,
+    )  # fmt: skip
+    priors: str | Priors = _option(
+        "auto",
+        '"auto" (scaled to the steps), "paper", or in Python a Priors.',
+        _priors, "Model", "NAME", str,
+    )  # fmt: skip
+    max_states: int = _count(16, "The most states that one animal may use.", "Model", 2, MOST_STATES)
+    atoms: int | None = _count(
+        None, "Values per parameter. By default it grows with the animals.", "Model", 2
+    )
+    standardize: bool = _switch(True, "Centre and scale the coordinates. Results stay in yours.", "Model")
+    holdout: float = _option(
+        0.0,
+        "The share of each track, at its end, to keep out of the fit for scoring predictions.",
+        partial(number_below, limit=1, wanted="a share of at least 0 and below 1"), "Model", "SHARE", float,
+    )  # fmt: skip
+    chains: int = _count(4, "Chains that run side by side.", "Sampling")
+    warmup: int = _count(1000, "Sweeps before the first that is kept.", "Sampling", 0)
+    draws: int = _count(500, "Draws kept from each chain.", "Sampling")
+    thin: int = _count(2, "Sweeps from one kept draw to the next.", "Sampling")
+    slices: bool = _switch(False, "Update paths by the beam step, which is as exact but slower.", "Sampling")
+    seed: int | None = _count(None, "Repeats a run on one machine. Drawn if not given.", "Sampling", 0)
+    device: "str | torch.device" = _option(
+        "auto",
+        '"auto" (CUDA if there is one), "cpu", "cuda" or "cuda:N".',
+        lambda _, device: str(device), "Running", "NAME", str,
+    )  # fmt: skip
+    compile: bool | Literal["auto"] = _option(
+        "auto",
+        'Whether to use torch.compile; "auto" does when the fit is long enough to repay it.',
+        _compile, "Running", None, bool,
+    )  # fmt: skip
+    memory_budget: int | str | None = _option(
+        None,
+        'The size to which a sweep\'s work is chunked, such as "512MiB". By default it suits the device.',
+        size_in_bytes, "Running", "SIZE", str,
+    )  # fmt: skip
+    checkpoint_every: float = _option(
+        60.0,
+        "Seconds between checkpoints.",
+        partial(number_below, limit=math.inf, wanted="0 or more seconds"), "Running", "SECONDS", float,
+    )  # fmt: skip
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            if (value := getattr(self, option.name)) is not None or option.default is not None:
+                name = f"{option.name} (--{option.name.replace('_', '-')})"
+                object.__setattr__(self, option.name, option.metadata[About].check(name, value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(_Options):
+    """The options that a run keeps. In its record, ``seed`` and ``atoms`` are the ones used."""
+
+    behaviors: int | None = _count(None, "Report exactly N behaviors.", None)  # only the commands do
+
+    @property
+    def model(self) -> str:
+        """The name of the model that is asked for."""
+        return "hdp"
+
+    @property
+    def memory_bytes(self) -> int | None:
+        return None if self.memory_budget is None else int(self.memory_budget)
+
+    @property
+    def sweeps(self) -> int:
+        """How many sweeps each chain makes in all."""
+        return self.warmup + self.draws * self.thin
+
+    def draws_after(self, sweeps: int) -> int:
+        """How many draws each chain has kept once it has made this many sweeps."""
+        return max(sweeps - self.warmup, 0) // self.thin
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(_Options):
+    """The keyword arguments of `torchstap.fit`."""
+
+    out: str | os.PathLike[str] | None = _option(
+        None,
+        "A folder for the draws, checkpoints and TensorBoard log. With None, nothing is written.",
+        folder_path, None, "DIR", str,
+    )  # fmt: skip
+    overwrite: bool = _switch(False, "Replace a run in the folder, or put this one beside other files.", None)
+    progress: bool = _switch(True, "Show how far the chains have come. Warnings show either way.", "Running")
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**{option.name: getattr(self, option.name) for option in fields(_Options)})
