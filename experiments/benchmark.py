@@ -26,11 +26,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchstap as ts
-from torchstap._hdp.path_moves import resample_paths
-from torchstap._hdp.turns import CYCLE
+from torchstap._hdp.conditionals.paths import resample_paths
 from torchstap._runs.machine.devices import choose_device, held_settings
 
 CHAINS, STATES = 4, 16
+REPEATS = 16  # of a call that is the same each time
 PARTS = ("sweep", "compile", "fit")
 
 
@@ -49,7 +49,7 @@ class Traffic(TorchDispatchMode):
 
 
 def repeated(call):
-    return lambda: [call() for _ in range(CYCLE)]
+    return lambda: [call() for _ in range(REPEATS)]
 
 
 def peer_calls(plan):
@@ -71,12 +71,11 @@ def time_sweeps(tracks, device, rounds):
     work = {
         "compiled sweep": cycle_of_sweeps(compiled, swept),
         "eager sweep": cycle_of_sweeps(eager, swept),
-        "compiled paths": repeated(
-            lambda: resample_paths(compiled.batch, swept.state, swept.order, frozenset(), {})
-        ),
+        "compiled paths": repeated(lambda: resample_paths(compiled.batch, swept.state)),
         **peer_calls(plan),
     }
-    each = {name: total / CYCLE for name, total in side_by_side(work, device, rounds).items()}
+    calls = dict.fromkeys(work, REPEATS) | dict.fromkeys(("compiled sweep", "eager sweep"), eager.cycle)
+    each = {name: total / calls[name] for name, total in side_by_side(work, device, rounds).items()}
     for name, value in each.items():
         print(f"{name:18}{value * 1e3:8.1f} ms")
     pairs = [
@@ -87,20 +86,20 @@ def time_sweeps(tracks, device, rounds):
     for ours, theirs in pairs:
         if theirs in each:
             print(f"{ours}: {each[theirs] / each[ours]:.1f} times as fast as {theirs}")
-    report_traffic(work["eager sweep"], swept.state, each, device)
+    report_traffic(work["eager sweep"], eager.cycle, swept.state, each, device)
 
 
-def report_traffic(eager_cycle, state, each, device):
+def report_traffic(eager_cycle, sweeps, state, each, device):
     source, target = torch.ones(2, 2**27, device=device)
     bandwidth = 2 * source.nbytes / side_by_side({"copy": lambda: target.copy_(source)}, device, 5)["copy"]
     with Traffic() as traffic:
         eager_cycle()
-    moved = traffic.bytes / CYCLE
+    moved = traffic.bytes / sweeps
     # The least: the steps read for the paths and for the moments; emissions and messages written and read.
     least = 2 * state.steps.nbytes + 4 * state.path.slot.numel() * STATES * 4
     print(f"a copy moves {bandwidth / 1e9:.1f} GB/s")
     print(
-        f"an eager sweep: {traffic.operations / CYCLE:,.0f} operations on {moved / 1e6:,.0f} MB, "
+        f"an eager sweep: {traffic.operations / sweeps:,.0f} operations on {moved / 1e6:,.0f} MB, "
         f"{moved / each['eager sweep'] / bandwidth:.0%} of that rate"
     )
     floor = least / bandwidth

@@ -17,8 +17,8 @@ from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.hdp.joint import draw_joint, statistics, tiny_batch
+from torchstap._gibbs.steps import steps_through
 from torchstap._hdp.kernel import Sampler
-from torchstap._hdp.warmup.start import steps_through
 from torchstap._model.settings import SHARING
 from torchstap._runs.machine.devices import held_settings
 

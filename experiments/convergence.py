@@ -1,7 +1,7 @@
 """Do default fits of simulated tracks reach an R-hat of 1.05 and 200 effective draws, on every quantity?
 
     python experiments/convergence.py [--worlds distinct pack] [--seeds 0 1 2] [--resume]
-    python experiments/convergence.py --without visitors nu,refill [--seconds 30] [--workers 2]
+    python experiments/convergence.py --without - birth_death label_swap,griddy_rho [--seconds 30]
 
 A seed sets both the data and the fit. The data sets are described in worlds.py.
 
@@ -24,14 +24,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 import torch
-from timing import sampler_for
+from timing import fitted_of, sampler_for, without
 from worlds import WORLDS
 
 import torchstap as ts
-from torchstap._hdp.turns import FOR_SMALL_STUDIES
 from torchstap._hdp.warmup.search import SEARCH_UNTIL
-from torchstap._model.draws import Draws
-from torchstap._model.fitted import Fitted
 from torchstap._model.settings import SHARING, Settings
 from torchstap._posterior.diagnostics.convergence import diagnose
 from torchstap._runs.machine.devices import held_settings
@@ -59,8 +56,7 @@ def at_equal_time(arguments, seed, name):
         for number in range(int(SEARCH_UNTIL * sampler.warmup)):
             searched, _ = sampler.advance(searched, number)
         for variant in arguments.without:
-            sampler.moves, swept, records = moves - set(variant.split(",")), searched, []
-            sampler._small = bool(sampler.moves & FOR_SMALL_STUDIES)
+            sampler.moves, swept, records = without(moves, set(variant.split(",")) - {"-"}), searched, []
             began = time.process_time()
             for number in count(sampler.warmup):
                 swept, _ = sampler.advance(swept, number)
@@ -68,13 +64,10 @@ def at_equal_time(arguments, seed, name):
                     break
                 if number % 2 and spent > arguments.seconds / 6:
                     records.append(sampler.record(swept))
-            draws = Draws(
-                **{key: torch.stack([one[key] for one in records], 1).numpy() for key in records[0]}
-            )
-            table = diagnose(Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, draws)).table
+            table = diagnose(fitted_of(plan, records)).table
             ess = table["ess_bulk"].dropna()
             rows[variant] = {
-                "draws": draws.length,
+                "draws": len(records),
                 "R-hat": table["r_hat"].max(),
                 "least ESS": ess.min(),
                 "slowest five": np.exp(np.log(ess.nsmallest(5)).mean()),

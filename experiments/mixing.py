@@ -29,12 +29,10 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.stats import entropy
-from timing import read_dogs, sampler_for, warmed_up
+from timing import fitted_of, read_dogs, sampler_for, warmed_up, without
 from worlds import WORLDS
 
-from torchstap._hdp.families import CONJUGATE
-from torchstap._model.draws import Draws
-from torchstap._model.fitted import Fitted
+from torchstap._hdp.likelihood import CONJUGATE
 from torchstap._posterior.diagnostics.convergence import diagnose
 from torchstap._posterior.diagnostics.monitored import arviz
 from torchstap._runs.machine.devices import held_settings
@@ -43,22 +41,19 @@ CPU = torch.device("cpu")
 THIN = 2
 SLOWEST = 5  # quantities
 SCREENED = (
-    "visitors",
-    "more_paths",
-    "refill",
-    "split_twins",
-    "split_states",
-    "nu",
-    "regrow_ridge",
-    "split_atoms",
-    "swap_mu",
-    "first_states",
-    "scan_rho_eta",
+    "birth_death",
+    "multiple_try",
+    "split_merge_states",
+    "collapsed_nu",
+    "reparameterize",
+    "reparameterize_collapsed",
+    "split_merge_atoms",
+    "label_swap",
+    "block_rho",
+    "griddy_rho",
+    "reassign_state",
 )
-FAMILIES = {
-    "relabel": [f"relabel_{name}" for name in (*CONJUGATE, "state")],
-    "regrow": ["regrow", "regrow_ridge"],
-}
+FAMILIES = {"reassign": [f"reassign_{name}" for name in (*CONJUGATE, "state")]}
 
 
 def design():
@@ -71,9 +66,9 @@ def design():
 class Variant:
     """Chains with their own moves and their own clock."""
 
-    def __init__(self, tracks, swept, without=(), **settings):
+    def __init__(self, tracks, swept, lacking=(), **settings):
         self.plan, self.sampler = sampler_for(tracks, CPU, **settings)
-        self.sampler.moves -= set(without)
+        self.sampler.moves = without(self.sampler.moves, lacking)
         self.swept, self.records, self.seconds = swept, [], 0.0
 
     def advance(self, number):
@@ -84,9 +79,8 @@ class Variant:
         self.seconds += time.process_time() - began
 
     def log_figures(self):
-        plan, names = self.plan, self.records[0]
-        draws = Draws(**{name: torch.stack([one[name] for one in self.records], 1).numpy() for name in names})
-        table = diagnose(Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, draws)).table
+        fitted = fitted_of(self.plan, self.records)
+        draws, table = fitted.draws, diagnose(fitted).table
         log_rate = np.log(table["ess_bulk"].dropna() / self.seconds)
         sharing = [arviz().ess(values) for values in entropies(draws) if values.std() > 0]
         return {
@@ -116,8 +110,8 @@ def study(arguments, seed, name):
     lacking = design() if screening else design()[:1]
     single = {"beam slices": {"slices": True}}
     for move in FAMILIES if screening else arguments.without:
-        single[f"without {move}"] = {"without": FAMILIES.get(move, [move])}
-    options = [{"without": compress(SCREENED, lacks)} for lacks in lacking] + list(single.values())
+        single[f"without {move}"] = {"lacking": FAMILIES.get(move, [move])}
+    options = [{"lacking": compress(SCREENED, lacks)} for lacks in lacking] + list(single.values())
     with held_settings(CPU):
         torch.manual_seed(seed)
         swept = warmed_up(sampler_for(tracks, CPU, **settings)[1])
@@ -141,7 +135,7 @@ def main():
     parser.add_argument("--dogs", type=Path, help="measure on the paper's tracks instead")
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=("pack", "foragers", "brief"))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(2))
-    parser.add_argument("--without", nargs="*", choices=(*SCREENED, *FAMILIES, "slide_rho"))
+    parser.add_argument("--without", nargs="*", choices=(*SCREENED, *FAMILIES))
     parser.add_argument("--chains", type=int, default=8)
     parser.add_argument("--warmup", type=int, default=400)
     parser.add_argument("--sweeps", type=int, default=480)

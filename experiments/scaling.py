@@ -25,8 +25,6 @@ from matplotlib.figure import Figure
 from timing import cycle_of_sweeps, sampler_for, seconds, side_by_side, warmed_up
 
 import torchstap as ts
-from torchstap._hdp.memory import working_bytes
-from torchstap._hdp.turns import CYCLE
 from torchstap._model.pack import pack_of_dogs
 from torchstap._runs.machine.devices import choose_device, held_settings
 
@@ -60,6 +58,7 @@ class Worker:
         cls.held.enter_context(held_settings(cls.device))  # until the process ends
         torch.manual_seed(0)
         cls.plan, sampler = sampler_for(tracks_of(lengths), cls.device, compiled, chains=1, warmup=16)
+        cls.sweeps = sampler.cycle
         cls.cycle = cycle_of_sweeps(sampler, warmed_up(sampler))
 
     @classmethod
@@ -73,10 +72,14 @@ class Worker:
         seconds(cls.cycle, cls.device)  # which waits for the device
 
     @classmethod
-    def memory(cls):
+    def figures(cls, seconds):
         used = torch.cuda.max_memory_allocated(cls.device) if cls.device.type == "cuda" else cls.peak
-        estimate = working_bytes(cls.plan.observations, cls.plan.model, 1, None)
-        return {"peak GiB": used / 2**30, "sampler's estimate, GiB": estimate / 2**30}
+        estimate = cls.plan.model.cost(cls.plan.observations, cls.plan.settings).memory
+        return {
+            "ms a sweep": seconds / cls.sweeps * 1e3,
+            "peak GiB": used / 2**30,
+            "sampler's estimate, GiB": estimate / 2**30,
+        }
 
 
 def measure(sizes, device_name, compiled):
@@ -92,7 +95,7 @@ def measure(sizes, device_name, compiled):
             call(size, Worker.prepare, size, device_name, compiled)
         sweeps = {size: partial(call, size, Worker.sweep) for size in pools}
         times = side_by_side(sweeps, torch.device("cpu"), ROUNDS)
-        return {size: {"ms a sweep": times[size] / CYCLE * 1e3} | call(size, Worker.memory) for size in pools}
+        return {size: call(size, Worker.figures, times[size]) for size in pools}
 
 
 def draw(table, path):

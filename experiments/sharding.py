@@ -1,8 +1,8 @@
 """Is a sharded fit exact, and how much do its processes exchange?
 
-    torchrun --nproc-per-node 2 experiments/sharding.py CASE.json
+    torchrun --nproc-per-node 2 experiments/sharding.py tests/runs/machine/two_animals.json
 
-CASE.json holds tiny ``tracks``, their ``priors``, and ``answers``: for each model, posterior expectations
+The file holds tiny ``tracks``, their ``priors``, and ``answers``: for each model, posterior expectations
 that were computed without a Markov chain. Exits with 1 if an estimate is further from its answer than
 Monte Carlo error allows.
 """
@@ -18,7 +18,6 @@ import pandas as pd
 import torch
 
 import torchstap as ts
-from torchstap._hdp.turns import CYCLE
 from torchstap._model.pack import pack_of_dogs
 from torchstap._model.settings import Settings
 from torchstap._runs.loop import Loop
@@ -70,12 +69,12 @@ def discrepancies(run, answer):
     return pd.DataFrame(rows).T
 
 
-def exchanged(team, sharing, dogs, fixes, sweeps=2 * CYCLE):
+def exchanged(team, sharing, dogs, fixes, sweeps=64):
     """What one process sends in a sweep of one chain after warm-up, and the size of a kept draw."""
     tracks = ts.read_tracks(pack_of_dogs(dogs, fixes))
     plan = make_plan(tracks, Settings(sharing=sharing, chains=1, warmup=0, seed=0), team.size)
     with held_settings(CPU):
-        sampler = Loop(plan, team, CPU, None).sampler
+        sampler = Loop(plan, team, CPU, None).kernel
         state = sampler.start()
         before = sampler.batch.all_shards.bytes_sent
         for sweep in range(sweeps):

@@ -2,15 +2,15 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import torch
 
 import torchstap as ts
 from torchstap._hdp.kernel import Sampler
-from torchstap._hdp.sweep import Swept
-from torchstap._hdp.turns import CYCLE
+from torchstap._hdp.moves import JUMP, MOVES, Move, Swept
+from torchstap._model.fitted import Fitted
 from torchstap._model.pack import pack_of_dogs
 from torchstap._model.settings import Settings
 from torchstap._runs.plan import Plan, make_plan
@@ -25,8 +25,25 @@ def read_dogs(path: Path | None) -> ts.Tracks:
 
 def sampler_for(tracks: ts.Tracks, device: torch.device, compiled: bool, **settings) -> tuple[Plan, Sampler]:
     plan = make_plan(tracks, Settings(**settings))
-    options = {name: getattr(plan.settings, name) for name in ("chains", "warmup", "slices", "memory_budget")}
-    return plan, Sampler(plan.observations, plan.model, device=device, compile=compiled, **options)
+    sampler = plan.model.kernel(plan.observations, plan.settings, device, sharded=False)
+    sampler.compiled = compiled
+    return plan, sampler
+
+
+def without(moves: tuple[Move, ...], names: Iterable[str]) -> tuple[Move, ...]:
+    names = set(names)
+    if unknown := names - {move.name for move in MOVES if move.kind is JUMP}:
+        raise SystemExit(f"Only jumps can be left out, not {', '.join(sorted(unknown))}.")
+    return tuple(move for move in moves if move.name not in names)
+
+
+def fitted_of(plan: Plan, records: list[dict[str, torch.Tensor]]) -> Fitted:
+    """From what `Sampler.record` returned."""
+    fields = {
+        name: torch.stack([one[name] for one in records], 1).numpy().astype(field.dtype)
+        for name, field in plan.fields.items()
+    }
+    return Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, plan.model.draws(**fields))
 
 
 def warmed_up(sampler: Sampler) -> Swept:
@@ -37,11 +54,11 @@ def warmed_up(sampler: Sampler) -> Swept:
 
 
 def cycle_of_sweeps(sampler: Sampler, swept: Swept) -> Callable[[], None]:
-    """A call that makes CYCLE sweeps after warm-up, so that every move has its turn, traces included."""
+    """A call that makes a cycle of sweeps after warm-up, so that every move has its turn, traces included."""
 
     def cycle() -> None:
         nonlocal swept
-        for number in range(sampler.warmup, sampler.warmup + CYCLE):
+        for number in range(sampler.warmup, sampler.warmup + sampler.cycle):
             swept, _ = sampler.advance(swept, number)
 
     return cycle

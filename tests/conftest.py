@@ -14,14 +14,16 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # workers that each start a thread per 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def required(variable, reason):
+    """Skip a test for want of something, unless the variable says that this machine has it."""
+    (pytest.fail if os.environ.get(variable) else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real tracks, which belong to others and so are not in the repository."""
     if not SHARED_DATA.is_dir():
-        reason = f"the real tracks are not at {SHARED_DATA}"
-        if os.environ.get("TORCHSTAP_REQUIRE_DATA"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+        required("TORCHSTAP_REQUIRE_DATA", f"the real tracks are not at {SHARED_DATA}")
     return SHARED_DATA
 
 
@@ -33,6 +35,17 @@ def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("there is no CUDA device")
     return torch.device(request.param)
+
+
+@pytest.fixture
+def compiler(device):
+    """For tests of the compiled path, which needs a C++ compiler, or Triton on a GPU."""
+    import torch
+
+    try:
+        torch.compile(lambda values: values.exp() + 1, fullgraph=True)(torch.ones(8, device=device))
+    except Exception as error:  # torch's own trial, so that a fault of ours cannot cause a skip
+        required("TORCHSTAP_REQUIRE_COMPILER", f"torch cannot compile here ({type(error).__name__})")
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ import dataclasses
 import inspect
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -99,3 +101,43 @@ def test_imports_run_one_way():
             if target != layer and depth.get(target, len(depth)) >= depth[layer]:
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {name}")
     assert not wrong
+
+
+def test_only_the_table_of_models_names_one():
+    wrong = [
+        f"{path.relative_to(PACKAGE)} imports {name}"
+        for path in PACKAGE.rglob("*.py")
+        for name in imports(path)
+        if name.split(".")[1:2] in (["_hdp"], ["_gibbs"])
+        and path.relative_to(PACKAGE).parts[0] not in ("_hdp", "_gibbs", "_models.py")
+    ]
+    assert not wrong
+
+
+def foreign_privates(source):
+    """The private members that a module uses, but for its own objects' and those that it defines."""
+    nodes, own, used = list(ast.walk(ast.parse(source))), set(), set()
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            own.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            own.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            (own if getattr(node.value, "id", None) in ("self", "cls") else used).add(node.attr)
+        elif isinstance(node, ast.keyword) and node.arg:
+            used.add(node.arg)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("torchstap."):
+            used |= {alias.name for alias in node.names}
+    return {name for name in used - own if name.startswith("_") and not name.endswith("__")}
+
+
+def test_no_module_reaches_into_anothers_private_members():
+    planted = "from torchstap.a import _one\nrun._two = Tracks(_three=self._four)"
+    assert foreign_privates(planted) == {"_one", "_two", "_three"}
+    found = {str(path): foreign_privates(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+    assert not {name: members for name, members in found.items() if members}
+
+
+def test_help_does_not_wait_for_torch_or_pandas():
+    code = "import sys, torchstap._cli; sys.exit(bool({'torch', 'pandas'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

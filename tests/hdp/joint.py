@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from scipy import stats
 
+from torchstap._gibbs.paths import Path
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.conditionals.paths import sort_steps
-from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.moves import MOVES, Stage, sweep
 from torchstap._hdp.spec import Spec
-from torchstap._hdp.state import Path, State
+from torchstap._hdp.state import State
 from torchstap._model.observations import Observations
 from torchstap._model.priors import Priors
 
@@ -117,10 +117,6 @@ def draw_joint(batch, rng):
     fields["atoms"] = _draw_atoms(batch, rng)
     fields = {name: torch.as_tensor(value, device=batch.device) for name, value in fields.items()}
     return with_new_data(batch, State(steps=None, path=Path.of(batch, fields.pop("slot")), **fields), rng)
-
-
-def likelihood_of(batch, state):
-    return Likelihood.of(batch, state, sort_steps(batch, state.path))
 
 
 def step_labels(batch, state):
@@ -247,3 +243,18 @@ def departures(scores):
 
 def assert_invariant(batch, move, rounds):
     assert departures(drift(batch, move, rounds)) == {}
+
+
+def moves_named(*names):
+    """The rows of the table of moves that have these names, in its order."""
+    assert set(names) <= {move.name for move in MOVES}
+    return [move for move in MOVES if move.name in names]
+
+
+def applied(batch, state, moves):
+    """The state after some moves alone. Those that are given the table counts share one draw of them."""
+    for move in moves:
+        if move.stage is not Stage.GIVEN_TABLES:
+            state, _ = move.function(batch, state)
+    given_tables = [move for move in moves if move.stage is Stage.GIVEN_TABLES]
+    return sweep(batch, state, given_tables)[0].state if given_tables else state

@@ -3,6 +3,7 @@ import pandas as pd
 import torch
 from scipy import stats
 
+from torchstap._hdp.parameters import law_of
 from torchstap._model.observations import Observations
 from torchstap._model.pack import pack_of_dogs
 from torchstap._model.simulation import Departures, Repertoires, simulate
@@ -33,7 +34,7 @@ DEPARTURES = Departures(
 
 
 def simulated():
-    repertoires = Repertoires(np.array([VALUES] * REPLICATES), np.array([TRANSITION] * REPLICATES))
+    repertoires = Repertoires(law_of(np.array([VALUES] * REPLICATES)), np.array([TRANSITION] * REPLICATES))
     result = simulate(repertoires, DEPARTURES, np.random.default_rng(0))
     return result, Observations(result.fixes[0], DEPARTURES.steps + 1, DEPARTURES.animal)
 

@@ -7,6 +7,7 @@ from tests.states import state_values
 from torchstap import read_tracks
 from torchstap._hdp.draws import HdpDraws
 from torchstap._hdp.model import Hdp
+from torchstap._hdp.parameters import law_of
 from torchstap._hdp.spec import resolve_priors
 from torchstap._model.fitted import Fitted, observe
 from torchstap._model.observations import Scaling
@@ -30,7 +31,7 @@ def simulated(repertoires=REPERTOIRES, states=STATES, steps=400, seed=0):
     animals, size = own.shape
     rows = np.where(np.eye(size), STAY, (1 - STAY) / max(size - 1, 1))
     made = simulate(
-        Repertoires(states[own][None], np.broadcast_to(rows, (1, animals, size, size))),
+        Repertoires(law_of(states[own][None]), np.broadcast_to(rows, (1, animals, size, size))),
         Departures(
             np.arange(animals),
             np.full(animals, steps + 1),

@@ -44,7 +44,11 @@ def test_location_draws_fill_only_the_missing_fixes(gappy):
 
 def test_no_transition_is_counted_across_a_gap(gappy):
     fitted = fitted_by_hand(gappy, blurred(truth_of(gappy)))
-    assert list(transition_counts(fitted, 0, 0).sum(axis=(1, 2))) == [(19 - 1) + (25 - 1), 59, 59]
+    assert list(transition_counts(fitted.observations, fitted.draws, 0, 0).sum(axis=(1, 2))) == [
+        (19 - 1) + (25 - 1),
+        59,
+        59,
+    ]
 
 
 def test_spread_draws_take_equally_from_every_chain(gappy):

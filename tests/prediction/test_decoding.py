@@ -9,8 +9,7 @@ from scipy import integrate
 import torchstap as ts
 from tests.prediction.support import STATES, read, simulated, true_run
 from torchstap import predict
-from torchstap._hdp.posterior import slots
-from torchstap._model import steps
+from torchstap._hdp.parameters import law_of
 from torchstap._model.observations import Observations
 from torchstap._model.pack import pack_of_dogs
 from torchstap._model.steps import Steps
@@ -65,8 +64,8 @@ def test_a_real_fit_labels_new_tracks(pack):
 def test_an_animal_is_labelled_the_same_alone_and_in_small_batches(
     truth, later, decoded, monkeypatch, device
 ):
-    monkeypatch.setattr(slots, "_TABLES_AT_ONCE", 1)
-    monkeypatch.setattr(steps, "_COMPONENT_CELLS", 500)
+    monkeypatch.setattr("torchstap._model.draws._TABLES_AT_ONCE", 1)
+    monkeypatch.setattr("torchstap._model.steps._COMPONENT_CELLS", 500)
     alone = predict.decode(truth[0], read(later[later.animal == "z"]), behaviors=truth[1], device=device.type)
     pd.testing.assert_frame_equal(alone, decoded[decoded.animal == "z"].reset_index(drop=True))
 
@@ -87,7 +86,7 @@ def test_missing_fixes_and_gaps_leave_the_other_steps_right(truth, later):
 def test_an_unknown_bearing_is_averaged_and_a_missing_end_says_nothing():
     fixes = np.array([[0, 0], [200, 150], [np.nan, np.nan], [300, 300], [300, 300], [250, 380.0]])
     steps = Steps.of(Observations(fixes, np.array([6]), np.array([0])))
-    found = steps.emission(STATES.to_numpy(copy=True)[None, None], torch.device("cpu"))(
+    found = steps.emission(law_of(STATES.to_numpy(copy=True)[None, None]), torch.device("cpu"))(
         slice(1), slice(0, 5)
     )[0]
     assert not steps.whole.any()

@@ -1,18 +1,13 @@
 import logging
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
 
 import torchstap as ts
 from tests.prediction.support import STATES, read, simulated, true_run
 from torchstap import predict
-from torchstap._hdp.posterior import unused_states
-from torchstap._hdp.posterior.slots import Slots
-from torchstap._model.draws import spread_draws
 from torchstap._prediction.held_out import log_predictive, rank
 from torchstap.distributions import STAP
 
@@ -101,37 +96,3 @@ def test_what_cannot_be_scored_is_refused(truth):
         predict.held_out(run, later.replace({"animal": {"a": "q"}}))
     with pytest.raises(ts.TorchstapError, match="one and other hold out different steps"):
         rank({"one": (run._fitted, read(later)), "other": (run._fitted, read(later.iloc[1:]))})
-
-
-@pytest.mark.parametrize("sharing", ["parameters", "behaviors", "none"])
-def test_unused_states_fill_the_rest_of_the_base_measure(sharing):
-    fitted = true_run(simulated(100), sharing=sharing, draws=20)[0]._fitted
-    picks = spread_draws(fitted.draws, 20)
-    slots = Slots.of(fitted, picks)
-    values, weights = unused_states.sample_unused(fitted, picks, slots, np.random.default_rng(0))
-    np.testing.assert_allclose(weights.sum(-1), slots.elsewhere)
-    own = ((values[..., None, :] == slots.values[:, :, None]).all(-1) & (slots.counts > 0)[:, :, None]).any(
-        -1
-    )
-    assert not (weights * own)[..., :8].any()
-    known = np.isin(values[..., 4], slots.values[..., 4]) & (weights > 0)
-    assert known.any() == (sharing != "none")
-
-
-def test_expected_tables_are_those_of_the_chinese_restaurant(truth):
-    slots = Slots.of(truth[0]._fitted, spread_draws(truth[0]._fitted.draws, 1), np.array([2]))
-    slots = replace(slots, moves=np.array([[[[30, 4], [5, 0]]]]))
-    base = 2 * 0.24
-    first = (base / (base + 8 + np.arange(30))).sum() + (base / (base + np.arange(5))).sum()
-    np.testing.assert_allclose(
-        unused_states._expected_tables(slots)[0, 0], [first, (base / (base + np.arange(4))).sum()], rtol=1e-6
-    )
-
-
-def test_renewed_factors_are_independent_given_that_there_is_one():
-    chance = np.array([0.1, 0.5, 0.3])
-    events = unused_states._at_least_one(np.tile(chance, (1000, 1)), np.random.default_rng(0)).reshape(-1, 3)
-    patterns = (np.arange(1, 8)[:, None] >> np.arange(3)) & 1
-    expected = np.where(patterns, chance, 1 - chance).prod(1)
-    counts = np.bincount(events @ [1, 2, 4], minlength=8)
-    assert stats.chisquare(counts[1:], len(events) * expected / expected.sum()).pvalue > 1e-4

@@ -3,10 +3,12 @@
 import inspect
 import logging
 import os
+import pickle
 import random
 import re
 from contextlib import ExitStack
 from dataclasses import fields, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +20,6 @@ from tests.runs.support import SWEEPS, assert_same_draws, fit
 from torchstap._base.errors import InputError, SamplingError
 from torchstap._cli import fit as commands
 from torchstap._hdp.kernel import Sampler
-from torchstap._hdp.posterior.wording import atom_shortage
 from torchstap._model.settings import Settings
 from torchstap._runs.machine import compiling, devices
 from torchstap._runs.plan import make_plan
@@ -47,6 +48,26 @@ def test_python_and_the_command_line_have_the_same_options_and_defaults():
     for field in fields(Settings):
         assert command[field.name].default == field.default, field.name
         assert field.name == "behaviors" or python[field.name].default == field.default, field.name
+
+
+def test_fit_is_a_plain_function_to_its_callers():
+    names = list(inspect.signature(ts.fit).parameters)
+    assert all(f"\n    {name}: " in inspect.getdoc(ts.fit) for name in names)
+    assert (ts.fit.__name__, pickle.loads(pickle.dumps(ts.fit))) == ("fit", ts.fit)
+    assert ts.fit(tracks=support.tracks(), progress=False, **support.TINY).finished
+    for wrong in ({"chain": 2}, {"behaviors": 2}):
+        with pytest.raises(TypeError, match="unexpected keyword argument"):
+            fit(**wrong)
+
+
+@pytest.mark.parametrize(("answer", "meant"), [("auto", "auto"), ("yes", True), ("no", False)])
+def test_flags_arrive_as_the_settings_that_python_would_give(answer, meant, command, tiny_csv, monkeypatch):
+    given = []
+    monkeypatch.setattr(commands, "_fit_and_write", lambda _, *rest: given.append(rest))
+    flags = ["--compile", answer, "--memory-budget", "2MiB", "--slices", "--no-standardize", "--no-progress"]
+    assert command("fit", tiny_csv, "--crs", "planar", "--out", "run", "--behaviors", 2, *flags).code == 0
+    expected = Settings(compile=meant, memory_budget=2**21, slices=True, standardize=False, behaviors=2)
+    assert given == [(expected, Path("run"), False, False)]
 
 
 @pytest.mark.parametrize(("text", "size"), [("512MiB", 1 << 29), ("1.5 GB", 3 << 29), (2e9, 2 * 10**9)])
@@ -235,7 +256,7 @@ def test_atoms_that_run_short_are_warned_of(unbroken, caplog):
     fit(atoms=2)
     assert re.search(r"atoms run short: 2 of the 2 .*--atoms 8", caplog.text)
     roomy = replace(unbroken._fitted, model=replace(unbroken._fitted.model, atoms=100))
-    assert atom_shortage(replace(unbroken._record, fitted=roomy)) is None
+    assert not replace(unbroken._record, fitted=roomy).caution
 
 
 def test_held_out_fixes_are_not_fitted_and_are_kept_with_the_run(tmp_path):

@@ -11,6 +11,7 @@ from tests.runs import support
 from tests.runs.support import SWEEPS, fit
 from torchstap._hdp.kernel import Sampler
 from torchstap._model.settings import Settings
+from torchstap._posterior.diagnostics.convergence import scalars_of
 from torchstap._runs import loop, progress
 from torchstap._runs.storage.board import FADING, Board
 
@@ -55,7 +56,7 @@ def test_the_log_is_live_and_ends_with_the_diagnostics(monkeypatch, tmp_path):
     assert shown.pop("verdict")
     assert shown
     for tag, [(_, value)] in shown.items():
-        assert value == np.float32(run.diagnostics()._scalars()[tag])
+        assert value == np.float32(scalars_of(run.diagnostics())[tag])
 
 
 def test_a_terminal_gets_a_bar_with_the_time_left(monkeypatch):

@@ -17,10 +17,10 @@ _OPTIONS: dict[str, Any] = {
 
 
 @dataclass
-class Kernels:
+class Fuser:
     """Hands back a function as it is, or compiled for this fit's shapes.
 
-    Kernels draw no random numbers, so both paths follow the same random stream.
+    Such functions draw no random numbers, so both paths follow the same random stream.
     """
 
     compiled: bool = False

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchstap._model.observations import Observations
 
-BLOCK, _LONG_TRACKS_BLOCK = 56, 32  # with longer blocks, a small study's sweep would pass 3,000 operations
+BLOCK = 56  # steps. A bout can be born only within a block; shorter ones take fewer rounds.
 _MOST_LANES = 64
 _TILE_COST = 4  # what a tile costs beside its lanes, in lanes
 
 
-def block_length(observations: Observations, long_tracks: bool) -> int:
-    """A visitor's bout must fit in a block. Shorter blocks are faster, and pad a tiny track less."""
-    return min(_LONG_TRACKS_BLOCK if long_tracks else BLOCK, 2 * int(observations.animal_steps.max()) + 2)
+def block_length(observations: Observations, longest: int = BLOCK) -> int:
+    """A tiny track is padded less in shorter blocks."""
+    return min(longest, 2 * int(observations.animal_steps.max()) + 2)
 
 
 @dataclass(frozen=True)

@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchstap._gibbs.compiling import Kernels
-from torchstap._gibbs.layout import BLOCK, Blocks, Gaps
+from torchstap._gibbs.layout import BLOCK
+from torchstap._gibbs.padded import Padded
 from torchstap._gibbs.shards import Shards
-from torchstap._hdp.memory import chunk_steps
+from torchstap._hdp.memory import chunk_bytes_per_step
 from torchstap._hdp.moments import MomentPlan
-from torchstap._hdp.parameters import COLUMNS
+from torchstap._hdp.parameters import COLUMN_PARAMETER, PARAMETERS
 from torchstap._hdp.spec import Spec
 from torchstap._model.observations import Observations
 
 
-class Batch:
-    """The model, the padded layout of the data, and constants that already live on the device."""
+class Batch(Padded):
+    """The data with the model's pools and atoms."""
 
     def __init__(
         self,
@@ -28,50 +28,33 @@ class Batch:
         memory_budget: int | None = None,
         block: int = BLOCK,
     ) -> None:
-        self.observations, self.model, self.chains, self.device = observations, model, chains, device
-        self.slices, self.kernel = slices, Kernels()
-        self.all_shards = shards or Shards()
-        self.shards = self.all_shards if model.pooled else Shards()  # those that share this one's atoms
-        self.animals, self.steps = observations.animals, observations.steps
-        self.pools = 1 if model.pooled else self.animals
+        self.model, self.all_shards = model, shards or Shards()
         # No animal has more states than steps. Shards must agree, so they keep the full table.
-        self.slots = (
-            model.max_states
-            if self.all_shards.distributed
-            else min(model.max_states, int(observations.animal_steps.max()))
+        longest = model.max_states if self.all_shards.distributed else int(observations.animal_steps.max())
+        super().__init__(
+            observations,
+            chains,
+            min(model.max_states, longest),
+            device,
+            block=block,
+            step_bytes=chunk_bytes_per_step(model),
+            memory_budget=memory_budget,
+            slices=slices,
+            shards=self.all_shards if model.pooled else Shards(),  # those that share this one's atoms
         )
-
-        budget = chunk_steps(model, chains, memory_budget, device)
-        self.blocks = Blocks.of(observations, block, budget, device)
-        self.gaps = Gaps.of(observations, device)
-        self.moments = MomentPlan.of(self.steps, self.animals * self.slots, budget, device)
-
-        self.step_animal = torch.as_tensor(observations.step_animal, device=device)  # [step]
-        self.starts_segment = torch.as_tensor(observations.starts_segment, device=device)  # [step]
-        self.last_step = torch.as_tensor(observations.animal_steps.cumsum() - 1, device=device)  # [animal]
-        self.slot_numbers = torch.arange(self.slots, device=device)
-        self.same_slot = torch.eye(self.slots, dtype=torch.bool, device=device)
-        self.other_slot = ~self.same_slot
-        chain = torch.arange(chains, device=device)[:, None]
-        # A radix sort takes a pass per byte.
-        narrow = torch.int16 if chains * self.animals * self.slots < 2**15 else torch.int32
-        # [chain, step] and [chain, 1]: the number of the animal's first slot, and of the chain's first step.
-        self.first_slot = ((self.step_animal + chain * self.animals) * self.slots).to(narrow)
-        self.first_step = chain * self.steps
+        self.pools = 1 if model.pooled else self.animals
+        self.moments = MomentPlan.of(self.steps, self.animals * self.slots, self.chunk_steps, device)
         pools = torch.arange(chains * self.pools, device=device).view(chains, self.pools, 1)
         self._first_atom = (pools * model.atoms).expand(chains, self.animals, 1)
-        owners = [self.factor(name) for name, part in COLUMNS.items() for _ in range(part.start, part.stop)]
-        self.column_factor = torch.tensor(owners, device=device)  # [9] the factor that picks each value
+        owners = [parameter % model.factors for parameter in COLUMN_PARAMETER]
+        self.column_factor = torch.tensor(owners, device=device)  # [value] the factor that picks each value
         # [factor] with which a state's labels are the digits of one number, if that fits.
         fits = model.atoms**model.factors < 2**63
         self.place_values = model.atoms ** torch.arange(model.factors, device=device) if fits else None
 
     def factor(self, parameter: str) -> int:
         """Which of a state's labels picks this parameter."""
-        return list(COLUMNS).index(parameter) % self.model.factors
-
-    def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, dtype=torch.float64, device=self.device)
+        return PARAMETERS.index(parameter) % self.model.factors
 
     def by_pool(self, per_slot: Tensor) -> Tensor:
         """[chain, animal, slot, ...] -> [chain, pool, the pool's slots, ...]"""

@@ -1,25 +1,37 @@
 """The sampler as the fit loop sees it."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchstap._gibbs.layout import block_length
+from torchstap._gibbs.layout import BLOCK, block_length
 from torchstap._gibbs.shards import Shards
+from torchstap._gibbs.steps import first_steps
 from torchstap._hdp import snapshots
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.conditionals.paths import sort_steps
+from torchstap._hdp.jumps.multiple_try import multiple_try
 from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.moves import (
+    LONG_TRACK,
+    LONG_TRACKS_SPACING,
+    Stage,
+    Swept,
+    due,
+    moves_of,
+    sweep,
+)
 from torchstap._hdp.spec import Spec
-from torchstap._hdp.sweep import Swept, finish_sweep, sweep
 from torchstap._hdp.traces import trace
-from torchstap._hdp.turns import FOR_SMALL_STUDIES, LONG_TRACK, SMALL_STUDY, Turn, moves_of
 from torchstap._hdp.warmup.search import SEARCH_UNTIL, search, searches, settle
-from torchstap._hdp.warmup.start import first_state, first_steps
+from torchstap._hdp.warmup.start import first_state
 from torchstap._model.observations import Observations
+
+_LONG_TRACKS_BLOCK = 32  # shorter blocks are faster, and births matter less there
 
 
 class Sampler:
-    """All chains of one fit. It draws from torch's global random state and reads nothing back to the host."""
+    """The `Kernel` of the paper's model."""
 
     def __init__(
         self,
@@ -38,7 +50,8 @@ class Sampler:
         if shards is not None and shards.distributed:  # all shards must make the same moves
             sizes = shards.total(torch.tensor(sizes, device=device)).tolist()
         steps, animals = sizes
-        self._long_tracks = steps > LONG_TRACK * animals
+        long_tracks = steps > LONG_TRACK * animals
+        self.spacing = LONG_TRACKS_SPACING if long_tracks else 1
         self.batch = Batch(
             observations,
             model,
@@ -47,22 +60,24 @@ class Sampler:
             slices=slices,
             shards=shards,
             memory_budget=memory_budget,
-            block=block_length(observations, self._long_tracks),
+            block=block_length(observations, _LONG_TRACKS_BLOCK if long_tracks else BLOCK),
         )
         self.warmup, self.compiled, self.moves = warmup, compile, moves_of(model)
-        self._small = not self._long_tracks and steps <= SMALL_STUDY
-        if not self._small:
-            self.moves -= FOR_SMALL_STUDIES
-        if not len(observations.missing):
-            self.moves -= {"refill"}
+        if not len(observations.missing):  # shards may differ in this, since the move exchanges nothing
+            self.moves = tuple(move for move in self.moves if move.function is not multiple_try)
+
+    @property
+    def cycle(self) -> int:
+        """Sweeps after which the moves repeat."""
+        return self.spacing * math.lcm(*(move.period for move in self.moves))
 
     @property
     def compiled(self) -> bool:
-        return self.batch.kernel.compiled
+        return self.batch.fuse.compiled
 
     @compiled.setter
     def compiled(self, value: bool) -> None:
-        self.batch.kernel.compiled = value
+        self.batch.fuse.compiled = value
 
     @torch.inference_mode()
     def start(self, steps: Tensor | None = None) -> Swept:
@@ -70,25 +85,17 @@ class Sampler:
         state = settle(
             self.batch, first_state(self.batch, first_steps(self.batch) if steps is None else steps)
         )
-        order = sort_steps(self.batch, state.path)
-        return Swept(state, order, Likelihood.of(self.batch, state, order).log_likelihood.sum(-1))
+        return Swept(state, Likelihood.of(self.batch, state).log_likelihood.sum(-1))
 
     @torch.inference_mode()
     def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
-        """Make sweep ``number`` (from 0), and return its traces too."""
-        # The search has path updates of its own, and visitors would crowd the slots that it needs.
-        if number < SEARCH_UNTIL * self.warmup:
-            turn = Turn.of(number, self.moves - FOR_SMALL_STUDIES - {"visitors"})
-        else:
-            small = self._small and self.batch.model.factors > 1
-            turn = Turn.of(
-                number, self.moves, sparse=self._long_tracks and number >= self.warmup, small=small
-            )
+        state, searching = swept.state, number < SEARCH_UNTIL * self.warmup
+        moves = [move for move in self.moves if move.in_search or not searching]
+        moves = due(moves, number, self.spacing if number >= self.warmup else 1)
         if searches(number, self.warmup):
-            state = search(self.batch, swept.state, number, self.warmup)
-            swept, outcomes = finish_sweep(self.batch, state, turn, {})
-        else:
-            swept, outcomes = sweep(self.batch, swept.state, swept.order, turn)
+            state = search(self.batch, state, number, self.warmup)
+            moves = [move for move in moves if move.stage is not Stage.PATHS]
+        swept, outcomes = sweep(self.batch, state, moves)
         return swept, trace(self.batch, swept, outcomes)
 
     def record(self, swept: Swept) -> dict[str, Tensor]:

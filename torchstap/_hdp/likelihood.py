@@ -6,12 +6,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.conjugates import Covariance, Family, NormalVector, UniformShare, sigma_features
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.parameters import COLUMNS
+from torchstap._hdp.parameters import ETA, MU, RHO, SIGMA, TAU, with_parameter
 from torchstap._hdp.state import State, values_of
 from torchstap._model.law import LOG_TWO_PI
-from torchstap.distributions._inverse_wishart import determinant
+from torchstap._model.priors import Priors
 
+CONJUGATE = ("mu", "eta", "tau", "sigma")
+_TARGET, _DRIFT = slice(2, 4), slice(4, 6)  # among the `Likelihood.slopes`
 _UNCHANGED_BY = {
     "mu": ("pull", "sigma_features", "form"),
     "eta": ("pull", "sigma_features", "form"),
@@ -27,19 +30,19 @@ class Likelihood:
 
     counts: Tensor  # [chain, animal, slot]
     moments: Tensor  # [chain, animal, slot, node, pair]
-    values: Tensor  # [chain, animal, slot, 9]
+    values: Tensor  # [chain, animal, slot, value]
     gram: Tensor  # [chain, animal, slot, 3, 6, 6] `MomentPlan.gram` at these values' rho
 
     @classmethod
-    def of(cls, batch: Batch, state: State, order: Tensor, values: Tensor | None = None) -> "Likelihood":
+    def of(cls, batch: Batch, state: State, values: Tensor | None = None) -> "Likelihood":
         """At the state's own values, unless others are given."""
-        moments = batch.moments.gather(state.steps, order, state.path.counts, batch.kernel)
+        moments = batch.moments.gather(state.steps, state.path.order, state.path.counts, batch.fuse)
         values = values_of(batch, state.atoms, state.labels) if values is None else values
-        return cls(state.path.counts, moments, values, batch.moments.gram(moments, values[..., 8]))
+        return cls(state.path.counts, moments, values, batch.moments.gram(moments, values[..., RHO]))
 
     def at(self, batch: Batch, values: Tensor) -> "Likelihood":
         """At any other values."""
-        return replace(self, values=values, gram=batch.moments.gram(self.moments, values[..., 8]))
+        return replace(self, values=values, gram=batch.moments.gram(self.moments, values[..., RHO]))
 
     def at_rho(self, batch: Batch, rho: Tensor) -> "Likelihood":
         """At another rho [..., 1]."""
@@ -70,17 +73,17 @@ class Likelihood:
     @cached_property
     def pull(self) -> Tensor:
         """[..., 1]"""
-        return (1 - self.values[..., 8:]) * self.values[..., 7:8]
+        return (1 - self.values[..., RHO, None]) * self.values[..., TAU, None]
 
     @cached_property
     def slopes(self) -> Tensor:
         """[..., 6] (1, pull, pull * mu, drift), in which the residual is linear."""
-        pull, drift = self.pull, self.values[..., 8:] * self.values[..., 2:4]
-        return torch.cat([torch.ones_like(pull), pull, pull * self.values[..., :2], drift], -1)
+        pull, drift = self.pull, self.values[..., RHO, None] * self.values[..., ETA]
+        return torch.cat([torch.ones_like(pull), pull, pull * self.values[..., MU], drift], -1)
 
     @cached_property
     def sigma_features(self) -> Tensor:
-        return sigma_features(self.values[..., COLUMNS["sigma"]])
+        return sigma_features(self.values[..., SIGMA])
 
     @cached_property
     def form(self) -> Tensor:
@@ -99,23 +102,33 @@ class Likelihood:
         """[chain, animal, slot]"""
         return (self.scatter * self.sigma_features).sum(-1).add(self.counts, alpha=-LOG_TWO_PI)
 
+    def statistics(self, parameter: str, form: Tensor | None = None) -> Tensor:
+        """[..., n] for a conjugate parameter's `Family`, given the others. ``form`` replaces its own."""
+        if parameter == "sigma":
+            return self.scatter
+        form = self.form if form is None else form
+        if parameter == "tau":
+            direction = self.tau_direction()
+            row = (form * direction[..., None, :]).sum(-1)
+            linear = -(row[..., _DRIFT] * self.slopes[..., _DRIFT]).sum(-1) - row[..., 0]
+            return torch.stack([linear, (row * direction).sum(-1)], -1)
+        own, weight = (_TARGET, self.pull) if parameter == "mu" else (_DRIFT, self.values[..., RHO, None])
+        rows, others = form[..., own, :], self.slopes.clone()
+        others[..., own].zero_()
+        linear = (rows * others[..., None, :]).sum(-1) * -weight
+        precision = rows[..., own] * weight.square()[..., None]
+        return torch.cat([linear, precision[..., 0, :], precision[..., 1, 1:]], -1)
+
     def tau_direction(self) -> Tensor:
         """[..., 6] the slopes' derivative in tau."""
-        weight = 1 - self.values[..., 8:]
-        return torch.nn.functional.pad(torch.cat([weight, weight * self.values[..., :2]], -1), (1, 2))
+        weight = 1 - self.values[..., RHO, None]
+        return torch.nn.functional.pad(torch.cat([weight, weight * self.values[..., MU]], -1), (1, 2))
 
 
-def sigma_features(sigma: Tensor) -> Tensor:
-    """[..., 4] what multiplies the scatter and the number of steps in the log-likelihood."""
-    xx, xy, yy = sigma.unbind(-1)
-    size = determinant(sigma)
-    minus_twice = size * -2
-    return torch.stack([yy / minus_twice, xy / size, xx / minus_twice, torch.xlogy(-0.5, size)], -1)
-
-
-def with_parameter(values: Tensor, parameter: str, value: Tensor) -> Tensor:
-    """A copy of [..., 9] values with one parameter replaced."""
-    own = COLUMNS[parameter]
-    return torch.cat(
-        [values[..., : own.start], value.expand_as(values[..., own]), values[..., own.stop :]], -1
-    )
+def family(parameter: str, priors: Priors) -> Family:
+    """The prior of a conjugate parameter."""
+    if parameter == "sigma":
+        return Covariance(priors.sigma_df, priors.sigma_scale)
+    if parameter == "tau":
+        return UniformShare()
+    return NormalVector(priors.mu_variance if parameter == "mu" else priors.eta_variance)

@@ -1,28 +1,17 @@
-"""How much memory a sweep takes, and how much of it may be spent at once."""
+"""How much memory a sweep takes."""
 
-import torch
-
+from torchstap._gibbs.padded import DEFAULT_BUDGET
 from torchstap._hdp.spec import Spec
-from torchstap._hdp.turns import SMALL_STUDY
 from torchstap._model.observations import Observations
-
-# On a CPU larger chunks are no faster: they leave the cache and are paged in afresh each time.
-_DEFAULT_BUDGET = {"cpu": 2**28, "cuda": 2**31}
 
 # Bytes that are alive at the peak of an eager sweep, per chain.
 _PER_STEP = 260
 _PER_TOUCHED_STEP = 700
 _PER_MISSING_FIX = 4_200
 _PER_SLOT = 14_000
-_PER_SCANNED_SLOT = 26_000  # more in a small study, for the points of a `Ridge`
+_PER_SCANNED_SLOT = 26_000  # more with shared parameters, for the points of a `Ridge`
 _PER_TRANSITION = 120
 _PER_ATOM = 1_000
-
-
-def chunk_steps(model: Spec, chains: int, memory_budget: int | None, device: torch.device) -> int:
-    """How many steps of every chain one chunk may hold."""
-    budget = memory_budget or _DEFAULT_BUDGET.get(device.type, _DEFAULT_BUDGET["cpu"])
-    return budget // (chains * _chunk_bytes_per_step(model))
 
 
 def working_bytes(observations: Observations, model: Spec, chains: int, memory_budget: int | None) -> int:
@@ -30,7 +19,7 @@ def working_bytes(observations: Observations, model: Spec, chains: int, memory_b
     slots = observations.animals * model.max_states
     pools = 1 if model.pooled else observations.animals
     touched = min(observations.steps, 3 * len(observations.missing) + len(observations.segment_points))
-    scans = model.factors > 1 and observations.steps <= SMALL_STUDY
+    scans = model.factors > 1
     state = (
         observations.steps * _PER_STEP
         + touched * _PER_TOUCHED_STEP
@@ -38,10 +27,10 @@ def working_bytes(observations: Observations, model: Spec, chains: int, memory_b
         + slots * (_PER_SLOT + scans * _PER_SCANNED_SLOT + model.max_states * _PER_TRANSITION)
         + pools * model.atoms * _PER_ATOM
     )
-    whole = chains * (observations.steps + 16 * slots) * _chunk_bytes_per_step(model)
-    return chains * state + min(whole, memory_budget or max(_DEFAULT_BUDGET.values()))
+    whole = chains * (observations.steps + 16 * slots) * chunk_bytes_per_step(model)
+    return chains * state + min(whole, memory_budget or max(DEFAULT_BUDGET.values()))
 
 
-def _chunk_bytes_per_step(model: Spec) -> int:
+def chunk_bytes_per_step(model: Spec) -> int:
     """The larger of the emissions with their intermediates, and the terms of the moments."""
     return max(36 * model.max_states + 100, 640)

@@ -61,7 +61,7 @@ class MomentPlan:
         arrays = (strips, np.concatenate([half + mirror, half - mirror]), phases, needed, to_gram[needed])
         return cls(width, *(torch.as_tensor(array, device=device) for array in arrays))
 
-    def gather(self, steps: Tensor, order: Tensor, counts: Tensor, kernel: Callable[..., Any]) -> Tensor:
+    def gather(self, steps: Tensor, order: Tensor, counts: Tensor, fuse: Callable[..., Any]) -> Tensor:
         """[chain, animal, slot, node, pair] from the steps in the ``order`` of their slots."""
         chains, sizes = len(counts), counts.flatten(1).long()
         strips = (sizes + (self.width - 1)) // self.width
@@ -73,8 +73,8 @@ class MomentPlan:
             strip = numbers.repeat(chains, 1)
             slot = torch.searchsorted(last_strip, strip, right=True).clamp(max=sizes.shape[1] - 1)
             begins = start.gather(1, slot) + strip * self.width
-            factors = kernel(_strip_factors)(steps, order, begins, end.gather(1, slot), self.width)
-            products = kernel(_strip_moments)(*factors)
+            factors = fuse(_strip_factors)(steps, order, begins, end.gather(1, slot), self.width)
+            products = fuse(_strip_moments)(*factors)
             sums.index_add_(0, (slot + first_slot).flatten(), products)
         return self.to_nodes @ sums.view(*counts.shape, NODES, len(_PAIRS))
 

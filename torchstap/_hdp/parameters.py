@@ -1,5 +1,8 @@
 """The five parameters of a state. They lie side by side on one axis, so that one operation serves all."""
 
+import torch
+from torch import Tensor
+
 from torchstap._model.law import Array, Law
 
 # Where each lies. Sigma's numbers are its entries xx, xy and yy.
@@ -15,4 +18,12 @@ def law_of(values: Array) -> Law:
     """Of states [..., value]."""
     return Law.of_stap(
         values[..., MU], values[..., ETA], values[..., SIGMA], values[..., TAU], values[..., RHO]
+    )
+
+
+def with_parameter(values: Tensor, parameter: str, value: Tensor) -> Tensor:
+    """A copy of [..., value] values with one parameter replaced."""
+    own = COLUMNS[parameter]
+    return torch.cat(
+        [values[..., : own.start], value.expand_as(values[..., own]), values[..., own.stop :]], -1
     )

@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._gibbs.paths import Path
+from torchstap._gibbs.steps import steps_through
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.concentrations import atom_draws
-from torchstap._hdp.conditionals.paths import sort_steps
-from torchstap._hdp.state import Path, State, log_weights_of
-from torchstap._hdp.sweep import Swept
-from torchstap._hdp.warmup.start import steps_through
+from torchstap._hdp.moves import Swept
+from torchstap._hdp.state import State, log_weights_of
 
 _PLAIN_FIELDS = ("labels", "atoms", "log_weights", "log_gamma", "concentration", "stickiness")
 
 
 def record(batch: Batch, swept: Swept) -> dict[str, Tensor]:
-    """The fields of `Draws`, without the draw axis."""
+    """The fields of `HdpDraws`, without the draw axis."""
     state, gaps = swept.state, batch.gaps
     labels, atoms = _atoms_in_use(batch, state)
     log_beta = log_weights_of(batch, state.log_weights, state.labels).sum(-1)
@@ -37,12 +37,12 @@ def record(batch: Batch, swept: Swept) -> dict[str, Tensor]:
 
 def _atoms_in_use(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
     """Labels and atoms, numbered anew so that no more atoms are kept than a pool's slots can use."""
-    members = batch.model.max_states * batch.animals // batch.pools
-    if batch.shards.distributed or members >= batch.model.atoms:
+    kept = batch.model.kept_atoms(batch.animals, batch.all_shards.distributed)
+    if kept == batch.model.atoms:
         return state.labels, state.atoms
     used = atom_draws(batch, state.labels, state.path.counts) > 0
     labels = (used.cumsum(2) - 1).clamp(min=0).gather(2, batch.by_pool(state.labels)).view_as(state.labels)
-    used_first = (~used).to(torch.uint8).argsort(dim=2, stable=True)[:, :, :members]
+    used_first = (~used).to(torch.uint8).argsort(dim=2, stable=True)[:, :, :kept]
     return labels, state.atoms.gather(2, used_first[..., batch.column_factor])
 
 
@@ -63,4 +63,4 @@ def unpack(batch: Batch, packed: dict[str, Tensor]) -> Swept:
     steps = steps.index_copy(2, batch.gaps.step, packed["touched_steps"])
     path = Path.of(batch, packed["path"].long())
     state = State(steps=steps, path=path, **{name: packed[name] for name in _PLAIN_FIELDS})
-    return Swept(state, sort_steps(batch, path), packed["log_likelihood"])
+    return Swept(state, packed["log_likelihood"])

@@ -6,12 +6,11 @@ from torch import Tensor
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.concentrations import atom_draws
+from torchstap._hdp.moves import Kind, Swept, moves_of
 from torchstap._hdp.parameters import PARAMETERS
-from torchstap._hdp.sweep import Swept
-from torchstap._hdp.turns import moves_of
 
 
-def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:
+def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome | None]) -> dict[str, Tensor]:
     """[chain] values by TensorBoard tag. Where each animal is a pool, the pools' values are averaged."""
     state = swept.state
     states = state.path.occupied.sum(-1, dtype=torch.float64)
@@ -33,10 +32,9 @@ def trace(batch: Batch, swept: Swept, outcomes: dict[str, Outcome]) -> dict[str,
         torch.ones_like(states),
         *(v.expand_as(states) for v in per_animal.values()),
     ]
-    moves = ["missing", "gamma", "rho"]
-    moves += sorted(moves_of(batch.model) - {*moves, "nu"})
+    moves = list(dict.fromkeys(move.name for move in moves_of(batch.model) if move.kind is not Kind.GIBBS))
     idle = states.new_zeros(2, batch.chains)
-    counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]
+    counts = [outcome.counts() if (outcome := outcomes.get(move)) else idle for move in moves]
     sums = batch.all_shards.total(torch.cat([torch.stack(columns).sum(-1), *counts]))
     most, fewest = batch.all_shards.largest(torch.stack([states, -states]).amax(-1))
     tags = [f"{kind}/{move}" for move in moves for kind in ("accepted", "proposed")]

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Kernel = Callable[[Callable[..., Any]], Callable[..., Any]]
+Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
 Rounds = Sequence[Tensor]
 
 _NEGLIGIBLE = -60.0  # weights whose log is smaller become 0, which spares the products subnormal numbers
@@ -34,7 +34,7 @@ def sample_blocks(
     path: Tensor,
     *,
     slices: bool,
-    kernel: Kernel = lambda function: function,
+    fuse: Fuse = lambda function: function,
 ) -> Tensor:
     """Draw each block's path given the states at its two ends, which are held.
 
@@ -54,7 +54,7 @@ def sample_blocks(
     inwards, entering = _paired(transition, transition.mT), _paired(initial, torch.ones_like(initial))
     levels = _draw_slices(inwards, path).unbind(1) if slices else [None] * rounds
     ends = torch.eye(states, dtype=emission.dtype, device=path.device)[path[:, 0]]
-    beliefs, totals = kernel(_filter)(ends, emission, inwards, entering[:, None], restart[..., None], levels)
+    beliefs, totals = fuse(_filter)(ends, emission, inwards, entering[:, None], restart[..., None], levels)
     drawn, weights = _sample_outwards(beliefs, inwards, entering, restart, levels)
 
     by_tile = (halves // 2, -1, lanes)

@@ -10,22 +10,22 @@ from scipy import stats
 from tests.hdp.joint import (
     PRIORS,
     draw_joint,
-    likelihood_of,
     residuals,
     step_labels,
     step_values,
     tiny_batch,
 )
+from torchstap._gibbs.emissions import emissions
+from torchstap._gibbs.paths import Path
+from torchstap._gibbs.steps import first_steps, steps_through
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.concentrations import log_path_prior, sample_tables
 from torchstap._hdp.conditionals.missing import resample_missing
-from torchstap._hdp.emissions import emissions
-from torchstap._hdp.families import CONJUGATE, family
-from torchstap._hdp.likelihood import with_parameter
-from torchstap._hdp.parameters import COLUMNS
+from torchstap._hdp.likelihood import CONJUGATE, Likelihood, family
+from torchstap._hdp.parameters import COLUMNS, with_parameter
 from torchstap._hdp.spec import Spec
-from torchstap._hdp.state import values_of
-from torchstap._hdp.warmup.start import first_state, first_steps, steps_through
+from torchstap._hdp.state import laws_of
+from torchstap._hdp.warmup.start import first_state
 from torchstap._model.observations import Observations
 from torchstap._model.settings import SHARING
 
@@ -46,7 +46,7 @@ def test_moments_give_each_slot_its_likelihood(device, sharing, memory_budget):
     expected = np.zeros((6, 3, 8))
     where = np.arange(6)[:, None], batch.observations.step_animal, state.path.slot.cpu().numpy()
     np.add.at(expected, where, direct(batch, state))
-    np.testing.assert_allclose(likelihood_of(batch, state).log_likelihood.cpu(), expected, atol=2e-5)
+    np.testing.assert_allclose(Likelihood.of(batch, state).log_likelihood.cpu(), expected, atol=2e-5)
 
 
 def test_short_steps_far_from_the_centre_keep_their_precision():
@@ -61,12 +61,12 @@ def test_short_steps_far_from_the_centre_keep_their_precision():
     state = replace(state, steps=steps, atoms=atoms)
     expected = direct(batch, state)
     np.testing.assert_allclose(
-        likelihood_of(batch, state).log_likelihood.sum((1, 2)), expected.sum(1), atol=0.02
+        Likelihood.of(batch, state).log_likelihood.sum((1, 2)), expected.sum(1), atol=0.02
     )
 
     step, _ = batch.blocks.halves_at(0, 3)
-    values = values_of(batch, state.atoms, state.labels)[:, batch.blocks.animal[0]]
-    _, best = emissions(batch, state, values, torch.zeros(values.shape[:3]), step, state.path.slot.float())
+    law = laws_of(batch, state)
+    _, best = emissions(batch, state.steps, law, 0 * law.pull, 0, step, state.path.slot.float())
     np.testing.assert_allclose(best, expected[:, step], atol=1e-3)
 
 
@@ -77,7 +77,7 @@ def test_conditional_is_proportional_to_the_joint_density(sharing, parameter):
     state, kind, factor = draw_joint(batch, rng), family(parameter, PRIORS), batch.factor(parameter)
     state.atoms[..., 8] = torch.rand(state.atoms.shape[:3], generator=torch.Generator().manual_seed(0))
     atom = step_labels(batch, state)[0, 0, factor]
-    sums = batch.sum_by_atom(kind.statistics(likelihood_of(batch, state)), state.labels[..., factor])[
+    sums = batch.sum_by_atom(Likelihood.of(batch, state).statistics(parameter), state.labels[..., factor])[
         0, 0, atom
     ]
     gaps, joints = [], []
@@ -123,7 +123,7 @@ def test_table_counts_have_their_means():
     repeated = {name: getattr(one, name) for name in ("labels", "log_weights", "concentration", "stickiness")}
     state = replace(
         one,
-        path=type(one.path).of(batch, one.path.slot.repeat(2000, 1)),
+        path=Path.of(batch, one.path.slot.repeat(2000, 1)),
         **{name: value.repeat_interleave(2000, 0) for name, value in repeated.items()},
     )
     total, nu = one.concentration.item(), (one.concentration * one.stickiness).item()

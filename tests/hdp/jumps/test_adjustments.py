@@ -1,4 +1,4 @@
-"""`regrow` keeps the joint law with the Sigmas and the gammas that follow it.
+"""`reparameterize` keeps the joint law with the Sigmas and the gammas that follow it.
 
 In the general test of invariance their own draws come next, and would hide a fault.
 """
@@ -8,8 +8,8 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.hdp.joint import departures, draw_joint, likelihood_of, residuals, step_values, tiny_batch
-from torchstap._hdp.conditionals.concentrations import atom_draws, sample_tables
+from tests.hdp.joint import applied, departures, draw_joint, moves_named, residuals, step_values, tiny_batch
+from torchstap._hdp.conditionals.concentrations import atom_draws
 from torchstap._hdp.jumps import reparameterize
 from torchstap._model.priors import Priors
 
@@ -37,9 +37,7 @@ def departures_from_exact_starts(device="cpu"):
     torch.manual_seed(0)
     state = draw_joint(batch, np.random.default_rng(0))
     before = statistics(batch, state)
-    likelihood, draws = likelihood_of(batch, state), sample_tables(batch, state).draws
-    for _ in range(ROUNDS):
-        state, likelihood, _ = reparameterize.regrow(batch, state, likelihood, draws)
+    state = applied(batch, state, moves_named("reparameterize") * ROUNDS)
     changes = {name: after - before[name] for name, after in statistics(batch, state).items()}
     return departures({name: change.mean() / stats.sem(change) for name, change in changes.items()})
 
@@ -48,14 +46,14 @@ def test_the_law_is_kept(device):
     assert departures_from_exact_starts(device) == {}
 
 
-@pytest.mark.parametrize("companion", ["reshape_sigmas", "reorder_gammas"])
-def test_a_planted_bug_is_caught(monkeypatch, companion):
+@pytest.mark.parametrize("adjustment", ["reshape_sigmas", "reorder_gammas"])
+def test_a_planted_bug_is_caught(monkeypatch, adjustment):
     """Let it follow, but leave it out of the ratio."""
-    follow = getattr(reparameterize, companion)
+    follow = getattr(reparameterize, adjustment)
 
     def unweighed(*arguments):
         *followed, log_ratio = follow(*arguments)
         return *followed, 0 * log_ratio
 
-    monkeypatch.setattr(reparameterize, companion, unweighed)
+    monkeypatch.setattr(reparameterize, adjustment, unweighed)
     assert departures_from_exact_starts()

@@ -12,12 +12,19 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.hdp.joint import FALSE_ALARMS, draw_joint, into_slots, residuals, step_labels, tiny_batch
-from torchstap._hdp.conditionals.paths import sort_steps
+from tests.hdp.joint import (
+    FALSE_ALARMS,
+    applied,
+    draw_joint,
+    into_slots,
+    moves_named,
+    residuals,
+    step_labels,
+    tiny_batch,
+)
+from torchstap._gibbs.paths import Path
 from torchstap._hdp.jumps import birth_death
-from torchstap._hdp.jumps.split_merge_states import split_or_merge
-from torchstap._hdp.path_moves import resample_paths
-from torchstap._hdp.state import Path, State
+from torchstap._hdp.state import State
 
 CHAINS, ROUNDS, SLOTS = 30_000, 12, 3
 TRACK = (["ooooo", "ooo"],)
@@ -74,7 +81,7 @@ def p_value(move, device="cpu", sharing="behaviors", parameter="sigma"):
     )
     torch.manual_seed(0)
     for _ in range(ROUNDS):
-        state = move(batch, state)
+        state = applied(batch, state, moves_named(move))
     assert (state.path.occupied.sum(-1) != start.path.occupied.sum(-1)).double().mean() > 0.1
 
     number = np.ravel_multi_index(step_labels(batch, state)[..., factor].T, (len(BETA),) * batch.steps)
@@ -85,51 +92,43 @@ def p_value(move, device="cpu", sharing="behaviors", parameter="sigma"):
     return stats.chisquare(found[expected > 0], expected[expected > 0]).pvalue
 
 
-def with_visitors(batch, state):
-    return resample_paths(batch, state, sort_steps(batch, state.path), frozenset({"visitors"}), {})
-
-
-def split_states(batch, state):
-    return split_or_merge(batch, state)[0]
-
-
-@pytest.mark.parametrize("move", [with_visitors, split_states])
+@pytest.mark.parametrize("move", ["birth_death", "split_merge_states"])
 def test_paths_keep_their_frequencies(device, move):
     assert p_value(move, device) > FALSE_ALARMS
 
 
 @pytest.fixture
-def many_visitors(monkeypatch):
-    """Any chance of letting go is exact. A high one reaches the terms for visitors of several bouts."""
-    monkeypatch.setattr(birth_death, "_VISITING", 0.8)
+def often_let_go(monkeypatch):
+    """Any chance of letting go is exact. A high one reaches the terms for open states of several bouts."""
+    monkeypatch.setattr(birth_death, "_LET_GO", 0.8)
     monkeypatch.setattr(birth_death, "_PER_BOUT", 0.9)
 
 
-def test_visitors_of_several_bouts(device, many_visitors):
-    assert p_value(with_visitors, device) > FALSE_ALARMS
+def test_births_and_deaths_of_several_bouts(device, often_let_go):
+    assert p_value("birth_death", device) > FALSE_ALARMS
 
 
-def test_a_planted_bug_is_caught(monkeypatch, many_visitors):
+def test_a_planted_bug_is_caught(monkeypatch, often_let_go):
     """Take a loose cell's later uses to be as unlikely as its first."""
     monkeypatch.setattr(birth_death, "_log_reuse", lambda weight, count: 0 * count)
-    assert p_value(with_visitors) < FALSE_ALARMS
+    assert p_value("birth_death") < FALSE_ALARMS
 
 
 def test_rows_that_are_steadied_and_not_made_up_for_are_caught(monkeypatch):
     correction = birth_death._log_correction
 
-    def without_steadying(admission, path):
-        return correction(replace(admission, steadying=0 * admission.steadying), path)
+    def without_steadying(opening, *arguments):
+        return correction(replace(opening, steadying=0 * opening.steadying), *arguments)
 
     monkeypatch.setattr(birth_death, "_log_correction", without_steadying)
-    assert p_value(with_visitors) < FALSE_ALARMS
+    assert p_value("birth_death") < FALSE_ALARMS
 
 
-def test_visitors_that_are_not_offered_by_their_weights(device):
-    assert p_value(with_visitors, device, "parameters", "tau") > FALSE_ALARMS
+def test_states_that_are_not_offered_by_their_weights(device):
+    assert p_value("birth_death", device, "parameters", "tau") > FALSE_ALARMS
 
 
 def test_offers_by_another_law_than_is_claimed_are_caught(monkeypatch):
     draw = birth_death.draw_labels
     monkeypatch.setattr(birth_death, "draw_labels", lambda batch, logs, count: draw(batch, 2 * logs, count))
-    assert p_value(with_visitors, "cpu", "parameters", "tau") < FALSE_ALARMS
+    assert p_value("birth_death", "cpu", "parameters", "tau") < FALSE_ALARMS

@@ -3,20 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import torch
 
-from tests.hdp.joint import PRIORS, likelihood_of
+from tests.hdp.joint import PRIORS, applied, moves_named
 from tests.states import state_values
+from torchstap._gibbs.paths import Path
+from torchstap._gibbs.steps import first_steps
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.conditionals.paths import sort_steps
-from torchstap._hdp.jumps import birth_death, reparameterize
-from torchstap._hdp.path_moves import resample_paths
 from torchstap._hdp.spec import Spec
-from torchstap._hdp.state import Path
-from torchstap._hdp.sweep import resample_parameters
-from torchstap._hdp.turns import Turn
-from torchstap._hdp.warmup.start import first_state, first_steps
+from torchstap._hdp.warmup.start import first_state
 from torchstap._model.observations import Observations
 
 CHAINS = 200
@@ -39,16 +34,16 @@ def start_of(fixes, slot, atoms, labels, device):
     )
 
 
-def after_sweeps(fixes, slot, atoms, labels, due, sweeps, device):
+def after_sweeps(fixes, slot, atoms, labels, names, sweeps, device):
     """The path stays as it is."""
     batch, state = start_of(fixes, slot, atoms, labels, device)
-    likelihood = likelihood_of(batch, state)
-    for number in range(sweeps):
-        state, likelihood = resample_parameters(batch, state, likelihood, Turn(number, frozenset(due)), {})
+    moves = moves_named("concentration", "gamma", "mu", "eta", "tau", "sigma", *names)
+    for _ in range(sweeps):
+        state = applied(batch, state, moves)
     return state
 
 
-def share_of_crowds_that_moved(due, device):
+def share_of_crowds_that_moved(device):
     """Every second animal is the mirror image of the others, so their two dens are equally likely to hold the
     walks, which feel no pull. All walks start at the first."""
     slot = np.tile(np.repeat([0, 1, 2, 1, 0, 2], 4), 3)
@@ -61,16 +56,20 @@ def share_of_crowds_that_moved(due, device):
         state_values(mu=-den, spread=(2, 2), rho=1),
     ]
     labels = np.array([[[side, 0, 0, 0, 0], [0, 0, 0, 0, 1], [0, 0, 1, 0, 1]] for side in [0, 1] * 6])
-    state = after_sweeps(np.array([fixes, np.negative(fixes)] * 6), slot, atoms, labels, due, 12, device)
+    state = after_sweeps(
+        np.array([fixes, np.negative(fixes)] * 6),
+        slot,
+        atoms,
+        labels,
+        ["reassign_mu", "label_swap"],
+        12,
+        device,
+    )
     return float((state.labels[:, :, 1:, 0].double().mean((1, 2)) > 0.5).double().mean())
 
 
 def test_the_states_without_pull_change_dens(device):
-    assert abs(share_of_crowds_that_moved({"relabel_mu", "swap_mu"}, device) - 0.5) < 4 * ERROR
-
-
-def test_one_at_a_time_they_do_not():
-    assert share_of_crowds_that_moved({"relabel_mu"}, "cpu") < 0.5 - 8 * ERROR
+    assert abs(share_of_crowds_that_moved(device) - 0.5) < 4 * ERROR
 
 
 def share_of_walks_that_turned(device):
@@ -81,7 +80,9 @@ def share_of_walks_that_turned(device):
         steps.append(east + 1j * north + ahead * steps[-1] / abs(steps[-1]))
     fixes = np.cumsum(steps).view(float).reshape(1, -1, 2)
     atoms = [state_values(spread=np.diff(fixes[0], axis=0).std(0), tau=0, rho=0)] * 3
-    state = after_sweeps(fixes, np.zeros(4000, int), atoms, np.zeros((1, 1, 5), int), {"regrow"}, 60, device)
+    state = after_sweeps(
+        fixes, np.zeros(4000, int), atoms, np.zeros((1, 1, 5), int), ["reparameterize"], 60, device
+    )
     return float((state.atoms[:, 0, :, 8].gather(1, state.labels[:, 0, :, 4]) == 1).double().mean())
 
 
@@ -89,14 +90,7 @@ def test_a_walk_finds_its_frame(device):
     assert share_of_walks_that_turned(device) > 0.5
 
 
-def test_with_its_sigma_held_it_does_not(monkeypatch):
-    monkeypatch.setattr(
-        reparameterize, "reshape_sigmas", lambda batch, state, _, turned, walks: (state, turned, 0)
-    )
-    assert share_of_walks_that_turned("cpu") < 0.1
-
-
-def share_of_walks_set_free(move, device):
+def share_of_walks_set_free(device):
     """A walk at rho = 1 shares its eta of 0 with a den at rho = 0.4. The third state travels."""
     rng, slot = np.random.default_rng(0), np.tile(np.repeat([0, 1, 2], 10), 20)
     fixes = [-1.0 + 0j, 0j]
@@ -111,16 +105,12 @@ def share_of_walks_set_free(move, device):
     ]
     labels = np.array([[[0, 0, 0, 0, 0], [0, 0, 1, 0, 1], [0, 1, 2, 0, 1]]])
     fixes = np.array(fixes[1:]).view(float).reshape(1, -1, 2)
-    state = after_sweeps(fixes, slot, atoms, labels, {move}, 6, device)
+    state = after_sweeps(fixes, slot, atoms, labels, ["reparameterize_collapsed"], 6, device)
     return float((state.atoms[:, 0, :, 8].gather(1, state.labels[:, 0, 1, 4:]) == 0).double().mean())
 
 
 def test_a_den_on_its_ridge_lets_a_walk_go(device):
-    assert share_of_walks_set_free("regrow_ridge", device) > 0.5
-
-
-def test_with_its_rho_held_it_does_not():
-    assert share_of_walks_set_free("regrow", "cpu") < 0.1
+    assert share_of_walks_set_free(device) > 0.5
 
 
 def share_that_found_the_light_tau(device):
@@ -134,16 +124,9 @@ def share_that_found_the_light_tau(device):
     batch, state = start_of(np.array([fixes]), slot, atoms, labels, device)
     weights = state.atoms.new_tensor([[1, 1, 0.8, 0.998, 1], [0, 0, 0.2, 0.002, 0]])
     state = replace(state, log_weights=weights.log().expand_as(state.log_weights))
-    for _ in range(16):
-        state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset({"visitors"}), {})
+    state = applied(batch, state, moves_named("birth_death") * 16)
     return float((state.path.occupied & (state.labels[..., 3] == 1)).any(-1).double().mean())
 
 
 def test_a_bout_soon_finds_a_light_tau_that_fits_it(device):
     assert share_that_found_the_light_tau(device) > 0.8
-
-
-@pytest.mark.parametrize("aid", ["_EVENLY", "_STEADYING"])
-def test_it_seldom_does_with_offers_or_rows_drawn_as_the_prior_has_them(monkeypatch, aid):
-    monkeypatch.setattr(birth_death, aid, 0.0)
-    assert share_that_found_the_light_tau("cpu") < 0.5

@@ -6,23 +6,21 @@ import numpy as np
 import pytest
 import torch
 
-from tests.hdp.joint import PRIORS, tiny_batch
+from tests.hdp.joint import PRIORS, applied, moves_named, tiny_batch
 from tests.states import state_values
+from torchstap._gibbs.paths import Path
+from torchstap._gibbs.steps import first_steps
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.conditionals.missing import resample_missing
-from torchstap._hdp.conditionals.paths import sample_switching, sort_steps
-from torchstap._hdp.jumps.multiple_try import refill
-from torchstap._hdp.path_moves import resample_paths
+from torchstap._hdp.jumps.multiple_try import multiple_try
 from torchstap._hdp.spec import Spec
-from torchstap._hdp.state import Path
-from torchstap._hdp.warmup.start import first_state, first_steps
+from torchstap._hdp.warmup.start import first_state
 from torchstap._model.observations import Observations
 
 CHAINS = 400
 REST, RUN = state_values(spread=(0.02, 0.02), tau=0, rho=0), state_values(spread=(1, 1), tau=0, rho=0)
 
 
-def share_that_ran_first(due, device):
+def share_that_ran_first(device):
     """An animal rests, is next seen far away, and rests again; all chains start with it running late.
 
     Either order has the same transitions and the same likelihood.
@@ -41,18 +39,12 @@ def share_that_ran_first(due, device):
         path=Path.of(batch, torch.as_tensor(runs, device=device).repeat(CHAINS, 1)),
     )
     for _ in range(30):
-        state = resample_paths(batch, state, sort_steps(batch, state.path), frozenset(due), {})
-        state, _ = resample_missing(batch, state)
+        state = applied(batch, state, moves_named("multiple_try", "paths", "missing"))
     return float((state.steps[0, :, 8] > state.steps[0, :, 9]).double().mean())
 
 
-@pytest.mark.parametrize("due", [{"refill"}, {"refill", "visitors"}], ids=len)
-def test_both_orders_are_as_likely(device, due):
-    assert share_that_ran_first(due, device) == pytest.approx(0.5, abs=4 * (0.25 / CHAINS) ** 0.5)
-
-
-def test_the_other_moves_keep_to_one_order():
-    assert share_that_ran_first(set(), "cpu") < 0.2
+def test_both_orders_are_as_likely(device):
+    assert share_that_ran_first(device) == pytest.approx(0.5, abs=4 * (0.25 / CHAINS) ** 0.5)
 
 
 def share_refused(stands_still, device):
@@ -67,7 +59,7 @@ def share_refused(stands_still, device):
     state = first_state(batch, first_steps(batch))
     atoms = np.stack([state_values(spread=(1, 2), rho=0.4), state_values(spread=(2, 1), eta=(1, 0.5))])
     state = replace(state, atoms=state.atoms.new_tensor(atoms).expand_as(state.atoms))
-    _, outcome = refill(batch, state, sample_switching(batch, state, sort_steps(batch, state.path)))
+    _, outcome = multiple_try(batch, state)
     accepted, proposed = (float(count.sum()) for count in outcome.counts())
     return 1 - accepted / proposed
 

@@ -1,20 +1,23 @@
 """From one end of its ridge, rho spreads over it as the posterior says."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
-from tests.hdp.joint import PRIORS, likelihood_of
+from tests.hdp.joint import PRIORS
 from tests.states import state_values
+from torchstap._gibbs.paths import Path
+from torchstap._gibbs.steps import first_steps
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.conditionals.atoms import resample_rho
+from torchstap._hdp.conditionals.concentrations import Tables
 from torchstap._hdp.jumps import reparameterize_collapsed
-from torchstap._hdp.jumps.block_rho import slide_rho
+from torchstap._hdp.jumps.block_rho import block_rho
+from torchstap._hdp.likelihood import Likelihood
 from torchstap._hdp.spec import Spec
-from torchstap._hdp.state import Path
-from torchstap._hdp.warmup.start import first_state, first_steps
+from torchstap._hdp.warmup.start import first_state
 from torchstap._model.observations import Observations
 
 CHAINS, STEPS, PULL = 600, 300, 0.3
@@ -54,28 +57,21 @@ def shares_by_quadrature(steps):
 def errors_after(move, sharing, device, rounds=40):
     """How far the chains' shares are from those, in Monte Carlo errors."""
     batch, state = at_a_den(sharing, device)
-    likelihood = likelihood_of(batch, state)
+    likelihood, tables = Likelihood.of(batch, state), Tables(state.path.bouts, None)
     for _ in range(rounds):
-        state, likelihood, _ = move(batch, state, likelihood)
+        state, likelihood, _ = move(batch, state, likelihood, tables)
     found = (state.atoms[:, 0, 0, 8, None].cpu().numpy() <= CUTS).mean(0)
     wanted = shares_by_quadrature(state.steps[:, 0].cpu().numpy())
     return np.abs(found - wanted) / np.sqrt(wanted * (1 - wanted) / CHAINS)
 
 
 @pytest.mark.parametrize("sharing", ["parameters", "behaviors"])
-def test_sliding_covers_the_ridge(device, sharing):
-    assert errors_after(lambda *arguments: slide_rho(*arguments, "tau"), sharing, device).max() < 4
+def test_the_block_update_covers_the_ridge(device, sharing):
+    assert errors_after(partial(block_rho, partner="tau"), sharing, device).max() < 4
 
 
-def test_a_refused_regrowth_covers_it_in_a_few_moves(device, monkeypatch):
+def test_a_refused_reparameterization_covers_it_in_a_few_moves(device, monkeypatch):
     """Refusing keeps mu and eta at 0, as the quadrature has them."""
     monkeypatch.setattr(reparameterize_collapsed, "accepts", lambda log_ratio: log_ratio > torch.inf)
-
-    def move(batch, state, likelihood):
-        return reparameterize_collapsed.regrow_ridge(batch, state, likelihood, state.path.bouts)
-
+    move = reparameterize_collapsed.reparameterize_collapsed
     assert errors_after(move, "parameters", device, 6).max() < 4
-
-
-def test_rho_alone_does_not():
-    assert errors_after(resample_rho, "parameters", "cpu").max() > 8

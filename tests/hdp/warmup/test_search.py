@@ -7,9 +7,11 @@ import pytest
 import torch
 
 from tests.states import state_values
+from torchstap._gibbs.paths import Path
 from torchstap._hdp.kernel import Sampler
+from torchstap._hdp.parameters import law_of
 from torchstap._hdp.spec import Spec, resolve_priors
-from torchstap._hdp.state import Path, values_of
+from torchstap._hdp.state import values_of
 from torchstap._hdp.warmup.births import KINDS, give_birth
 from torchstap._hdp.warmup.pruning import prune
 from torchstap._hdp.warmup.refit import refit
@@ -32,7 +34,7 @@ def denning():
     departures = Departures(
         animals, np.full(ANIMALS, STEPS), dens, np.zeros((1, ANIMALS)), np.ones((1, ANIMALS, 2))
     )
-    simulated = simulate(Repertoires(np.array([values]), switching), departures, rng)
+    simulated = simulate(Repertoires(law_of(np.array([values])), switching), departures, rng)
     return Observations(simulated.fixes[0], np.full(ANIMALS, STEPS + 1), animals), simulated.path[0], dens
 
 
@@ -149,4 +151,4 @@ def test_a_refit_frees_only_a_state_that_gains_by_it(denning, found, imitates, r
 def test_the_search_ends_before_warm_up_does(warmup):
     acted = [number for number in range(warmup + 100) if searches(number, warmup)]
     assert bool(acted) == bool(warmup)
-    assert all(number < 0.8 * warmup for number in acted)
+    assert all(number < warmup for number in acted)

@@ -16,7 +16,8 @@ from tests.posterior.handmade import (
     truth_of,
 )
 from torchstap._base.errors import InputError
-from torchstap._posterior.diagnostics.criteria import free_parameters, path_log_probability, require_same_data
+from torchstap._hdp.parameters import law_of
+from torchstap._posterior.diagnostics.criteria import require_same_data
 from torchstap._posterior.diagnostics.likelihood import summed_log_likelihood
 from torchstap._posterior.grouping.alike import step_moments
 
@@ -37,13 +38,15 @@ def test_summing_out_the_states_equals_enumerating_the_paths():
     fixes, rows = fitted.tracks.planar, prior + np.array([[3, 2], [1, 2]])
     moves, density = np.diff(fixes, axis=0), np.ones((9, 2))
     for step, state in product((1, 2, 6, 7, 8), (0, 1)):  # those whose three fixes are observed
-        moments = step_moments(states[state], fixes[step], np.arctan2(*moves[step - 1, ::-1]))
+        moments = step_moments(law_of(states[state]), fixes[step], np.arctan2(*moves[step - 1, ::-1]))
         density[step, state] = stats.multivariate_normal(moments[:2], moments[[[2, 3], [3, 4]]]).pdf(
             moves[step]
         )
     rows /= rows.sum(axis=1, keepdims=True)
+    start = np.add([5, 4], 3 / 8) / (9 + 6 / 8)
     total = sum(
-        0.5 * rows[z[:-1], z[1:]].prod() * density[range(9), z].prod() for z in product((0, 1), repeat=9)
+        start[z[0]] * rows[z[:-1], z[1:]].prod() * density[range(9), z].prod()
+        for z in product((0, 1), repeat=9)
     )
     assert summed_log_likelihood(fitted, FIRST).item() == pytest.approx(np.log(total))
 
@@ -58,7 +61,7 @@ def test_the_probability_of_a_path_against_sampled_rows():
             np.log(rng.dirichlet(w, 40_000)) @ n for w, n in zip(weights, counts, strict=True)
         )
 
-    expected, plugged, integrated = path_log_probability(fitted, 0, 0)
+    expected, plugged, integrated = fitted.posterior.path_log_probability(0, 0)
     after, before = sampled(prior + counts), np.exp(sampled(prior))
     assert expected == pytest.approx(after.mean(), abs=4 * stats.sem(after))
     assert np.exp(integrated) == pytest.approx(before.mean(), abs=4 * stats.sem(before))
@@ -70,7 +73,7 @@ def test_the_criteria_follow_their_formulas():
     fitted, *_ = two_state_fit([0, 0, 1, 1, 0, 0, 0, 1, 1])
     fitted.draws.log_likelihood[:] = np.reshape([10, 14, 11, 13], (2, 2, 1))
     mean, best = np.array([12, 14]) - 18 * np.log(fitted.scaling.scale)
-    expected, plugged, integrated = path_log_probability(fitted, 0, 0)
+    expected, plugged, integrated = fitted.posterior.path_log_probability(0, 0)
     found = run_of(fitted).criteria()
     assert found["parameters"] == 9 + 5
     assert found["DIC7"] == pytest.approx(-4 * mean + 2 * best)
@@ -81,7 +84,7 @@ def test_the_criteria_follow_their_formulas():
 def test_shared_atoms_count_once():
     atoms = [[0, 0, 0, 0, 0], [1, 1, 1, 1, 1], [2, 1, 1, 1, 1], [0, 3, 3, 0, 0]]
     options = [{"sharing": "none"}, {}, {"atoms": atoms}]
-    assert [free_parameters(known_run(error=0, **o)._fitted, 0, 0) for o in options] == [48, 22, 18]
+    assert [known_run(error=0, **o)._fitted.posterior.free_parameters(0, 0) for o in options] == [48, 22, 18]
 
 
 def test_wrong_parameters_score_lower():

@@ -4,6 +4,7 @@ import pytest
 
 from tests.posterior.handmade import blurred, fitted_by_hand, known_run, planar, run_of, simulated, truth_of
 from torchstap._base.errors import InputError
+from torchstap._posterior.diagnostics.convergence import scalars_of
 from torchstap._posterior.diagnostics.monitored import arviz
 from torchstap._posterior.diagnostics.verdict import Evidence, judge
 
@@ -36,7 +37,7 @@ def test_chains_that_agree_are_told_so(caplog):
         arviz().ess(log_det, method="tail", prob=(0.05, 0.95)),
     ]
     assert diagnostics.table.loc["log_det_sigma", "b"].tolist() == pytest.approx(expected)
-    assert diagnostics._scalars()["r_hat/pull"] == diagnostics.table.loc["pull", "r_hat"].max()
+    assert scalars_of(diagnostics)["r_hat/pull"] == diagnostics.table.loc["pull", "r_hat"].max()
 
 
 @pytest.mark.parametrize("sharing", ["behaviors", "none"])
@@ -136,7 +137,7 @@ def test_the_bulk_and_the_tails_have_their_own_limits(bulk, tail, words):
     index = pd.MultiIndex.from_tuples([("log_likelihood", ""), ("stickiness", "")])
     table = pd.DataFrame({"r_hat": 1.01, "ess_bulk": [900, bulk], "ess_tail": [110, tail]}, index)
     chains = pd.DataFrame({"apart": False, "agreement_between": 0.9, "agreement_within": 0.9}, range(4))
-    status, text = judge(Evidence(table, chains, index[:0], True, 1.0, 500, 0.0, 16, None))
+    status, text = judge(Evidence(table, chains, index[:0], True, 1.0, 500, {"pull": "mean pull"}, "", None))
     assert words in text and status == ("converged" if words == "chains agree" else "short")
 
 
@@ -144,7 +145,7 @@ def test_the_bulk_and_the_tails_have_their_own_limits(bulk, tail, words):
 def test_what_cannot_be_checked_is_not_called_converged(chains, draws, words):
     diagnostics = known_run(simulated(steps=50), chains=chains, draws=draws).diagnostics()
     assert diagnostics.status == "unchecked" and words in diagnostics.verdict
-    assert "agreement/within_chains" in diagnostics._scalars()
+    assert "agreement/within_chains" in scalars_of(diagnostics)
 
 
 def test_the_limit_on_states_is_mentioned_when_it_binds():

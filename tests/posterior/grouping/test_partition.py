@@ -8,7 +8,8 @@ from scipy.stats import entropy
 
 from tests.posterior import handmade
 from tests.posterior.handmade import STATES, blurred, fitted_by_hand, planar, run_of, simulated, truth_of
-from torchstap._model.law import coefficients, log_density
+from torchstap._hdp.parameters import law_of
+from torchstap._model.law import log_density
 from torchstap._posterior.grouping.alike import divergence, step_moments
 from torchstap._posterior.grouping.groups import Grouping, without_fences
 from torchstap._posterior.grouping.partition import least_variation
@@ -135,12 +136,12 @@ def test_probability_is_the_share_of_draws_that_agree():
 def test_the_divergence_of_two_states_is_the_mean_log_density_ratio():
     one, other = np.array([[3, 1, 1, 0.5, 2, 0.7, 1, 0.3, 0.6], [2, 2, 0.5, -1, 3, -0.5, 1.5, 0.5, 0.3]])
     start, bearing = np.array([1.0, -2.0]), np.array(2.1)
-    moments = step_moments(one, start, bearing)
+    moments = step_moments(law_of(one), start, bearing)
     moves = np.random.default_rng(0).multivariate_normal(moments[:2], moments[[[2, 3], [3, 4]]], 20_000)
     steps = [torch.tensor(v) for v in (*moves.T, *start, bearing, np.cos(bearing), np.sin(bearing))]
-    first, second = (log_density(steps, coefficients(torch.tensor(v))).numpy() for v in (one, other))
+    first, second = (log_density(steps, law_of(torch.tensor(v)).terms()).numpy() for v in (one, other))
     error = np.std(first - second) / np.sqrt(len(moves))
-    assert divergence(moments, step_moments(other, start, bearing)) == pytest.approx(
+    assert divergence(moments, step_moments(law_of(other), start, bearing)) == pytest.approx(
         np.mean(first - second), abs=4 * error
     )
 

@@ -20,6 +20,7 @@ from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.rand import adjusted_rand
 from torchstap._posterior.tables.description import describe
 from torchstap._posterior.tables.parameters import entry_draws
+from torchstap._prediction.given import COLUMN_NAMES
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +91,8 @@ def test_a_behavior_of_several_states_keeps_their_mean_pull_and_drift():
     )
     fitted = fitted_by_hand(tracks, blurred((np.arange(400) >= 100).astype(int)), states)
     draws = entry_draws(Grouping(fitted, np.zeros(400, int), (1,)))
-    np.testing.assert_allclose(draws.values[0, 0], [5, 5, 8, 0, 27, 0, 27, 0.8, 0.75], atol=1e-6)
+    found = [draws.columns[name][0, 0] for name in COLUMN_NAMES]
+    np.testing.assert_allclose(found, [5, 5, 8, 0, 27, 0, 27, 0.8, 0.75], atol=1e-6)
     assert (draws.pull[0, 0], draws.drift[0, 0, 0]) == pytest.approx((0.2, 6))
 
 

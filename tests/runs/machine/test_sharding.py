@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,9 @@ from experiments import sharding as study
 from tests.runs import support
 from tests.runs.support import KILL, KILLED, assert_same_draws, finish, start
 from torchstap._base.errors import InputError
-from torchstap._model.settings import SHARING
+from torchstap._model.settings import SHARING, Settings
 from torchstap._runs.machine.sharding import balance, merge
+from torchstap._runs.plan import make_plan
 
 
 def commands(arguments, tmp_path, sweep=None, sent=None):
@@ -59,8 +61,9 @@ def test_shards_are_balanced_by_steps():
     assert sorted(balance(np.array([9, 1, 1]), 3)) == [0, 1, 2]
 
 
-def test_merging_puts_each_animals_draws_in_its_place(unbroken):
-    observations = unbroken._fitted.observations
+def test_merging_puts_each_animals_draws_in_its_place():
+    plan = make_plan(support.tracks(), Settings(sharing="none"), 2)
+    observations = plan.observations
 
     def fields(shard, animals):
         """Each entry is something about the animal, step, fix or segment that it stands for."""
@@ -82,7 +85,7 @@ def test_merging_puts_each_animals_draws_in_its_place(unbroken):
         return {name: value[None, None] for name, value in values.items()}
 
     parts = [fields(observations.select(own), own) for own in (np.array([1]), np.array([0, 2]))]
-    merged = merge(parts, np.array([1, 0, 1]), observations, pooled=False)
+    merged = merge(parts, np.array([1, 0, 1]), plan)
     np.testing.assert_equal(merged, fields(observations, np.arange(3)))
 
 
@@ -134,8 +137,8 @@ def test_what_is_exchanged_does_not_depend_on_the_length_of_the_tracks(tmp_path)
     assert 0 < short["bytes per sweep"] == long["bytes per sweep"]
 
 
-def test_the_posterior_of_two_processes_is_the_known_one(shared_data, tmp_path):
-    case = json.loads((shared_data.parent / "checks" / "cases" / "two_animals.json").read_text())
+def test_the_posterior_of_two_processes_is_the_known_one(tmp_path):
+    case = json.loads(Path(__file__).with_name("two_animals.json").read_text())
     answer = min(case["answers"], key=lambda answer: answer["max_states"])  # the quickest to mix
     both(support.fit_case, case, answer, tmp_path)
     found = study.discrepancies(ts.load(tmp_path), answer)

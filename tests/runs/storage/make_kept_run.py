@@ -12,6 +12,7 @@ from tests.runs import support
 from torchstap._runs.storage.formats import FORMAT
 
 KEPT = Path(__file__).parent / "kept"
+NAMES = {1: "slow", 2: "fast"}
 
 
 def fingerprint(run):
@@ -31,6 +32,7 @@ if __name__ == "__main__":
     frame = frame.assign(longitude=11 + frame.pop("x") / 1e4, latitude=46 + frame.pop("y") / 1e4)
     folder = KEPT / f"format-{FORMAT}"
     run = ts.fit(ts.read_tracks(frame), out=folder, device="cpu", **support.TINY | {"draws": 4})
+    run.name_behaviors(NAMES, 2)
     shutil.rmtree(folder / "tensorboard")
     (folder / ".torchstap-lock").unlink(missing_ok=True)
     folder.with_suffix(".json").write_text(json.dumps(fingerprint(run)) + "\n")

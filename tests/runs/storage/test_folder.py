@@ -19,6 +19,7 @@ from tests.runs.support import assert_same_draws, contents, fit
 from torchstap._base.errors import RunFolderError
 from torchstap._hdp.kernel import Sampler
 from torchstap._runs.storage import board, ownership, series
+from torchstap._runs.storage.description import read_description, write_description
 from torchstap._runs.storage.formats import FORMAT
 
 
@@ -186,3 +187,12 @@ def test_a_file_system_without_locks_is_pointed_out(monkeypatch, caplog, tmp_pat
     monkeypatch.setattr(ownership.FileLock, "acquire", unsupported)
     assert fit(tmp_path).finished
     assert "cannot be locked" in caplog.text
+
+
+def test_a_run_names_its_model_and_an_unknown_one_is_refused(folder):
+    description = read_description(folder)
+    assert description["model"]["name"] == "hdp"
+    write_description(folder, description | {"model": {"name": "later"}})
+    for opener in (ts.load, ts.resume):
+        with pytest.raises(RunFolderError, match=r"the model 'later'.*Upgrade torchstap"):
+            opener(folder)

@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 
 import torchstap as ts
-from tests.runs.storage.make_kept_run import KEPT, fingerprint
-from tests.runs.support import assert_same_draws
+from tests.runs.storage.make_kept_run import KEPT, NAMES, fingerprint
+from tests.runs.support import assert_same_draws, board, contents
 from torchstap._runs.storage.formats import FORMAT
 
+# The second run of format 1 has names, priors of its own, held-out fixes and the tags of more moves.
+NAMED = {1: "format-1-named"} | {number: f"format-{number}" for number in range(2, FORMAT + 1)}
 
-@pytest.mark.parametrize("number", range(1, FORMAT + 1))
-def test_a_run_of_every_format_opens_with_its_values_and_goes_on(number, tmp_path):
-    original = KEPT / f"format-{number}"
+
+@pytest.mark.parametrize("name", ["format-1", *NAMED.values()])
+def test_a_run_of_every_format_opens_with_its_values_and_goes_on(name, tmp_path):
+    original = KEPT / name
     run, expected = ts.load(original), json.loads(original.with_suffix(".json").read_text())
     found = fingerprint(run)
     assert found["grid"] == expected["grid"]
@@ -25,3 +28,28 @@ def test_a_run_of_every_format_opens_with_its_values_and_goes_on(number, tmp_pat
     longer = ts.resume(shutil.copytree(original, tmp_path / "run"), draws=5, progress=False)
     assert longer.step_draws("tau").shape[1] == 5
     assert_same_draws(run, longer, 4)
+
+
+@pytest.mark.parametrize("number", NAMED)
+def test_its_names_stay_with_their_steps_and_its_format_stays(number, tmp_path):
+    folder = shutil.copytree(KEPT / NAMED[number], tmp_path / "run")
+    before, named = contents(folder), ts.load(folder).behaviors(2).steps["behavior"]
+    assert contents(folder) == before
+    with np.load(folder / "names.npz") as saved:
+        assert named.tolist() == [NAMES[label + 1] for label in saved["labels"][0]]
+    ts.resume(folder, draws=9, progress=False)
+    assert ts.load(folder).behaviors(2).steps["behavior"].equals(named)
+    assert json.loads((folder / "run.json").read_text())["format"] == number
+
+
+def test_the_curves_of_format_1_go_on_under_their_old_tags(tmp_path):
+    folder = shutil.copytree(KEPT / NAMED[1], tmp_path / "run")
+    before = ts.load(folder)._record
+    after = ts.resume(folder, draws=20, progress=False)._record
+    assert list(after.traces) == list(before.traces)
+    moves = {tag.removeprefix("proposed/") for tag in after.traces if tag.startswith("proposed/")}
+    going_on = {move for move in moves if after.traces[f"proposed/{move}"][:, before.sweeps :].any()}
+    assert moves - going_on == {"split_twins", "first_states"}  # which the sampler no longer has
+    shown = board(folder)
+    assert [sweep for sweep, _ in shown["log_likelihood"]] == list(range(after.sweeps))
+    assert shown["acceptance/visitors"][-1][0] == after.sweeps - 1

@@ -7,18 +7,23 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from torchstap._gibbs.choices import accepts
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts
-from torchstap._hdp.families import family
-from torchstap._hdp.likelihood import Likelihood, with_parameter
-from torchstap._hdp.parameters import COLUMNS
+from torchstap._hdp.conditionals.concentrations import Moved, Tables
+from torchstap._hdp.likelihood import Likelihood, family
+from torchstap._hdp.parameters import COLUMNS, ETA, MU, RHO, SIGMA, TAU, with_parameter
 from torchstap._hdp.state import State, values_of
 from torchstap.distributions._inverse_wishart import determinant
 
 
-def resample_atoms(batch: Batch, state: State, parameter: str, statistics: Tensor) -> State:
+def resample_atoms(batch: Batch, state: State, likelihood: Likelihood, _: Tables, parameter: str) -> Moved:
     """Draw every atom of a conjugate parameter from its conditional; an unused one, from the prior."""
+    state = with_new_atoms(batch, state, parameter, likelihood.statistics(parameter))
+    return state, following(batch, state, likelihood, parameter), None
+
+
+def with_new_atoms(batch: Batch, state: State, parameter: str, statistics: Tensor) -> State:
     sums = batch.sum_by_atom(statistics, state.labels[..., batch.factor(parameter)])
     drawn = batch.shards.agree(family(parameter, batch.model.priors).sample(sums))
     return replace(state, atoms=with_parameter(state.atoms, parameter, drawn))
@@ -40,9 +45,9 @@ def sample_rho_prior(like: Tensor) -> Tensor:
     return (torch.rand_like(like) * 3 - 1).clamp(0, 1)
 
 
-def resample_rho(batch: Batch, state: State, likelihood: Likelihood) -> tuple[State, Likelihood, Outcome]:
+def resample_rho(batch: Batch, state: State, likelihood: Likelihood, _: Tables) -> Moved:
     """A Metropolis step for every rho in use, sized by its information; the others come from the prior."""
-    label, rho = state.labels[..., -1], state.atoms[..., 8]
+    label, rho = state.labels[..., -1], state.atoms[..., RHO]
     columns = torch.stack([_rho_information(likelihood), likelihood.counts], -1)
     information, counts = batch.sum_by_atom(columns, label).unbind(-1)
     proposal, log_ratio = walk_rho(batch, rho, (2.4 * information.clamp(min=0).rsqrt()).clamp(max=1))
@@ -74,8 +79,8 @@ def walk_rho(batch: Batch, rho: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
 def _rho_information(likelihood: Likelihood) -> Tensor:
     """About the Fisher information on rho, made only of terms that do not depend on rho."""
     values = likelihood.values
-    sigma, tau = values[..., COLUMNS["sigma"]], values[..., 7:8]
-    direction = torch.cat([-tau, -tau * values[..., :2], values[..., 2:4]], -1)
+    sigma, tau = values[..., SIGMA], values[..., TAU, None]
+    direction = torch.cat([-tau, -tau * values[..., MU], values[..., ETA]], -1)
     unturned = likelihood.gram[..., 0, 1:, 1:] + likelihood.gram[..., 2, 1:, 1:]
     in_mean = (unturned * direction[..., None] * direction[..., None, :]).sum((-1, -2))
     trace = sigma[..., 0] + sigma[..., 2]

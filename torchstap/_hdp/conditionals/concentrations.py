@@ -6,13 +6,14 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import accepts, log_rising
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts, choose, log_rising
+from torchstap._hdp.likelihood import Likelihood
 from torchstap._hdp.state import State, log_weights_of, row_priors
 from torchstap.distributions._log_dirichlet import SMALLEST_SHAPE, LogDirichlet, sample_log_gamma
 
-_NU_CANDIDATES = 16
+Moved = tuple[State, Likelihood, Outcome | None]  # what a move that is given the `Tables` returns
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def _open_tables(cell: Tensor, first: Tensor, shared: Tensor, prior: Tensor, sha
     return torch.stack([level < shared.index_select(0, cell), level < weight])
 
 
-def resample_concentration(batch: Batch, state: State, tables: Tables) -> State:
+def resample_concentration(batch: Batch, state: State, likelihood: Likelihood, tables: Tables) -> Moved:
     """The sticky share is Beta(1 + overrides, 1 + other tables). With r ~ Beta(alpha + nu, n) for each
     row of n > 0 transitions, alpha + nu is Gamma(shape + all tables, rate - sum of log r)."""
     transitions = state.path.transitions
@@ -74,34 +75,7 @@ def resample_concentration(batch: Batch, state: State, tables: Tables) -> State:
     shapes = torch.stack([overrides, drawn]) + 1
     gammas = dist.Gamma(shapes, torch.ones_like(shapes), validate_args=False).sample()
     concentration, stickiness = batch.shards.agree(torch.stack([concentration, gammas[0] / gammas.sum(0)]))
-    return replace(state, concentration=concentration, stickiness=stickiness)
-
-
-def resample_nu(batch: Batch, state: State) -> State:
-    """nu given alpha, with the rows and the tables integrated out; tables must be drawn afresh afterwards.
-
-    Given its many overrides, nu can hardly move. Here its log is drawn by its density from a lattice of a
-    random spacing, on which the present value has a random place.
-    """
-    moves = batch.by_pool(state.path.transitions[:, :, :-1])
-    rows, stays = moves.sum(-1), batch.by_pool(state.path.transitions.diagonal(dim1=2, dim2=3))
-    beta = batch.by_pool(log_weights_of(batch, state.log_weights, state.labels).sum(-1).exp())
-    present = (state.concentration * state.stickiness)[..., None]
-    alpha = state.concentration[..., None] - present
-
-    place, width = batch.uniform(2, *present.shape)
-    spacing = (width + 0.5) * (batch.shards.total((rows > 0).sum(-1, True, dtype=rows.dtype)) + 1).rsqrt()
-    lattice = torch.arange(_NU_CANDIDATES, device=batch.device) - (place * _NU_CANDIDATES).floor()
-    nu = batch.shards.agree(present * (lattice * spacing).exp())
-    total = alpha + nu
-    each = log_rising(nu[..., None].addcmul(alpha[..., None], beta[:, :, None]), stays[:, :, None])
-    log_likelihood = batch.shards.total((each - log_rising(total[..., None], rows[:, :, None])).sum(-1))
-    shape, rate = batch.model.priors.concentration
-    chosen = batch.shards.agree(choose(log_likelihood + nu.log() + (shape - 2) * total.log() - rate * total))
-    concentration = total.gather(-1, chosen)[..., 0]
-    return replace(
-        state, concentration=concentration, stickiness=nu.gather(-1, chosen)[..., 0] / concentration
-    )
+    return replace(state, concentration=concentration, stickiness=stickiness), likelihood, None
 
 
 def atom_draws(batch: Batch, labels: Tensor, draws: Tensor) -> Tensor:
@@ -119,7 +93,7 @@ def atom_prior(batch: Batch, log_gamma: Tensor) -> Tensor:
     return (log_gamma.exp() / batch.model.atoms).clamp(min=SMALLEST_SHAPE).unsqueeze(-2)
 
 
-def resample_weights(batch: Batch, state: State, tables: Tables) -> tuple[State, Outcome]:
+def resample_weights(batch: Batch, state: State, likelihood: Likelihood, tables: Tables) -> Moved:
     """Each gamma by a random walk on its log with the weights integrated out, which leaves the
     Dirichlet-multinomial likelihood; then the weights from Dirichlet(gamma / L + draws)."""
     counts = atom_draws(batch, state.labels, tables.draws)
@@ -134,4 +108,5 @@ def resample_weights(batch: Batch, state: State, tables: Tables) -> tuple[State,
     accepted = accepts(after - before) & (both[1] < 30)  # past e^30 the rising factorials cancel to noise
     log_gamma = batch.shards.agree(torch.where(accepted, both[1], both[0]))
     log_weights = LogDirichlet((counts + atom_prior(batch, log_gamma)).mT, validate_args=False).sample().mT
-    return replace(state, log_gamma=log_gamma, log_weights=batch.shards.agree(log_weights)), Outcome(accepted)
+    state = replace(state, log_gamma=log_gamma, log_weights=batch.shards.agree(log_weights))
+    return state, likelihood, Outcome(accepted)

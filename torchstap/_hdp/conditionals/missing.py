@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import accepts
 from torchstap._gibbs.layout import Gaps
 from torchstap._gibbs.outcome import Outcome
+from torchstap._gibbs.steps import at_steps, describe_steps
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts
-from torchstap._hdp.emissions import at_steps
 from torchstap._hdp.parameters import law_of
-from torchstap._hdp.state import State, describe_steps, values_of
+from torchstap._hdp.state import State, values_of
 from torchstap._model.law import log_density
 
 _WIDEST_WINDOW = 4  # as a power of two
@@ -30,10 +30,10 @@ def resample_missing(batch: Batch, state: State) -> tuple[State, Outcome]:
     gaps = batch.gaps
     moved, turned, window = _draw_windows(batch)
     slot = gaps.animal * batch.slots + state.path.slot[:, gaps.step]
-    values = values_of(batch, state.atoms, state.labels).flatten(1, 2)
-    drift = values[..., 8:] * values[..., 2:4]
-    variance = ((values[..., 4] + values[..., 6] + drift.square().sum(-1)) / 2).gather(1, slot)
-    terms = law_of(values).terms().gather(2, slot.expand(10, -1, -1))
+    law = law_of(values_of(batch, state.atoms, state.labels).flatten(1, 2))
+    variance = ((law.trace + law.drift.square().sum(-1)) / 2).gather(1, slot)
+    terms = law.terms()
+    terms = terms.gather(2, slot.expand(len(terms), -1, -1))
 
     old = at_steps(state.steps, gaps.step)
     boldness = (batch.uniform(*window.shape) * 3.2 - 2.5).exp().clamp(max=1).gather(1, window)

@@ -1,4 +1,4 @@
-"""What changes along with a group that `regrow` moves, because it has come to fit the group's old form.
+"""What changes along with a group that is reparameterized, because it has come to fit the old form.
 
 Sigma fits the chance shape of the noise in the old frame. And a walk that trades its tau near 0 for an eta
 near 0 closes an atom of one and opens an atom of the other, which each one's gamma resists.
@@ -9,12 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import accepts, log_rising
+from torchstap._gibbs.conjugates import sigma_features
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts, log_rising
 from torchstap._hdp.conditionals.concentrations import atom_draws, atom_prior
 from torchstap._hdp.jumps.idle_slots import FACTORS
-from torchstap._hdp.likelihood import Likelihood, sigma_features, with_parameter
-from torchstap._hdp.parameters import COLUMNS
+from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.parameters import SIGMA, with_parameter
 from torchstap._hdp.state import State
 
 
@@ -32,7 +33,7 @@ def reshape_sigmas(
     added, scatter = batch.sum_by_atom(torch.cat([added, likelihood.scatter], -1), label).split([3, 4], -1)
     scatter[..., :3:2].add_(priors.sigma_scale)
     count = scatter[..., 3:].add_(priors.sigma_df + 3)
-    old = state.atoms[..., COLUMNS["sigma"]]
+    old = state.atoms[..., SIGMA]
     new = old.addcdiv(added, count)
     gain = (sigma_features(torch.stack([old, new])).diff(dim=0)[0] * scatter).sum((2, 3))[..., None]
     state = replace(state, atoms=with_parameter(state.atoms, "sigma", new))

@@ -1,7 +1,7 @@
-"""Weighing the whole of a rho's ridge at once.
+"""A griddy Gibbs step for rho, which weighs the whole of its ridge at once. A random grid makes it exact.
 
 Sigma's frame turns with rho and fits the noise best somewhere, so a ridge can have a narrow peak that holds
-most of its mass. The blind leaps of `ridges` seldom find such a peak, and therefore seldom leave it.
+most of its mass. The blind leaps of `block_rho` seldom find such a peak, and so seldom leave it.
 """
 
 import math
@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._gibbs.choices import accepts, choose
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts, choose
 from torchstap._hdp.conditionals.atoms import refreshed
-from torchstap._hdp.families import family
-from torchstap._hdp.likelihood import Likelihood
-from torchstap._hdp.parameters import COLUMNS
+from torchstap._hdp.conditionals.concentrations import Moved, Tables
+from torchstap._hdp.likelihood import Likelihood, family
+from torchstap._hdp.parameters import COLUMNS, RHO, SIGMA
 from torchstap._hdp.state import State
 
 POINTS = 6  # between the ends
@@ -25,15 +25,15 @@ POINTS = 6  # between the ends
 
 @dataclass(frozen=True)
 class Lattice:
-    """Distances of a rho from *home*, the end at which its partner has its full effect. Home is the last."""
+    """Distances of a rho from the *pure end*, where its partner has its full effect. That end is last."""
 
     distances: Tensor  # [point, chain, 1, 1]
     log_mass: Tensor  # [point, chain, 1, 1] of the prior, that each point stands for
 
     @classmethod
     def through(cls, batch: Batch, distance: Tensor) -> "Lattice":
-        """``distance`` is the first point, or else home. The points are even in the distance's square root,
-        since the narrowest peaks lie near home."""
+        """``distance`` is the first point, or else the pure end. The points are even in the distance's
+        square root, since the narrowest peaks lie near that end."""
         first = torch.where(distance == 0, batch.shards.agree(torch.rand_like(distance)), distance.sqrt())
         places = torch.arange(POINTS, device=batch.device).view(-1, 1, 1, 1)
         roots = first.add(places, alpha=1 / POINTS).frac_()
@@ -45,7 +45,7 @@ class Ridge:
     """A state with one rho at each point of a lattice. The atoms of eta or tau that it bears on are scaled so
     that its drift or pull stays the same, and every Sigma is integrated out."""
 
-    atoms: Tensor  # [point, chain, 1, atom, 9]
+    atoms: Tensor  # [point, chain, 1, atom, value]
     gram: Tensor  # [point, chain, ...] as the likelihood's
     scatters: Tensor  # [point, chain, 1, atom, 4] of each Sigma
     log_weight: Tensor  # [point, chain, 1, 1] Jacobians included
@@ -61,18 +61,18 @@ class Ridge:
         lattice: Lattice,
     ) -> "Ridge":
         """``chosen`` [chain, 1, atom] marks the rho. Where it marks none, all points are the same."""
-        home, columns = int(partner == "eta"), COLUMNS[partner]
+        pure, columns = int(partner == "eta"), COLUMNS[partner]
         label, partners, sigmas = (state.labels[..., batch.factor(n)] for n in ("rho", partner, "sigma"))
         moving = batch.look_up(chosen, label) & state.path.occupied
         touched = batch.sum_by_atom(moving[..., None].double(), partners).sign_()
-        scale = (1 - distance_from(state, chosen, home)) / (1 - lattice.distances)
+        scale = (1 - distance_from(state, chosen, pure)) / (1 - lattice.distances)
         log_weight = lattice.log_mass + _log_scaling(
             batch, partner, state.atoms[..., columns], touched, scale
         )
 
         atoms = state.atoms.repeat(POINTS + 1, 1, 1, 1, 1)
         atoms[..., columns].mul_(scale[..., None] ** touched)
-        torch.where(chosen, (lattice.distances - home).abs_(), state.atoms[..., 8], out=atoms[..., 8])
+        torch.where(chosen, (lattice.distances - pure).abs_(), state.atoms[..., RHO], out=atoms[..., RHO])
         numbers = batch.by_pool(state.labels)[..., batch.column_factor].expand(POINTS + 1, -1, -1, -1, -1)
         values = atoms.gather(3, numbers).view(-1, *likelihood.values.shape)
         points = replace(likelihood.at(batch, values), counts=likelihood.counts.expand(values.shape[:-1]))
@@ -86,7 +86,7 @@ class Ridge:
     ) -> tuple[State, Likelihood]:
         """Both at ``point`` [chain, 1, 1], with every Sigma drawn afresh."""
         atoms, covariance = _at(self.atoms, point), family("sigma", batch.model.priors)
-        atoms[..., COLUMNS["sigma"]] = batch.shards.agree(covariance.sample(_at(self.scatters, point)))
+        atoms[..., SIGMA] = batch.shards.agree(covariance.sample(_at(self.scatters, point)))
         state = replace(state, atoms=atoms)
         return state, refreshed(batch, state, replace(likelihood, gram=_at(self.gram, point)))
 
@@ -96,14 +96,14 @@ class Ridge:
         return Ridge(*(torch.where(accepted.view(-1, *(1,) * (a.ndim - 2)), a, b) for a, b in pairs))
 
 
-def scan_rho_eta(batch: Batch, state: State, likelihood: Likelihood) -> tuple[State, Likelihood, Outcome]:
+def griddy_rho(batch: Batch, state: State, likelihood: Likelihood, _: Tables) -> Moved:
     """Move one rho among the points of its `Ridge` with eta.
 
     Each point would have laid the same lattice, so a choice by their weights is a Gibbs step. The end at
     0, where eta has no effect, is neither left nor reached.
     """
     steps = batch.sum_by_atom(likelihood.counts[..., None], state.labels[..., -1])[..., 0]
-    steps = steps.masked_fill_(state.atoms[..., 8] == 0, 0)
+    steps = steps.masked_fill_(state.atoms[..., RHO] == 0, 0)
     chosen = batch.shards.agree(choose(steps.log())) == torch.arange(batch.model.atoms, device=batch.device)
     chosen &= steps > 0
     distance, possible = distance_from(state, chosen, 1), chosen.any(-1, keepdim=True)
@@ -113,9 +113,9 @@ def scan_rho_eta(batch: Batch, state: State, likelihood: Likelihood) -> tuple[St
     return state, likelihood, Outcome(batch.shards.agree(accepted), possible)
 
 
-def distance_from(state: State, chosen: Tensor, home: int) -> Tensor:
+def distance_from(state: State, chosen: Tensor, pure: int) -> Tensor:
     """[chain, 1, 1] of the ``chosen`` rho; 0 where there is none."""
-    return (state.atoms[..., 8] - home).abs_().mul_(chosen).sum(-1, True)
+    return (state.atoms[..., RHO] - pure).abs_().mul_(chosen).sum(-1, True)
 
 
 def _log_scaling(batch: Batch, partner: str, atoms: Tensor, touched: Tensor, scale: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Moving a missing fix together with the states of the two steps that meet at it.
+"""A multiple-try move of a missing fix, together with the states of the two steps that meet at it.
 
 An animal that rested and then ran, or ran and then rested, was in very different places at the missing
 fix. Given the fix the states cannot change, and given the states the fix cannot.
@@ -10,40 +10,44 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._gibbs.choices import accepts, choose, draw_indices
 from torchstap._gibbs.layout import share_within
 from torchstap._gibbs.outcome import Outcome
+from torchstap._gibbs.paths import Path, Switching
+from torchstap._gibbs.steps import at_steps, describe_steps
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts, choose, draw_indices
 from torchstap._hdp.conditionals.missing import shifted, windows_of
-from torchstap._hdp.conditionals.paths import Switching
-from torchstap._hdp.emissions import at_steps
+from torchstap._hdp.conditionals.paths import sample_switching
 from torchstap._hdp.parameters import law_of
-from torchstap._hdp.state import Path, State, describe_steps, values_of
-from torchstap._model.law import log_density
+from torchstap._hdp.state import State, values_of
+from torchstap._model.law import Law, log_density
 
 _ALL_TRIES, _TRIES = 4000, (6, 32)  # the missing fixes share so many, within these bounds for each
 _SAME = 0.3  # the chance that a pair is one state twice
 
 
-def refill(batch: Batch, state: State, switching: Switching) -> tuple[State, Outcome]:
+def multiple_try(batch: Batch, state: State) -> tuple[State, Outcome]:
     """Every lone missing fix, and every third in a run, chooses among its own place and pair of states and
     some other tries, by their importance weights.
 
-    That is a Gibbs step for the three steps that a fix usually touches. Steps of length zero pass its bearing
-    further on, so a Metropolis-Hastings test weighs the rest of its window.
+    Given transition rows, that is a Gibbs step for the three steps that a fix usually touches. Steps of
+    length zero pass its bearing further on, so a Metropolis-Hastings test weighs the rest of its window.
     """
-    gaps, site = batch.gaps, batch.gaps.missing_place
+    gaps, site, switching = batch.gaps, batch.gaps.missing_place, sample_switching(batch, state)
     offset = torch.randint(3, (batch.chains, 1), device=batch.device)
     place, window = windows_of(gaps, torch.where(gaps.lone, 1, gaps.rank + offset), 3)
     moved = gaps.starts_missing & (place == 1)
-    values, old = values_of(batch, state.atoms, state.labels).flatten(1, 2), at_steps(state.steps, gaps.step)
-    first_slot, terms = gaps.animal * batch.slots, law_of(values).terms()[:, None]
+    law, old = (
+        law_of(values_of(batch, state.atoms, state.labels).flatten(1, 2)),
+        at_steps(state.steps, gaps.step),
+    )
+    first_slot, terms = gaps.animal * batch.slots, law.terms()[:, None]
     old_slot, third = state.path.slot[:, gaps.step], (site + 1).clamp_(max=len(gaps.step) - 1)
     around = old[:, :, torch.stack([site - 1, site, third]), None].movedim(2, 1)
 
     pairs, log_prior = _draw_pairs(batch, state.path, switching)
     slots = torch.cat([pairs, old_slot[None, :, third, None].expand_as(pairs[:1])]) + first_slot[site, None]
-    shifts, log_chance = _draw_shifts(values, slots[:2], around)
+    shifts, log_chance = _draw_shifts(law, slots[:2], around)
     fits = log_density(_displaced(around, shifts), _of_slots(terms, slots))
     fits[2].masked_fill_(~(gaps.borrows[third] & (gaps.source[third] == site))[:, None], 0)
     fits = fits.sum(0)
@@ -78,7 +82,9 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     around = path.slot[:, steps].movedim(0, 1)[..., None]
     # A last row and column stand for the start and the end of a segment.
     outer = torch.where(batch.starts_segment[steps[1::2]][:, None, :, None], slots, around[::3])
-    weights = torch.cat([switching.log_rows, switching.log_first[:, :, None]], 2) - switching.toll[:, :, None]
+    weights = (
+        torch.cat([switching.log_rows, switching.log_first[:, :, None]], 2) - switching.penalty[:, :, None]
+    )
     offers = (weights / 2).softmax(-1).flatten(0, 2)
     chain = torch.arange(batch.chains, device=batch.device)[:, None, None]
     first_row = (chain * batch.animals + gaps.animal[gaps.missing_place, None]) * (slots + 1)
@@ -96,16 +102,15 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     return pairs, log_weight - (first * (second + repeats * ~anchored.any(0))).log()
 
 
-def _draw_shifts(values: Tensor, pairs: Tensor, around: Tensor) -> tuple[Tensor, Tensor]:
+def _draw_shifts(law: Law, pairs: Tensor, around: Tensor) -> tuple[Tensor, Tensor]:
     """[2, chain, missing, try] how far each try moves its fix, the first not at all; and the log-density of
     that place, less a constant. ``around`` are the three steps [7, 3, chain, missing, 1].
 
     Places are drawn given the next fix, as if both steps were round Gaussians and the second one's drift were
     turned to the line between the two. That law does not depend on the missing fix.
     """
-    mu, eta, sigma, tau, rho = values.movedim(-1, 0).split([2, 2, 3, 1, 1])
-    pull, drift = (1 - rho) * tau, rho * eta
-    per_slot = torch.cat([pull * mu, drift, pull, (sigma[:1] + sigma[2:]) / 2])
+    targets, drifts = (law.pull[..., None] * law.attractor).unbind(-1), law.drift.unbind(-1)
+    per_slot = torch.stack([*targets, *drifts, law.pull, law.trace / 2])
     picked = _of_slots(per_slot[:, None], pairs)
     target, (ahead, aside), pull, spread = picked[:2], picked[2:4], picked[4], picked[5]
 

@@ -1,4 +1,4 @@
-"""Whole-state moves: a slot takes other atoms for all its steps at once.
+"""Reassigning a slot to other atoms, for all its steps at once.
 
 Given the table counts and the weights, a slot that was drawn m times has a label of weight w with
 probability proportional to w ** m times its likelihood. Only the rule that an animal's states
@@ -10,20 +10,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import accepts, choose
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts, choose, draw_labels
-from torchstap._hdp.families import family
-from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.conditionals.atoms import following
+from torchstap._hdp.conditionals.concentrations import Moved, Tables
+from torchstap._hdp.likelihood import Likelihood, family
 from torchstap._hdp.parameters import COLUMNS
-from torchstap._hdp.state import State, log_weights_of, values_of
+from torchstap._hdp.state import State, draw_labels, log_weights_of, same_states, values_of
 
 _CANDIDATES = 12
 
 
-def relabel_parameter(
-    batch: Batch, state: State, draws: Tensor, parameter: str, statistics: Tensor
-) -> tuple[State, Outcome]:
+def reassign_parameter(
+    batch: Batch, state: State, likelihood: Likelihood, tables: Tables, parameter: str
+) -> Moved:
     """The one-parameter-at-a-time update: each slot chooses among its atom and a few drawn from the weights.
 
     Given that set, with the draws' own factor w taken out, the choice is a Gibbs step.
@@ -34,18 +35,16 @@ def relabel_parameter(
     candidates = torch.cat([present, drawn], -1)
     features = family(parameter, batch.model.priors).features(state.atoms[..., COLUMNS[parameter]])
     offers = batch.look_up(torch.cat([features, log_weights], -1), candidates.flatten(2))
-    demands = torch.cat([statistics, draws[..., None] - 1], -1)
+    demands = torch.cat([likelihood.statistics(parameter), tables.draws[..., None] - 1], -1)
     logits = (offers.view(*candidates.shape, -1) * demands[..., None, :]).sum(-1)
     proposed = state.labels.clone()
     proposed[..., factor, None] = candidates.gather(-1, choose(logits))
     accepted = _may_move(batch, state, proposed)
-    labels = torch.where(accepted[..., None], proposed, state.labels)
-    return replace(state, labels=labels), Outcome(accepted, state.path.occupied)
+    state = replace(state, labels=torch.where(accepted[..., None], proposed, state.labels))
+    return state, following(batch, state, likelihood, parameter), Outcome(accepted, state.path.occupied)
 
 
-def relabel_state(
-    batch: Batch, state: State, likelihood: Likelihood, draws: Tensor
-) -> tuple[State, Likelihood, Outcome]:
+def reassign_state(batch: Batch, state: State, likelihood: Likelihood, tables: Tables) -> Moved:
     """Each slot proposes from the weights a new rho together with a random few of its other parameters,
     or a whole new state where states are the atoms. A Metropolis step with the factor w taken out."""
     drawn = draw_labels(batch, state.log_weights, batch.slots)
@@ -53,10 +52,10 @@ def relabel_state(
     redrawn[..., -1].fill_(True)
     proposed = torch.where(redrawn, drawn, state.labels)
     moved = likelihood.at(batch, values_of(batch, state.atoms, proposed))
-    weights = log_weights_of(batch, state.log_weights, proposed) - log_weights_of(
-        batch, state.log_weights, state.labels
+    new, old = (log_weights_of(batch, state.log_weights, labels) for labels in (proposed, state.labels))
+    wanted = accepts(
+        moved.log_likelihood - likelihood.log_likelihood + (tables.draws - 1) * (new - old).sum(-1)
     )
-    wanted = accepts(moved.log_likelihood - likelihood.log_likelihood + (draws - 1) * weights.sum(-1))
     accepted = _may_move(batch, state, torch.where(wanted[..., None], proposed, state.labels))
     state = replace(state, labels=torch.where(accepted[..., None], proposed, state.labels))
     return state, likelihood.where(accepted, moved), Outcome(accepted, state.path.occupied)
@@ -70,16 +69,3 @@ def _may_move(batch: Batch, state: State, proposed: Tensor) -> Tensor:
     clash = (against_old | against_old.mT | against_new) & batch.other_slot
     blocked = (clash & state.path.occupied[:, :, None]).any(-1)
     return state.path.occupied > (blocked | against_old.diagonal(dim1=-2, dim2=-1))
-
-
-def has_duplicate(batch: Batch, labels: Tensor, occupied: Tensor) -> Tensor:
-    """[chain, animal, slot] whether another occupied slot holds the same state."""
-    return (same_states(batch, labels) & batch.other_slot & occupied[:, :, None]).any(-1)
-
-
-def same_states(batch: Batch, labels: Tensor) -> Tensor:
-    """[chain, animal, n, n] which of these labels name the same state."""
-    if batch.place_values is None:
-        return (labels[:, :, :, None] == labels[:, :, None]).all(-1)
-    number = (labels * batch.place_values).sum(-1)
-    return number[..., None] == number[:, :, None]

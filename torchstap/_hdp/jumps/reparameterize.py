@@ -1,9 +1,9 @@
-"""Moving one state, in all the animals that use it, between ways of describing the same movement.
+"""Reparameterizing one state, in all the animals that use it: another way to describe the same movement.
 
 A walk without drift or pull is rho = 0 with tau near 0, or rho = 1 with eta near 0. No change of
-one parameter, or of one animal, leads from one to the other. As in `atom_splits`, the weights and
-the values of free atoms are integrated out, and must be drawn afresh afterwards. So must those of atoms
-that only `riders` use.
+one parameter, or of one animal, leads from one to the other. As in `split_merge_atoms`, the weights
+and the values of free atoms are integrated out, and must be drawn afresh afterwards. So must those of
+atoms that only `IdleSlots` use.
 """
 
 from dataclasses import dataclass, replace
@@ -11,18 +11,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import accepts, choose, log_rising, pick_slot, sum_slots
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts, choose, log_rising, pick_slot, sum_slots
 from torchstap._hdp.conditionals.atoms import refreshed, sample_rho_prior
-from torchstap._hdp.conditionals.concentrations import atom_draws, atom_prior
-from torchstap._hdp.families import family
+from torchstap._hdp.conditionals.concentrations import Moved, Tables, atom_draws, atom_prior
 from torchstap._hdp.jumps.adjustments import reorder_gammas, reshape_sigmas, with_even_gammas
-from torchstap._hdp.jumps.idle_slots import MOVED, Riders
-from torchstap._hdp.jumps.reassign import has_duplicate
-from torchstap._hdp.likelihood import Likelihood, with_parameter
-from torchstap._hdp.parameters import COLUMNS
-from torchstap._hdp.state import State
+from torchstap._hdp.jumps.idle_slots import MOVED, IdleSlots
+from torchstap._hdp.likelihood import Likelihood, family
+from torchstap._hdp.parameters import COLUMNS, RHO, VARIANCES, with_parameter
+from torchstap._hdp.state import State, has_duplicate
 
 _WALK_WEIGHT = 12.0  # how much more often a walk without drift or pull has its turn
 _OWN_RHO, _NEW_RHO = 0.1, 0.2  # the chance of each, beside 1 for every other rho in use
@@ -37,11 +35,9 @@ class _Group:
     draws: Tensor  # [chain, 1, 1] the sum of their table counts
 
 
-def regrow(
-    batch: Batch, state: State, likelihood: Likelihood, draws: Tensor
-) -> tuple[State, Likelihood, Outcome]:
-    """Accept or refuse what `propose_regrowth` proposes."""
-    proposal, moved, log_ratio = propose_regrowth(batch, state, likelihood, draws)
+def reparameterize(batch: Batch, state: State, likelihood: Likelihood, tables: Tables) -> Moved:
+    """Accept or refuse what `propose_reparameterization` proposes."""
+    proposal, moved, log_ratio = propose_reparameterization(batch, state, likelihood, tables.draws)
     accepted = batch.shards.agree(accepts(log_ratio))
     state = adopted(state, accepted, proposal)
     return state, refreshed(batch, state, likelihood.where(accepted, moved)), Outcome(accepted)
@@ -56,7 +52,7 @@ def adopted(state: State, accepted: Tensor, proposal: State) -> State:
     )
 
 
-def propose_regrowth(
+def propose_reparameterization(
     batch: Batch, state: State, likelihood: Likelihood, draws: Tensor
 ) -> tuple[State, Likelihood, Tensor]:
     """Give a group a new rho, from an atom in use or from the prior, and then an eta and a tau to suit.
@@ -64,7 +60,7 @@ def propose_regrowth(
     Those two are chosen by fit among the atoms in use and the free ones. Each choice's normaliser
     enters the Metropolis-Hastings ratio, and the present values are weighed in the same way. The
     move is refused if the group would then match other slots, since the reverse would not find it, or
-    if an animal would have one state twice. Sigma and two gammas follow, as `companions` says.
+    if an animal would have one state twice. Sigma and two gammas follow, as `adjustments` says.
 
     Returns the state, a likelihood that is yet to be `refreshed`, and [chain, 1, 1] the log of that ratio.
     """
@@ -72,15 +68,15 @@ def propose_regrowth(
     labels = sum_slots(batch, state.labels, pick_slot(batch, occupied, torch.where(walks, _WALK_WEIGHT, 1)))
     members = occupied & _alike(state.labels, labels)
     group = _Group(members, labels, sum_slots(batch, draws[..., None], members)[..., 0])
-    riders = Riders.of(
-        batch, with_even_gammas(state), likelihood.values[..., 8:], draws * ~members, group.draws
+    idle = IdleSlots.of(
+        batch, with_even_gammas(state), likelihood.values[..., RHO, None], draws * ~members, group.draws
     )
 
     proposal, rho, log_ratio = _new_rho(batch, state, group, draws)
     moved = likelihood.at_rho(batch, rho)
     proposal, moved, reshaping = reshape_sigmas(batch, proposal, likelihood, moved, members & walks)
     for parameter, fixed, log_prior in zip(
-        MOVED, riders.fixed.unbind(-1), riders.log_prior.unbind(-1), strict=True
+        MOVED, idle.fixed.unbind(-1), idle.log_prior.unbind(-1), strict=True
     ):
         statistics = _statistics(batch, likelihood.beside(moved), group, parameter)
         proposal, value, log_weight = _new_atom(
@@ -89,7 +85,7 @@ def propose_regrowth(
         moved, log_ratio = moved.having(parameter, value), log_ratio + log_weight
     sums = sum_slots(batch, torch.cat([proposal.labels, members[..., None]], -1), members)
     new_labels = sums[..., :-1] // sums[..., -1:]
-    proposed, log_weight = riders.reseat(batch, proposal.labels, labels, new_labels)
+    proposed, log_weight = idle.reseat(batch, proposal.labels, labels, new_labels)
     log_gamma, reordering = reorder_gammas(batch, state, proposed, draws)
     log_ratio = log_ratio + log_weight + reshaping + reordering
 
@@ -107,12 +103,12 @@ def propose_regrowth(
 def _walks(likelihood: Likelihood) -> Tensor:
     """[chain, animal, slot]. A walk is told by its steps and its Sigma's trace, which the move keeps."""
     squares = likelihood.gram[..., ::2, 0, 0].sum(-1)
-    return squares < 1.3 * likelihood.counts * likelihood.values[..., 4:7:2].sum(-1)
+    return squares < 1.3 * likelihood.counts * likelihood.values[..., VARIANCES].sum(-1)
 
 
 def _alike(labels: Tensor, other: Tensor) -> Tensor:
-    same = labels == other
-    return same[..., 1] & same[..., 3:].all(-1)
+    _, eta, _, tau, rho = (labels == other).unbind(-1)
+    return eta & tau & rho
 
 
 def _new_rho(batch: Batch, state: State, group: _Group, draws: Tensor) -> tuple[State, Tensor, Tensor]:
@@ -125,7 +121,7 @@ def _new_rho(batch: Batch, state: State, group: _Group, draws: Tensor) -> tuple[
         choose(offer.scatter_add(2, present, -spared.gather(2, present).double()).log())
     )
     fresh = batch.shards.agree(sample_rho_prior(group.draws))
-    rho = torch.where(used.gather(2, label), state.atoms[..., 8].gather(2, label), fresh)[..., None]
+    rho = torch.where(used.gather(2, label), state.atoms[..., RHO].gather(2, label), fresh)[..., None]
     log_weight = log_rising(others + atom_prior(batch, state.log_gamma)[..., -1], group.draws)
     log_weight = log_weight - (offer * (offer.sum(-1, keepdim=True) - spared)).log()
     log_ratio = log_weight.gather(2, label) - log_weight.gather(2, present)
@@ -163,7 +159,7 @@ def _statistics(batch: Batch, likelihood: Likelihood, group: _Group, parameter: 
         direction = likelihood.tau_direction()
         row = (likelihood.form * direction[..., None, :]).sum(-1, keepdim=True)
         form = likelihood.form - row * row.mT / ((row * direction[..., None]).sum(-2, keepdim=True) + 3)
-    return sum_slots(batch, family(parameter, batch.model.priors).statistics(likelihood, form), group.members)
+    return sum_slots(batch, likelihood.statistics(parameter, form), group.members)
 
 
 def assigned(

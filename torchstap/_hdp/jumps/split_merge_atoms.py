@@ -8,42 +8,39 @@ The weights, and the values of free atoms, must be drawn afresh afterwards.
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchstap._gibbs.choices import accepts, choose, log_rising, pick_slot, sum_slots
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts, choose, log_rising, pick_slot, sum_slots
-from torchstap._hdp.conditionals.atoms import refreshed, resample_atoms
-from torchstap._hdp.conditionals.concentrations import atom_draws, atom_prior
-from torchstap._hdp.families import family
-from torchstap._hdp.jumps.reassign import has_duplicate
-from torchstap._hdp.likelihood import Likelihood
-from torchstap._hdp.state import State
+from torchstap._hdp.conditionals.atoms import refreshed, with_new_atoms
+from torchstap._hdp.conditionals.concentrations import Moved, Tables, atom_draws, atom_prior
+from torchstap._hdp.likelihood import Likelihood, family
+from torchstap._hdp.state import State, has_duplicate
 
 _RELUCTANCE = 5.0  # the mean log-odds against a slot following the one that leaves in a split
 
 
-def split_or_merge_atoms(
-    batch: Batch, state: State, likelihood: Likelihood, draws: Tensor, parameter: str
-) -> tuple[State, Likelihood, Outcome]:
+def split_merge_atoms(
+    batch: Batch, state: State, likelihood: Likelihood, tables: Tables, parameter: str
+) -> Moved:
     """Pick two slots. If they share an atom, propose that one leaves for a free atom and that others
     follow it by how well they fit with it. If not, propose that the leaver's whole atom joins the other's.
 
     The chances of following depend only on the two slots, so the two proposals are each other's reverse.
     """
-    kind, factor, occupied = (
-        family(parameter, batch.model.priors),
-        batch.factor(parameter),
-        state.path.occupied,
-    )
-    statistics, label = kind.statistics(likelihood), state.labels[..., factor]
+    kind, factor = family(parameter, batch.model.priors), batch.factor(parameter)
+    occupied, draws = state.path.occupied, tables.draws
+    statistics, label = likelihood.statistics(parameter), state.labels[..., factor]
     stays = pick_slot(batch, occupied)
     leaves = pick_slot(batch, occupied & ~stays)
     columns = torch.cat([statistics, label[..., None] + 1.0], -1)
     seeds = torch.stack([sum_slots(batch, columns, stays), sum_slots(batch, columns, leaves)])
-    seeds, (home, away) = seeds[..., :-1], seeds[..., -1].long() - 1
-    splits, members = home == away, occupied & ((label == home) | (label == away))
+    seeds, (stayers_atom, leavers_atom) = seeds[..., :-1], seeds[..., -1].long() - 1
+    splits, members = (
+        stayers_atom == leavers_atom,
+        occupied & ((label == stayers_atom) | (label == leavers_atom)),
+    )
 
     with_stayer, with_leaver = kind.log_evidence(seeds + statistics) - kind.log_evidence(seeds)
     logit = (
@@ -51,7 +48,7 @@ def split_or_merge_atoms(
     )
     others = members & ~stays & ~leaves
     follows = leaves | (
-        others & torch.where(splits, batch.uniform(*logit.shape) < logit.sigmoid(), label == away)
+        others & torch.where(splits, batch.uniform(*logit.shape) < logit.sigmoid(), label == leavers_atom)
     )
     log_chance = torch.where(others, logsigmoid(torch.where(follows, logit, -logit)), 0)
 
@@ -59,7 +56,7 @@ def split_or_merge_atoms(
     vacancies = free.sum(-1, keepdim=True, dtype=draws.dtype) + ~splits
     labels = state.labels.clone()
     opened = batch.shards.agree(choose(free.to(draws.dtype).log()))
-    labels[..., factor] = torch.where(follows, torch.where(splits, opened, home), label)
+    labels[..., factor] = torch.where(follows, torch.where(splits, opened, stayers_atom), label)
     clashes = has_duplicate(batch, labels, occupied)
 
     columns = torch.cat([statistics, torch.stack([draws, log_chance, clashes.to(draws.dtype)], -1)], -1)
@@ -68,9 +65,9 @@ def split_or_merge_atoms(
     prior = atom_prior(batch, state.log_gamma)[..., factor]
     left, rest, joined = kind.log_evidence(groups[..., :-3]) + log_rising(prior, groups[..., -3])
     log_ratio = left + rest - joined + vacancies.log() - whole[..., -2]
-    possible = (away >= 0) & (whole[..., -1] == 0)
+    possible = (leavers_atom >= 0) & (whole[..., -1] == 0)
     accepted = batch.shards.agree(possible & accepts(torch.where(splits, log_ratio, -log_ratio)))
 
     state = replace(state, labels=torch.where(accepted[..., None], labels, state.labels))
-    state = resample_atoms(batch, state, parameter, statistics)
-    return state, refreshed(batch, state, likelihood), Outcome(accepted, away >= 0)
+    state = with_new_atoms(batch, state, parameter, statistics)
+    return state, refreshed(batch, state, likelihood), Outcome(accepted, leavers_atom >= 0)

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torchstap._gibbs.choices import accepts, choose
+from torchstap._gibbs.emissions import log_likelihood_ratios
 from torchstap._gibbs.outcome import Outcome
+from torchstap._gibbs.paths import Path
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import accepts, choose, draw_labels
 from torchstap._hdp.conditionals.concentrations import log_path_prior
-from torchstap._hdp.emissions import log_likelihood_ratios
-from torchstap._hdp.state import Path, State, at_slots, log_weights_of, values_of
+from torchstap._hdp.parameters import law_of
+from torchstap._hdp.state import State, at_slots, draw_labels, log_weights_of, values_of
 from torchstap.distributions._log_dirichlet import sample_log_gamma
 
 
@@ -27,7 +29,7 @@ class _Proposal:
     log_odds: Tensor  # log w
 
 
-def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
+def split_merge_states(batch: Batch, state: State) -> tuple[State, Outcome]:
     """Each animal proposes, at even chances, to split one state or to merge two. Rows are integrated out.
 
     A split gives a *parent* state a *child*, which keeps some of its atoms and draws the others from
@@ -41,11 +43,13 @@ def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
     path, proposal = state.path, _propose(batch, state.path)
     splits, pair = proposal.splits, torch.cat([proposal.parent, proposal.child], -1)
     labels = _with_child(batch, state, proposal)
-    ratios = log_likelihood_ratios(batch, state, values_of(batch, state.atoms, at_slots(labels, pair)))
+    ratios = log_likelihood_ratios(
+        batch, state.steps, law_of(values_of(batch, state.atoms, at_slots(labels, pair)))
+    )
     slot, evidence, pieces = _allocate(batch, path, proposal, ratios)
 
     proposed = Path.of(batch, slot)
-    apart = Path.tallied(slot, torch.where(splits[..., None], proposed.transitions, path.transitions))
+    apart = Path(batch, slot, torch.where(splits[..., None], proposed.transitions, path.transitions))
     together = torch.where(splits[..., None], path.transitions, proposed.transitions)
     named = replace(state, labels=labels)
     merged, split = log_path_prior(batch, named, torch.stack([together, apart.transitions]))[..., None]
@@ -57,7 +61,7 @@ def split_or_merge(batch: Batch, state: State) -> tuple[State, Outcome]:
     reversible = (apart.counts.gather(2, pair) > 0).all(-1, keepdim=True)
     reversible &= pieces == apart.bouts.gather(2, proposal.child)
     accepted = possible & reversible & accepts(torch.where(splits, log_ratio, -log_ratio))
-    return state.where(batch, accepted, proposed, labels), Outcome(accepted, possible)
+    return state.where(accepted, proposed, labels), Outcome(accepted, possible)
 
 
 def _propose(batch: Batch, path: Path) -> _Proposal:
@@ -139,10 +143,10 @@ def _allocate(batch: Batch, path: Path, proposal: _Proposal, ratios: Tensor) -> 
     per_animal = torch.stack([field[..., 0].float() for field in fields])
     cutting, joining = torch.rand(2, *ratios.shape, dtype=ratios.dtype, device=batch.device)
     shared = (path.slot, per_animal, batch.step_animal)
-    opens, ratios = batch.kernel(_cut)(*shared, batch.starts_segment, cutting, ratios)
+    opens, ratios = batch.fuse(_cut)(*shared, batch.starts_segment, cutting, ratios)
     piece = opens.cumsum(1).sub_(1).clamp_(min=0)
     sums = torch.zeros_like(ratios).scatter_add_(1, piece, ratios)
-    slot, terms = batch.kernel(_join)(*shared, opens, piece, sums, joining)
+    slot, terms = batch.fuse(_join)(*shared, opens, piece, sums, joining)
     running = terms.cumsum(2, dtype=torch.float64)[..., batch.last_step]
     evidence, pieces = running.diff(prepend=torch.zeros_like(running[..., :1]))[..., None]
     return slot, evidence, pieces

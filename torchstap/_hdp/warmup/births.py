@@ -5,15 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import pick_slot, sum_slots
+from torchstap._gibbs.paths import Path
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import pick_slot, sum_slots
 from torchstap._hdp.conditionals.concentrations import atom_draws
-from torchstap._hdp.conditionals.paths import sort_steps
-from torchstap._hdp.families import family
-from torchstap._hdp.likelihood import Likelihood
-from torchstap._hdp.parameters import COLUMNS, law_of
-from torchstap._hdp.state import Path, State, values_of
-from torchstap._model.law import log_density
+from torchstap._hdp.likelihood import Likelihood, family
+from torchstap._hdp.parameters import ETA, MU, RHO, TAU, VALUES, law_of
+from torchstap._hdp.state import State, values_of
+from torchstap._model.law import Law, log_density
 
 # For each kind of birth, the parameters that get atoms of their own; the rest are the parent state's.
 KINDS = {
@@ -37,7 +36,9 @@ def give_birth(batch: Batch, state: State, kind: str) -> State:
     if kind == "home":
         inherited, parent_labels = _attracted(batch, state, values, inherited, parent_labels)
     # Half of them stay, so that a birth empties no state.
-    joins = _like_seed(batch, state, seed, inherited, kind) & (batch.uniform(batch.chains, batch.steps) < 0.5)
+    joins = _like_seed(batch, state, seed, law_of(inherited), kind) & (
+        batch.uniform(batch.chains, batch.steps) < 0.5
+    )
 
     wanted = ~state.path.occupied.all(-1)
     own = torch.zeros(batch.model.factors, dtype=torch.bool, device=batch.device)
@@ -62,11 +63,11 @@ def _fit(batch: Batch, state: State, values: Tensor, kind: str) -> Tensor:
     """Each slot's values fitted to its own steps alone. Inherited atoms stay as they are: other states
     rely on them, and a seed has steps that do not belong."""
     own = {batch.factor(parameter) for parameter in KINDS[kind]}
-    likelihood = Likelihood.of(batch, state, sort_steps(batch, state.path), values)
+    likelihood = Likelihood.of(batch, state, values)
     for parameter in ("tau", "mu", "eta", "sigma") * 2:
         if batch.factor(parameter) in own:
             conjugate = family(parameter, batch.model.priors)
-            likelihood = likelihood.having(parameter, conjugate.sample(conjugate.statistics(likelihood)))
+            likelihood = likelihood.having(parameter, conjugate.sample(likelihood.statistics(parameter)))
     return likelihood.values
 
 
@@ -78,10 +79,10 @@ def _attracted(
     A short track cannot pay for a tau and a rho of its own, and the first ones that it is given fit badly.
     A chain without any pull gets the ``own`` ones back.
     """
-    weight = state.path.counts * (1 - values[..., 8]) * values[..., 7]
+    weight = state.path.counts * law_of(values).pull
     picked = pick_slot(batch, weight > 1, weight)
     columns = sum_slots(batch, torch.cat([values, state.labels, picked[..., None]], -1), picked)[:, 0]
-    values, labels, found = columns[..., :9], columns[..., 9:-1].long(), columns[..., -1:] > 0
+    values, labels, found = columns[..., :VALUES], columns[..., VALUES:-1].long(), columns[..., -1:] > 0
     return torch.where(found, values, own_values), torch.where(found, labels, own_labels)
 
 
@@ -118,13 +119,13 @@ def _returns(batch: Batch, state: State, steps: Tensor) -> Tensor:
     return (4 * miss.square().sum(0) < sample[:2].square().sum(0)[..., None, :]).sum(-1)
 
 
-def _like_seed(batch: Batch, state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
+def _like_seed(batch: Batch, state: State, seed: Tensor, parent: Law, kind: str) -> Tensor:
     """[chain, step] bool"""
     animal, steps, seeds = batch.step_animal, state.steps, state.at(seed)
     reach = batch.uniform(*seed.shape)
     if kind in _AT_A_PLACE:
         offset = steps[:2] + steps[2:4] - (seeds[:2] + seeds[2:4])[:, :, animal]
-        return offset.square().sum(0) <= ((parent[..., 4] + parent[..., 6]) * 2 * 25**reach)[:, animal]
+        return offset.square().sum(0) <= (parent.trace * 2 * 25**reach)[:, animal]
     if kind == "bout":
         return (torch.arange(batch.steps, device=batch.device) - seed[:, animal]).abs() <= (3 * 10**reach)[
             :, animal
@@ -132,14 +133,10 @@ def _like_seed(batch: Batch, state: State, seed: Tensor, parent: Tensor, kind: s
     if kind == "motion":
         offset = _turned(steps) - _turned(seeds)[:, :, animal]
         return offset.square().sum(0) <= (seeds[:2].square().sum(0) * (0.1 + 0.6 * reach))[:, animal]
-    longer = steps[:2].square().sum(0) > (parent[..., 4] + parent[..., 6] + _drift_squared(parent))[:, animal]
+    longer = steps[:2].square().sum(0) > (parent.trace + parent.drift.square().sum(-1))[:, animal]
     return (state.path.slot == state.path.slot.gather(1, seed)[:, animal]) & (
         longer == (reach < 0.5)[:, animal]
     )
-
-
-def _drift_squared(values: Tensor) -> Tensor:
-    return (values[..., 8:] * values[..., COLUMNS["eta"]]).square().sum(-1)
 
 
 def _turned(steps: Tensor) -> Tensor:
@@ -149,16 +146,16 @@ def _turned(steps: Tensor) -> Tensor:
 
 
 def _first_values(state: State, seed: Tensor, parent: Tensor, kind: str) -> Tensor:
-    """[chain, animal, 9] rough values, from which the fit starts."""
+    """[chain, animal, value] rough values, from which the fit starts."""
     values, seeds = parent.clone(), state.at(seed)
     if "mu" in KINDS[kind]:
-        values[..., COLUMNS["mu"]] = (seeds[:2] + seeds[2:4]).movedim(0, -1)
+        values[..., MU] = (seeds[:2] + seeds[2:4]).movedim(0, -1)
     if "tau" in KINDS[kind]:
-        values[..., COLUMNS["tau"]].fill_(0.5)
-        values[..., COLUMNS["rho"]].fill_(0)
+        values[..., TAU].fill_(0.5)
+        values[..., RHO].fill_(0)
     if "eta" in KINDS[kind]:
-        values[..., COLUMNS["eta"]] = _turned(seeds).movedim(0, -1)
-        values[..., COLUMNS["rho"]].fill_(1)
+        values[..., ETA] = _turned(seeds).movedim(0, -1)
+        values[..., RHO].fill_(1)
     return values
 
 
@@ -175,7 +172,7 @@ def _free_atoms(batch: Batch, state: State, wanted: Tensor) -> tuple[Tensor, Ten
 
 
 def _with_atoms(batch: Batch, atoms: Tensor, labels: Tensor, written: Tensor, values: Tensor) -> Tensor:
-    """The atoms with ``values`` [chain, animal, 9] at the ``written`` labels [chain, animal, factor]."""
+    """The atoms with ``values`` [chain, animal, value] at the ``written`` labels [chain, animal, factor]."""
     index, mask = (batch.by_pool(tensor[:, :, None, batch.column_factor]) for tensor in (labels, written))
     parts = torch.stack([batch.by_pool(values[:, :, None]) * mask, mask.double()])
     new, changed = batch.shards.total(

@@ -6,11 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import choose
+from torchstap._gibbs.emissions import emissions
+from torchstap._gibbs.paths import Path
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import choose
 from torchstap._hdp.conditionals.concentrations import atom_draws, log_path_prior
-from torchstap._hdp.emissions import emissions
-from torchstap._hdp.state import Path, State, values_of
+from torchstap._hdp.state import State, laws_of
 from torchstap._hmm.blocks import score_blocks
 
 _CAUTION = 0.4  # the cost ignores how many near-equal states could stand in, so only clear cases go
@@ -38,12 +39,12 @@ def prune(batch: Batch, state: State, room_worth: float) -> State:
     return replace(state, path=Path.of(batch, slot))
 
 
-def _emissions(batch: Batch, state: State, toll: Tensor) -> Iterator[tuple[Tensor, ...]]:
+def _emissions(batch: Batch, state: State, penalty: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Each chunk's animals, steps, padding, emissions, and their log-scale."""
-    values = values_of(batch, state.atoms, state.labels)
+    law = laws_of(batch, state)
     for chunk, animal in enumerate(batch.blocks.animal):
         step, padding = batch.blocks.steps_at(chunk)
-        yield animal, step, padding, *emissions(batch, state, values[:, animal], toll[:, animal], step)
+        yield animal, step, padding, *emissions(batch, state.steps, law, penalty, chunk, step)
 
 
 def _hand_over(batch: Batch, state: State, victim: Tensor) -> Tensor:

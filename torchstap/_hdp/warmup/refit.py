@@ -9,13 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import choose, pick_slot, sum_slots
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.choices import choose, pick_slot, sum_slots
 from torchstap._hdp.conditionals.concentrations import atom_draws
-from torchstap._hdp.conditionals.paths import sort_steps
-from torchstap._hdp.families import family
 from torchstap._hdp.jumps.reparameterize import assigned
-from torchstap._hdp.likelihood import Likelihood, with_parameter
+from torchstap._hdp.likelihood import Likelihood, family
+from torchstap._hdp.parameters import RHO, with_parameter
 from torchstap._hdp.state import State
 
 _NUMBERS = 6  # that are fitted anew, at most
@@ -26,8 +25,8 @@ def refit(batch: Batch, state: State, end: int) -> State:
 
     It stays so if the likelihood rises by more than the Bayesian information criterion asks.
     """
-    likelihood, path = Likelihood.of(batch, state, sort_steps(batch, state.path)), state.path
-    between = path.occupied & (likelihood.values[..., 8].frac() > 0)
+    likelihood, path = Likelihood.of(batch, state), state.path
+    between = path.occupied & (likelihood.values[..., RHO].frac() > 0)
     labels = sum_slots(batch, state.labels, pick_slot(batch, between, path.counts))
     members = between & (state.labels == labels)[..., 1:].all(-1)
 
@@ -35,7 +34,9 @@ def refit(batch: Batch, state: State, end: int) -> State:
     moved = likelihood.at(batch, with_parameter(likelihood.values, "rho", values["rho"]))
     for parameter in ("eta" if end else "tau", "sigma"):
         kind = family(parameter, batch.model.priors)
-        values[parameter] = batch.shards.agree(kind.sample(sum_slots(batch, kind.statistics(moved), members)))
+        values[parameter] = batch.shards.agree(
+            kind.sample(sum_slots(batch, moved.statistics(parameter), members))
+        )
         moved = moved.having(parameter, values[parameter])
     columns = torch.stack([moved.log_likelihood - likelihood.log_likelihood, path.counts], -1)
     gain, steps = sum_slots(batch, columns, members).unbind(-1)

@@ -4,13 +4,11 @@ from dataclasses import replace
 
 import torch
 
+from torchstap._gibbs.paths import Switching, sample_path
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.concentrations import atom_draws
-from torchstap._hdp.conditionals.paths import Switching, resample_path, sort_steps
-from torchstap._hdp.likelihood import Likelihood
-from torchstap._hdp.state import State
-from torchstap._hdp.sweep import resample_parameters
-from torchstap._hdp.turns import Turn
+from torchstap._hdp.moves import MOVES, Kind, Stage, sweep
+from torchstap._hdp.state import State, laws_of
 from torchstap._hdp.warmup.births import give_birth
 from torchstap._hdp.warmup.pruning import prune
 from torchstap._hdp.warmup.refit import refit
@@ -22,7 +20,7 @@ _ROOM_WORTH = 30.0
 
 
 def searches(number: int, warmup: int) -> bool:
-    """Whether the search takes the place of this sweep's moves of the paths."""
+    """Whether the search takes the place of this sweep's moves of `Stage.PATHS`."""
     return number < SEARCH_UNTIL * warmup and number % _PERIOD in (0, 1, 3, 7, 9, 11)
 
 
@@ -43,9 +41,9 @@ def search(batch: Batch, state: State, number: int, warmup: int) -> State:
 def settle(batch: Batch, state: State) -> State:
     """Fit the weights and atoms to the first path, before any label may change."""
     state = _with_even_weights(batch, state)
-    likelihood = Likelihood.of(batch, state, sort_steps(batch, state.path))
+    moves = [move for move in MOVES if move.stage is Stage.GIVEN_TABLES and move.kind is not Kind.JUMP]
     for _ in range(3):
-        state, likelihood = resample_parameters(batch, state, likelihood, Turn(0, frozenset({"rho"})), {})
+        state = sweep(batch, state, moves)[0].state
     return state
 
 
@@ -62,4 +60,4 @@ def _loosen(batch: Batch, state: State) -> State:
     shut = torch.where(path.occupied, 0, torch.inf).double()
     anchored = torch.zeros_like(path.slot, dtype=torch.bool)
     switching = Switching(cells.log().log_softmax(-1), path.counts.log(), shut, anchored)
-    return resample_path(batch, state, switching)
+    return replace(state, path=sample_path(batch, state.steps, laws_of(batch, state), path, switching))

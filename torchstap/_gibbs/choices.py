@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstap._hdp.batch import Batch
+from torchstap._gibbs.padded import Padded
 
 
 def choose(logits: Tensor) -> Tensor:
@@ -16,26 +16,20 @@ def accepts(log_ratio: Tensor) -> Tensor:
     return torch.rand_like(log_ratio).log() < log_ratio
 
 
-def draw_indices(batch: Batch, weights: Tensor, count: int) -> Tensor:
+def draw_indices(batch: Padded, weights: Tensor, count: int) -> Tensor:
     """[..., count] independent indices along the last axis, by weights that need not sum to one."""
     running = weights.cumsum(-1).contiguous()
     shares = 1 - batch.uniform(*running.shape[:-1], count)
     return torch.searchsorted(running, shares * running[..., -1:]).clamp(max=running.shape[-1] - 1)
 
 
-def draw_labels(batch: Batch, log_weights: Tensor, count: int) -> Tensor:
-    """[chain, animal, count, factor] atoms drawn from weights [chain, pool, atom, factor]."""
-    labels = draw_indices(batch, log_weights.exp().mT, batch.animals // batch.pools * count)
-    return labels.mT.reshape(batch.chains, batch.animals, count, -1)
-
-
-def pick_slot(batch: Batch, among: Tensor, weight: Tensor | int = 1) -> Tensor:
+def pick_slot(batch: Padded, among: Tensor, weight: Tensor | int = 1) -> Tensor:
     """[chain, animal, slot] bool: one of ``among`` per chain, if it has any, by weight over all shards."""
     keys = torch.where(among, batch.uniform(*among.shape) ** (1 / weight), -1)
     return among & (keys == batch.shards.largest(keys.amax((1, 2), keepdim=True)))
 
 
-def sum_slots(batch: Batch, per_slot: Tensor, among: Tensor) -> Tensor:
+def sum_slots(batch: Padded, per_slot: Tensor, among: Tensor) -> Tensor:
     """[..., chain, animal, slot, column] summed over ``among`` in all shards, keeping every axis."""
     return batch.shards.total(torch.where(among[..., None], per_slot, 0).sum((-3, -2), keepdim=True))
 

@@ -1,7 +1,7 @@
-"""The four parameters with conjugate priors, behind one interface.
+"""Conjugate priors, behind one interface.
 
-As a function of one of them, a slot's log-likelihood is ``statistics . features(value)`` plus a
-constant. Statistics add up over the slots that share an atom.
+As a function of one parameter, a log-likelihood is ``statistics . features(value)`` plus a constant.
+Statistics add up over the states that share the value.
 """
 
 import math
@@ -12,18 +12,11 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchstap._hdp.likelihood import Likelihood, sigma_features
-from torchstap._model.priors import Priors
-from torchstap.distributions._inverse_wishart import InverseWishart
+from torchstap.distributions._inverse_wishart import InverseWishart, determinant
 from torchstap.distributions._truncated_normal import TruncatedNormal
-
-CONJUGATE = ("mu", "eta", "tau", "sigma")
 
 
 class Family(Protocol):
-    def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
-        """[chain, animal, slot, n], given the other parameters. ``form`` replaces the likelihood's."""
-
     def features(self, value: Tensor) -> Tensor:
         """[..., n]"""
 
@@ -34,31 +27,12 @@ class Family(Protocol):
         """The log of the prior mean of exp(statistics . features)."""
 
 
-def family(parameter: str, priors: Priors) -> Family:
-    if parameter == "sigma":
-        return _Covariance(priors.sigma_df, priors.sigma_scale)
-    if parameter == "tau":
-        return _Attraction()
-    return _Vector(parameter == "mu", priors.mu_variance if parameter == "mu" else priors.eta_variance)
-
-
 @dataclass(frozen=True)
-class _Vector:
-    """mu or eta. Statistics are (h, precision xx, xy, yy); the conditional is normal with the
-    prior's precision added, and mean h over that."""
+class NormalVector:
+    """N(0, variance I) in the plane. Statistics are (h, precision xx, xy, yy); the conditional is normal
+    with the prior's precision added, and mean h over that."""
 
-    is_mu: bool
     variance: float
-
-    def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
-        own = slice(2, 4) if self.is_mu else slice(4, 6)
-        weight = likelihood.pull if self.is_mu else likelihood.values[..., 8:]
-        rows = (likelihood.form if form is None else form)[..., own, :]
-        others = likelihood.slopes.clone()
-        others[..., own].zero_()
-        linear = (rows * others[..., None, :]).sum(-1) * -weight
-        precision = rows[..., own] * weight.square()[..., None]
-        return torch.cat([linear, precision[..., 0, :], precision[..., 1, 1:]], -1)
 
     def features(self, value: Tensor) -> Tensor:
         halves = value.square() * -0.5
@@ -83,14 +57,8 @@ class _Vector:
         return (precision * mean.square() - (precision * self.variance).log()).sum(-1) / 2
 
 
-class _Attraction:
-    """tau. Statistics are (h, precision); the conditional is that normal, cut to [0, 1]."""
-
-    def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
-        direction = likelihood.tau_direction()
-        row = ((likelihood.form if form is None else form) * direction[..., None, :]).sum(-1)
-        linear = -(row[..., 4:] * likelihood.slopes[..., 4:]).sum(-1) - row[..., 0]
-        return torch.stack([linear, (row * direction).sum(-1)], -1)
+class UniformShare:
+    """U(0, 1). Statistics are (h, precision); the conditional is that normal, cut to [0, 1]."""
 
     def features(self, value: Tensor) -> Tensor:
         return torch.cat([value, value.square() * -0.5], -1)
@@ -111,14 +79,11 @@ class _Attraction:
 
 
 @dataclass(frozen=True)
-class _Covariance:
-    """Sigma. Statistics are (scatter, n); the conditional is IW(df + n, scale I + scatter)."""
+class Covariance:
+    """IW(df, scale I). Statistics are (scatter, n); the conditional is IW(df + n, scale I + scatter)."""
 
     df: float
     scale: float
-
-    def statistics(self, likelihood: Likelihood, form: Tensor | None = None) -> Tensor:
-        return likelihood.scatter
 
     def features(self, value: Tensor) -> Tensor:
         return sigma_features(value)
@@ -134,3 +99,11 @@ class _Covariance:
     def log_evidence(self, statistics: Tensor) -> Tensor:
         prior = math.lgamma(self.df - 1) + math.log(4 * math.pi) - self.df * math.log(self.scale)
         return self._conditional(statistics).log_normalizer - prior
+
+
+def sigma_features(sigma: Tensor) -> Tensor:
+    """[..., 4] what multiplies the scatter and the number of steps in the log-likelihood."""
+    xx, xy, yy = sigma.unbind(-1)
+    size = determinant(sigma)
+    minus_twice = size * -2
+    return torch.stack([yy / minus_twice, xy / size, xx / minus_twice, torch.xlogy(-0.5, size)], -1)
