@@ -3,6 +3,7 @@ import pytest
 
 import torchstap as ts
 from tests.posterior.handmade import planar, simulated
+from torchstap._run import chosen_behaviors
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +28,7 @@ def test_report_names_behaviors_and_remembers_them(runs, command):
     assert set(pd.read_csv(runs / "m2" / "steps.csv")["behavior"]) == {"resting", "behavior 2"}
     assert "truth" in set(pd.read_csv(runs / "m2" / "budgets.csv")["by"])
     assert "Left out, as asked: chain 0" in (runs / "m2" / "report.html").read_text(encoding="utf-8")
-    assert ts.load(runs / "m2")._chosen().summary["behavior"].tolist() == ["resting", "behavior 2"]
+    assert chosen_behaviors(ts.load(runs / "m2")).summary["behavior"].tolist() == ["resting", "behavior 2"]
 
 
 @pytest.mark.parametrize(

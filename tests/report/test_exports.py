@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.posterior.handmade import known_run
 from torchstap._base.errors import InputError, RunFolderError
+from torchstap._base.spreadsheets import write_csv
 from torchstap._posterior.diagnostics.monitored import arviz
 from torchstap._report import exports
 from torchstap._report.results import FILES
@@ -65,7 +66,7 @@ def test_no_cell_of_any_table_starts_a_formula(written):
 
 def test_text_survives_a_round_trip(tmp_path):
     texts = [" =1", "\t=1", "a\r=1", 'x,"y"', "-3", "1e-5", None]
-    exports.write_csv(pd.DataFrame({"text": texts, "kind": pd.Categorical(["=a"] * 7)}), tmp_path / "t.csv")
+    write_csv(pd.DataFrame({"text": texts, "kind": pd.Categorical(["=a"] * 7)}), tmp_path / "t.csv")
     with (tmp_path / "t.csv").open(newline="") as file:
         _, *rows = csv.reader(file)
     assert rows == [[text, "'=a"] for text in ("' =1", "'\t=1", "a\r=1", 'x,"y"', "-3", "1e-5", "")]

@@ -27,7 +27,8 @@ def decode(
     """Label new tracks, of known or new animals, with the behaviors of the run in DIR."""
     out = checked_output(out, files, overwrite)
     from torchstap import _fitting, predict
-    from torchstap._report.exports import in_input_coordinates, write_csv
+    from torchstap._base.spreadsheets import write_csv
+    from torchstap._report.exports import in_input_coordinates
     from torchstap._tracks import read_like
 
     run = _fitting.load(folder)

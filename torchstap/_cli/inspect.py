@@ -24,7 +24,7 @@ def inspect(
     tracks = read(files, Options.of(**reading))
     typer.echo(tracks.account.text())
     if out is not None:
-        from torchstap._report.exports import write_csv
+        from torchstap._base.spreadsheets import write_csv
 
         write_csv(tracks.to_frame(), out)
         typer.echo(f"\nWrote {len(tracks.planar):,} grid points to {out}, with x and y in {tracks.unit}.")

@@ -61,9 +61,9 @@ def compare(
     if len({folder.resolve() for folder in folders}) < max(2, len(folders)):
         raise InputError("Give two or more different runs to compare.")
     out = None if out is None else checked_output(out, [], overwrite)
+    from torchstap._base.spreadsheets import write_csv
     from torchstap._fitting import load
     from torchstap._report.comparison import Candidate, as_text, side_by_side
-    from torchstap._report.exports import write_csv
     from torchstap._run import record_of
 
     runs = {str(folder): load(folder) for folder in folders}

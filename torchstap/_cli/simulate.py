@@ -46,8 +46,8 @@ def simulate(
     if forecast is not None and (steps is not None or replicates != 1):
         raise InputError("--forecast writes a summary, not tracks: leave out --steps and --replicates.")
     from torchstap import _fitting, predict
+    from torchstap._base.spreadsheets import write_csv
     from torchstap._base.wording import count
-    from torchstap._report.exports import write_csv
 
     run = None if from_table else _fitting.load(source)
     default = (source.parent if from_table else source) / (

@@ -1,7 +1,6 @@
-"""Files for other programs: CSV for spreadsheets, GeoJSON for a GIS, netCDF for ArviZ."""
+"""Files for other programs: tables in the input's coordinates, GeoJSON for a GIS, netCDF for ArviZ."""
 
 import json
-import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -10,43 +9,12 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.files import PARTIAL, publish, replacing, writing
+from torchstap._base.spreadsheets import iso_times
 from torchstap._posterior.behaviors import Behaviors, entry_draws_of, grouping_of
 from torchstap._posterior.tables.frames import attractor_places
 from torchstap._posterior.tables.parameters import with_intervals
 from torchstap._tracks import Tracks
 from torchstap._tracks.record import structure_of
-
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
-
-
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front; times are ISO 8601."""
-    columns = [_for_file(column) for _, column in frame.items()]
-    safe = pd.concat(columns, axis=1).set_axis([_as_text(name) for name in frame.columns], axis=1)
-    with writing(path.parent), replacing(path) as file:
-        # With both characters in the line end, a cell that holds either is quoted.
-        safe.to_csv(file, index=False, encoding="utf-8", lineterminator="\r\n")
-
-
-def _as_text(value: Any) -> Any:
-    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
-    return f"'{value}" if risky else value
-
-
-def _for_file(column: pd.Series) -> pd.Series:
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return pd.Series(_iso(column), index=column.index).where(column.notna())
-    if column.dtype.kind != "O":
-        return column
-    codes, values = pd.factorize(column)
-    return pd.Series(np.array([*map(_as_text, values), None], dtype=object)[codes], index=column.index)
-
-
-def _iso(times: pd.Series) -> np.ndarray:
-    utc = times.dt.tz_convert(None)
-    unit = "us" if utc.dt.microsecond.fillna(0).any() else "s"
-    return np.datetime_as_string(utc.to_numpy(), unit=unit, timezone="UTC")  # type: ignore[call-overload]
 
 
 def in_input_coordinates(steps: pd.DataFrame, tracks: Tracks) -> pd.DataFrame:
@@ -82,7 +50,9 @@ def bout_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
     first = np.flatnonzero(grouping.starts_bout)
     sizes, start = np.diff(first, append=observations.steps), observations.step_point[first]
     times = (
-        tracks.times if tracks.interval is None else _iso(pd.Series(pd.DatetimeIndex(tracks.times, tz="UTC")))
+        tracks.times
+        if tracks.interval is None
+        else iso_times(pd.Series(pd.DatetimeIndex(tracks.times, tz="UTC")))
     )
     bouts = grouping.index[grouping.step_entry[first]].to_frame(index=False)
     bouts = bouts.assign(start=times[start], end=times[start + sizes], steps=sizes)

@@ -15,6 +15,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torchstap._base.errors import InputError
 from torchstap._base.events import TENSORBOARD, new_log, write_events
 from torchstap._base.files import replacing, writing
+from torchstap._base.spreadsheets import write_csv
 from torchstap._base.wording import count
 from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
 from torchstap._posterior.tables.columns import step_classes
@@ -69,11 +70,11 @@ def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, 
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     _write_tables(folder, behaviors, by)
-    exports.write_csv(facts.diagnostics.table.reset_index(), folder / "diagnostics.csv")
+    write_csv(facts.diagnostics.table.reset_index(), folder / "diagnostics.csv")
     exports.write_netcdf(draws, folder / "posterior.nc")
     forecast, filled = places.forecast(grouping), places.filled_fixes(grouping.fitted)
-    exports.write_csv(forecast, folder / "forecast.csv")
-    exports.write_csv(filled, folder / "filled.csv")
+    write_csv(forecast, folder / "forecast.csv")
+    write_csv(filled, folder / "filled.csv")
 
     findings = Findings(behaviors, request.animals)
     sections = [about.reading(tracks), findings.overview(facts.n), findings.movement(), findings.time(by)]
@@ -102,14 +103,14 @@ def _usual_budgets(tracks: Tracks) -> list[str]:
 
 def _write_tables(folder: Path, behaviors: Behaviors, by: Sequence[str]) -> None:
     tracks = grouping_of(behaviors).fitted.tracks
-    exports.write_csv(exports.in_input_coordinates(behaviors.steps, tracks), folder / "steps.csv")
-    exports.write_csv(exports.behaviors_for_file(behaviors), folder / "behaviors.csv")
-    exports.write_csv(behaviors.transitions, folder / "transitions.csv")
+    write_csv(exports.in_input_coordinates(behaviors.steps, tracks), folder / "steps.csv")
+    write_csv(exports.behaviors_for_file(behaviors), folder / "behaviors.csv")
+    write_csv(behaviors.transitions, folder / "transitions.csv")
     budgets = {name: behaviors.time_budget(name) for name in by}
     budgets = {
         name: t.rename(columns={t.columns[0]: "class"}).astype({"class": str}) for name, t in budgets.items()
     }
-    exports.write_csv(
+    write_csv(
         pd.concat(budgets, names=["by"]).reset_index("by").reset_index(drop=True), folder / "budgets.csv"
     )
     exports.write_geojson(exports.bout_features(behaviors), tracks, folder / "tracks.geojson")

@@ -3,6 +3,7 @@ import pytest
 
 from tests.posterior.handmade import known_run, simulated
 from torchstap._base.errors import InputError, RunFolderError
+from torchstap._run import chosen_behaviors
 
 
 def test_equal_names_merge_and_reach_every_table():
@@ -27,7 +28,7 @@ def test_equal_names_merge_and_reach_every_table():
 def test_names_are_kept_with_the_run_and_with_their_steps(tmp_path):
     named = known_run(folder=tmp_path).name_behaviors({1: "still", 2: "moving"}, 2).steps["behavior"]
     longer = known_run(folder=tmp_path, draws=20, error=0.9)
-    assert longer._chosen().steps["behavior"].equals(named)
+    assert chosen_behaviors(longer).steps["behavior"].equals(named)
     assert longer.behaviors(2).steps["behavior"].equals(named)
     assert longer.behaviors(3).summary["behavior"].tolist() == [1, 2, 3]
     longer.name_behaviors({1: "other"}, 3)

@@ -93,7 +93,7 @@ def test_a_behavior_of_several_states_keeps_their_mean_pull_and_drift():
     draws = entry_draws(Grouping(fitted, np.zeros(400, int), (1,)))
     found = [draws.columns[name][0, 0] for name in COLUMN_NAMES]
     np.testing.assert_allclose(found, [5, 5, 8, 0, 27, 0, 27, 0.8, 0.75], atol=1e-6)
-    assert (draws.pull[0, 0], draws.drift[0, 0, 0]) == pytest.approx((0.2, 6))
+    assert (draws.law.pull[0, 0], draws.law.drift[0, 0, 0]) == pytest.approx((0.2, 6))
 
 
 def test_transitions_are_the_dirichlet_posterior_of_the_counts():
@@ -203,7 +203,7 @@ def test_descriptions_tell_the_kinds_of_movement_apart(found):
 )
 def test_descriptions_follow_the_parameters(change, words):
     row = dict.fromkeys(("pull", "drift_ahead", "drift_left", "attracted", "east", "straightness"), 0)
-    row |= {"step_length": 90, "sigma_xx": 5000, "sigma_yy": 5000, "rho": 1, "north": 1500}
+    row |= {"step_length": 90, "sigma_xx": 5000, "sigma_yy": 5000, "frame": 1, "north": 1500}
     assert describe(row | change, 100, "m") == f"Medium steps (90 m), {words}"
     unseen = describe(row | change | {"step_length": np.nan}, 100, "m")
     assert unseen == f"Only steps to or from missing fixes, {words}"
