@@ -79,12 +79,14 @@ class MomentPlan:
         return self.to_nodes @ sums.view(*counts.shape, NODES, len(_PAIRS))
 
     def gram(self, moments: Tensor, rho: Tensor) -> Tensor:
-        """[..., 3, 6, 6] for rho [...]: the residuals' scatter (xx, xy, yy), in the frame turned by
-        -rho * bearing, as three quadratic forms in (1, pull, pull * mu, drift)."""
+        """[..., 3, 6, 6] for rho that broadcasts to [...]: the residuals' scatter (xx, xy, yy), in the frame
+        turned by -rho * bearing, as three quadratic forms in (1, pull, pull * mu, drift)."""
         waves = self.phases[0].addcmul(self.phases[1], rho[..., None, None, None]).cos_()
         # Unlike matmul, einsum does not copy the moments for each leading axis that only rho has.
         sums = torch.einsum("...fn,...np->...fp", waves, moments.unflatten(-2, (2, -1))).flatten(-3)
-        return (sums.gather(-1, self.needed.expand(*rho.shape, -1)) @ self.to_gram).unflatten(-1, (3, 6, 6))
+        return (sums.gather(-1, self.needed.expand(*sums.shape[:-1], -1)) @ self.to_gram).unflatten(
+            -1, (3, 6, 6)
+        )
 
 
 def _strip_factors(

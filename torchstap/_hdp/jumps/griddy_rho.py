@@ -72,14 +72,18 @@ class Ridge:
 
         atoms = state.atoms.repeat(POINTS + 1, 1, 1, 1, 1)
         atoms[..., columns].mul_(scale[..., None] ** touched)
-        torch.where(chosen, (lattice.distances - pure).abs_(), state.atoms[..., RHO], out=atoms[..., RHO])
+        rho = (lattice.distances - pure).abs_()
+        torch.where(chosen, rho, state.atoms[..., RHO], out=atoms[..., RHO])
         numbers = batch.by_pool(state.labels)[..., batch.column_factor].expand(POINTS + 1, -1, -1, -1, -1)
         values = atoms.gather(3, numbers).view(-1, *likelihood.values.shape)
-        points = replace(likelihood.at(batch, values), counts=likelihood.counts.expand(values.shape[:-1]))
+        # The slots that move have one rho between them, so its waves are worked out once.
+        gram = batch.moments.gram(likelihood.moments, rho)
+        torch.where(moving[..., None, None, None], gram, likelihood.gram, out=gram)
+        points = Likelihood(likelihood.counts.expand(values.shape[:-1]), likelihood.moments, values, gram)
         scatters = batch.sum_by_atom(points.scatter.movedim(0, -2).flatten(-2), sigmas)
         scatters = scatters.unflatten(-1, (POINTS + 1, -1)).movedim(-2, 0)
         log_weight += family("sigma", batch.model.priors).log_evidence(scatters).sum(-1, True)
-        return cls(atoms, points.gram, scatters, log_weight)
+        return cls(atoms, gram, scatters, log_weight)
 
     def at(
         self, batch: Batch, state: State, likelihood: Likelihood, point: Tensor
