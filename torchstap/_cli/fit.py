@@ -26,9 +26,9 @@ def fit(
     files: Files,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the run and its results.")],
     overwrite: Overwrite = FitOptions.overwrite,
-    progress: Progress = FitOptions.progress,
     *,
     settings: Settings,
+    progress: Progress = FitOptions.progress,
     reading: dict[str, Any],
 ) -> None:
     """Fit tracks, and write steps.csv, behaviors.csv, report.html and the TensorBoard log into DIR."""

@@ -49,7 +49,9 @@ def with_flags(
             given = {key: keywords.pop(key, default) for key, (_, default) in flags.items()}
             command(*arguments, **keywords, **{name: gather(given)})
 
-        parameters = [p for p in inspect.signature(command).parameters.values() if p.name != name] + [
+        own = inspect.signature(command).parameters
+        parameters, place = list(own.values()), list(own).index(name)
+        parameters[place : place + 1] = [
             inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
             for key, (annotation, default) in flags.items()
         ]

@@ -60,10 +60,6 @@ class Batch(Padded):
         """[chain, animal, slot, ...] -> [chain, pool, the pool's slots, ...]"""
         return per_slot.reshape(self.chains, self.pools, -1, *per_slot.shape[3:])
 
-    def by_animal(self, per_member: Tensor) -> Tensor:
-        """The inverse of `by_pool`."""
-        return per_member.reshape(self.chains, self.animals, self.slots, *per_member.shape[3:])
-
     def sum_by_atom(self, per_slot: Tensor, label: Tensor) -> Tensor:
         """[chain, animal, slot, column] summed into [chain, pool, atom, column], over all shards."""
         sums = per_slot.new_zeros(self.chains * self.pools * self.model.atoms, per_slot.shape[-1])

@@ -12,15 +12,7 @@ from torchstap._hdp import snapshots
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.jumps.multiple_try import multiple_try
 from torchstap._hdp.likelihood import Likelihood
-from torchstap._hdp.moves import (
-    LONG_TRACK,
-    LONG_TRACKS_SPACING,
-    Stage,
-    Swept,
-    due,
-    moves_of,
-    sweep,
-)
+from torchstap._hdp.moves import LONG_TRACK, LONG_TRACKS_SPACING, Stage, Swept, due, moves_of, sweep
 from torchstap._hdp.spec import Spec
 from torchstap._hdp.traces import trace
 from torchstap._hdp.warmup.search import SEARCH_UNTIL, search, searches, settle
@@ -41,7 +33,6 @@ class Sampler:
         chains: int,
         warmup: int,
         device: torch.device,
-        compile: bool = False,
         slices: bool = False,
         shards: Shards | None = None,
         memory_budget: int | None = None,
@@ -62,7 +53,7 @@ class Sampler:
             memory_budget=memory_budget,
             block=block_length(observations, _LONG_TRACKS_BLOCK if long_tracks else BLOCK),
         )
-        self.warmup, self.compiled, self.moves = warmup, compile, moves_of(model)
+        self.warmup, self.moves = warmup, moves_of(model)
         if not len(observations.missing):  # shards may differ in this, since the move exchanges nothing
             self.moves = tuple(move for move in self.moves if move.function is not multiple_try)
 
@@ -82,9 +73,8 @@ class Sampler:
     @torch.inference_mode()
     def start(self, steps: Tensor | None = None) -> Swept:
         """``steps`` gives each chain data of its own in the shape of the observations, for calibration."""
-        state = settle(
-            self.batch, first_state(self.batch, first_steps(self.batch) if steps is None else steps)
-        )
+        steps = first_steps(self.batch) if steps is None else steps
+        state = settle(self.batch, first_state(self.batch, steps))
         return Swept(state, Likelihood.of(self.batch, state).log_likelihood.sum(-1))
 
     @torch.inference_mode()

@@ -8,18 +8,18 @@ from torch import Tensor
 
 from torchstap._gibbs.conjugates import Covariance, Family, NormalVector, UniformShare, sigma_features
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.parameters import ETA, MU, RHO, SIGMA, TAU, with_parameter
+from torchstap._hdp.parameters import MU, RHO, SIGMA, law_of, with_parameter
 from torchstap._hdp.state import State, values_of
-from torchstap._model.law import LOG_TWO_PI
+from torchstap._model.law import LOG_TWO_PI, Law
 from torchstap._model.priors import Priors
 
 CONJUGATE = ("mu", "eta", "tau", "sigma")
-_TARGET, _DRIFT = slice(2, 4), slice(4, 6)  # among the `Likelihood.slopes`
+_PULL, _TARGET, _DRIFT = slice(1, 2), slice(2, 4), slice(4, 6)  # among the `Likelihood.slopes`
 _UNCHANGED_BY = {
-    "mu": ("pull", "sigma_features", "form"),
-    "eta": ("pull", "sigma_features", "form"),
+    "mu": ("sigma_features", "form"),
+    "eta": ("sigma_features", "form"),
     "tau": ("sigma_features", "form"),
-    "sigma": ("pull", "slopes", "scatter"),
+    "sigma": ("slopes", "scatter"),
     "rho": ("sigma_features",),
 }
 
@@ -71,15 +71,14 @@ class Likelihood:
         return self
 
     @cached_property
-    def pull(self) -> Tensor:
-        """[..., 1]"""
-        return (1 - self.values[..., RHO, None]) * self.values[..., TAU, None]
+    def law(self) -> Law:
+        return law_of(self.values)
 
     @cached_property
     def slopes(self) -> Tensor:
         """[..., 6] (1, pull, pull * mu, drift), in which the residual is linear."""
-        pull, drift = self.pull, self.values[..., RHO, None] * self.values[..., ETA]
-        return torch.cat([torch.ones_like(pull), pull, pull * self.values[..., MU], drift], -1)
+        pull = self.law.pull[..., None]
+        return torch.cat([torch.ones_like(pull), pull, pull * self.law.attractor, self.law.drift], -1)
 
     @cached_property
     def sigma_features(self) -> Tensor:
@@ -112,7 +111,9 @@ class Likelihood:
             row = (form * direction[..., None, :]).sum(-1)
             linear = -(row[..., _DRIFT] * self.slopes[..., _DRIFT]).sum(-1) - row[..., 0]
             return torch.stack([linear, (row * direction).sum(-1)], -1)
-        own, weight = (_TARGET, self.pull) if parameter == "mu" else (_DRIFT, self.values[..., RHO, None])
+        own, weight = (
+            (_TARGET, self.slopes[..., _PULL]) if parameter == "mu" else (_DRIFT, self.values[..., RHO, None])
+        )
         rows, others = form[..., own, :], self.slopes.clone()
         others[..., own].zero_()
         linear = (rows * others[..., None, :]).sum(-1) * -weight

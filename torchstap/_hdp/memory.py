@@ -9,7 +9,7 @@ _PER_STEP = 260
 _PER_TOUCHED_STEP = 700
 _PER_MISSING_FIX = 4_200
 _PER_SLOT = 14_000
-_PER_SCANNED_SLOT = 26_000  # more with shared parameters, for the points of a `Ridge`
+_PER_RIDGE_SLOT = 26_000  # more with shared parameters, for the points of a `Ridge`
 _PER_TRANSITION = 120
 _PER_ATOM = 1_000
 
@@ -19,12 +19,12 @@ def working_bytes(observations: Observations, model: Spec, chains: int, memory_b
     slots = observations.animals * model.max_states
     pools = 1 if model.pooled else observations.animals
     touched = min(observations.steps, 3 * len(observations.missing) + len(observations.segment_points))
-    scans = model.factors > 1
+    ridges = model.factors > 1
     state = (
         observations.steps * _PER_STEP
         + touched * _PER_TOUCHED_STEP
         + len(observations.missing) * _PER_MISSING_FIX
-        + slots * (_PER_SLOT + scans * _PER_SCANNED_SLOT + model.max_states * _PER_TRANSITION)
+        + slots * (_PER_SLOT + ridges * _PER_RIDGE_SLOT + model.max_states * _PER_TRANSITION)
         + pools * model.atoms * _PER_ATOM
     )
     whole = chains * (observations.steps + 16 * slots) * chunk_bytes_per_step(model)

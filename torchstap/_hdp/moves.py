@@ -1,7 +1,11 @@
 """The moves of a sweep, in their order and with their periods. Each keeps the posterior.
 
+One rule suits the periods to a study. On long tracks the jumps are seldom accepted, so after warm-up all
+their periods are multiplied by one number.
+
 Whatever a move integrates out is drawn afresh before anything reads it: the transition rows by each move that
-needs them, the table counts after nu, and the weights and the free atoms after the jumps that precede them.
+needs them, the table counts between the stages, and the weights and the free atoms by `gamma` and the four
+Gibbs steps after it. So those five must have a period of 1.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -34,7 +38,7 @@ from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import State
 
 LONG_TRACK = 2500  # steps per animal, on average
-LONG_TRACKS_SPACING = 4  # what the jumps' periods are multiplied by on those after warm-up
+LONG_TRACKS_SPACING = 4
 
 
 class Stage(Enum):

@@ -45,9 +45,8 @@ def at_slots(per_slot: Tensor, slots: Tensor) -> Tensor:
 
 def values_of(batch: Batch, atoms: Tensor, labels: Tensor) -> Tensor:
     """[chain, animal, n, value] the parameters of states given as labels [chain, animal, n, factor]."""
-    numbers = batch.by_pool(labels).gather(
-        3, batch.column_factor.expand(*batch.by_pool(labels).shape[:3], VALUES)
-    )
+    members = batch.by_pool(labels)
+    numbers = members.gather(3, batch.column_factor.expand(*members.shape[:3], VALUES))
     return atoms.gather(2, numbers).view(*labels.shape[:3], VALUES)
 
 

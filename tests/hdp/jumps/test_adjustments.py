@@ -8,9 +8,19 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.hdp.joint import applied, departures, draw_joint, moves_named, residuals, step_values, tiny_batch
+from tests.hdp.joint import (
+    FALSE_ALARMS,
+    applied,
+    departures,
+    draw_joint,
+    moves_named,
+    residuals,
+    step_values,
+    tiny_batch,
+)
 from torchstap._hdp.conditionals.concentrations import atom_draws
 from torchstap._hdp.jumps import reparameterize
+from torchstap._hdp.parameters import RHO
 from torchstap._model.priors import Priors
 
 CHAINS, ROUNDS = 6000, 20
@@ -22,7 +32,8 @@ def statistics(batch, state):
     used = (atom_draws(batch, state.labels, state.path.counts) > 0).sum(2)[:, 0].cpu().numpy()
     more_etas = used[:, 1] - used[:, 3]
     return {
-        "log-likelihood": residuals(values, state.steps.cpu().numpy())[1].sum(1),
+        # A fault can leave a Sigma nearly singular, and one wild density would swamp the standard error.
+        "log-likelihood": residuals(values, state.steps.cpu().numpy())[1].clip(min=-15).sum(1),
         "correlation": (values[..., 5] ** 2 / (values[..., 4] * values[..., 6])).mean(1),
         "unequal atoms": np.abs(more_etas),
         "gammas in their atoms' order": more_etas * (log_gamma[:, 1] - log_gamma[:, 3]),
@@ -57,3 +68,17 @@ def test_a_planted_bug_is_caught(monkeypatch, adjustment):
 
     monkeypatch.setattr(reparameterize, adjustment, unweighed)
     assert departures_from_exact_starts()
+
+
+@pytest.mark.parametrize("move", ["reparameterize", "reparameterize_collapsed"])
+def test_a_rho_that_is_left_behind_is_drawn_from_the_prior(move):
+    """Births read the unused atoms, whether or not rho's own update has come in between."""
+    batch = tiny_batch("parameters", CHAINS, [["oooo"]] * 2, max_states=1, atoms=3, priors=NEARLY_WALKS)
+    torch.manual_seed(0)
+    state = draw_joint(batch, np.random.default_rng(0))
+    moved = applied(batch, state, moves_named(move))
+    was_used, is_used = (atom_draws(batch, s.labels, s.path.counts)[..., -1] > 0 for s in (state, moved))
+    old, new = (s.atoms[..., RHO][was_used & ~is_used].numpy() for s in (state, moved))
+    at_an_end = old % 1 == 0
+    assert at_an_end.sum() > 100
+    assert stats.binomtest((new == old)[at_an_end].sum(), at_an_end.sum(), 1 / 3).pvalue > FALSE_ALARMS

@@ -1,7 +1,7 @@
 """A label swap: exchanging two attractors among the states that do not feel them.
 
 A state without pull still has a mu. Such states crowd on one atom, which then outweighs the others, and
-the animals whose attractor it is get near-copies of their states cheaply. No state can leave the crowd
+the animals whose attractor it is get near-copies of their states cheaply. No state can leave that atom
 alone. As in `split_merge_atoms`, the weights are integrated out and must be drawn afresh.
 """
 

@@ -120,8 +120,10 @@ def _new_rho(batch: Batch, state: State, group: _Group, draws: Tensor) -> tuple[
     label = batch.shards.agree(
         choose(offer.scatter_add(2, present, -spared.gather(2, present).double()).log())
     )
-    fresh = batch.shards.agree(sample_rho_prior(group.draws))
-    rho = torch.where(used.gather(2, label), state.atoms[..., RHO].gather(2, label), fresh)[..., None]
+    # Any atom that the group leaves free is drawn afresh too, since not every sweep has rho's own update.
+    rhos = torch.where(used, state.atoms[..., RHO], batch.shards.agree(sample_rho_prior(others)))
+    state = replace(state, atoms=with_parameter(state.atoms, "rho", rhos[..., None]))
+    rho = rhos.gather(2, label)[..., None]
     log_weight = log_rising(others + atom_prior(batch, state.log_gamma)[..., -1], group.draws)
     log_weight = log_weight - (offer * (offer.sum(-1, keepdim=True) - spared)).log()
     log_ratio = log_weight.gather(2, label) - log_weight.gather(2, present)
@@ -155,7 +157,7 @@ def _statistics(batch: Batch, likelihood: Likelihood, group: _Group, parameter: 
     each slot's tau is integrated out under a normal prior about as wide as its own."""
     form = None
     if parameter == "eta":
-        likelihood = likelihood.having("tau", torch.zeros_like(likelihood.pull))
+        likelihood = likelihood.having("tau", likelihood.values.new_zeros(1))
         direction = likelihood.tau_direction()
         row = (likelihood.form * direction[..., None, :]).sum(-1, keepdim=True)
         form = likelihood.form - row * row.mT / ((row * direction[..., None]).sum(-2, keepdim=True) + 3)

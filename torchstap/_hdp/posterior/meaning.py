@@ -48,13 +48,9 @@ class HdpPosterior(Posterior):
         value, scaling = self.draws.values(slots)[..., COLUMNS[name]], self.scaling
         if name == "sigma":
             return value[..., [[0, 1], [1, 2]]] * scaling.scale**2
-        return (
-            scaling.restore(value)
-            if name == "mu"
-            else value * scaling.scale
-            if name == "eta"
-            else value[..., 0]
-        )
+        if name == "mu":
+            return scaling.restore(value)
+        return value * scaling.scale if name == "eta" else value[..., 0]
 
     def averages(self, slots: SlotIndex, weight: np.ndarray, mean: Law) -> dict[str, np.ndarray]:
         """tau is weighted by 1 - rho and eta by rho, so that pull and drift stay their products with it."""

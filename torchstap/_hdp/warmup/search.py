@@ -1,4 +1,7 @@
-"""When warm-up searches, and how."""
+"""When warm-up searches, and how.
+
+An atom drawn from the prior almost never fits, so exact moves alone are slow to find a missing behavior.
+"""
 
 from dataclasses import replace
 
