@@ -54,9 +54,8 @@ def by_animal(fitted: Fitted, tracks: Tracks, *, draws: int, device: torch.devic
     """A row per animal of ``tracks``: its scored steps and their log-likelihood."""
     scores = pd.Series(log_predictive(fitted, tracks, draws=draws, device=device))
     _require_some(scores.dropna())
-    totals = scores.groupby(structure_of(tracks).point_animal[structure_of(tracks).step_points]).agg(
-        ["count", "sum"]
-    )
+    structure = structure_of(tracks)
+    totals = scores.groupby(structure.point_animal[structure.step_points]).agg(["count", "sum"])
     return pd.DataFrame({"animal": tracks.animals, "steps": totals["count"], "log_likelihood": totals["sum"]})
 
 
@@ -92,10 +91,8 @@ def _already_fitted(fitted: Fitted, tracks: Tracks, step_animal: np.ndarray) -> 
     """[step] whether it starts between its animal's first and last fitted fixes. Only a clock can tell."""
     if tracks.interval is None:
         return np.zeros(len(step_animal), dtype=bool)
-    span = (
-        pd.Series(fitted.tracks.times).groupby(structure_of(fitted.tracks).point_animal).agg(["min", "max"])
-    )
-    first, last = span.to_numpy()[step_animal].T
+    times = pd.Series(fitted.tracks.times).groupby(structure_of(fitted.tracks).point_animal)
+    first, last = times.agg(["min", "max"]).to_numpy()[step_animal].T
     starts = tracks.times[structure_of(tracks).step_points]
     inside = (starts >= first) & (starts < last)
     if inside.any():

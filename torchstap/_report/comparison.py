@@ -39,10 +39,8 @@ def side_by_side(runs: Mapping[str, Candidate]) -> pd.DataFrame:
     require_same_data({name: record.fitted.tracks for name, record in records.items()})
     table = pd.DataFrame({name: criteria(record.fitted) for name, record in records.items()}).T
     table.insert(0, "convergence", [run.diagnostics().status for run in runs.values()])
-    variants = pd.DataFrame(
-        [dict(record.fitted.posterior.words.variant) for record in records.values()], table.index
-    )
-    table = variants.fillna("").join(table)
+    variants = [dict(record.fitted.posterior.words.variant) for record in records.values()]
+    table = pd.DataFrame(variants, table.index).fillna("").join(table)
     held = {name: (r.fitted, r.held_out) for name, r in records.items() if r.held_out is not None}
     return (table.join(rank(held)) if len(held) == len(runs) else table).rename_axis("run")
 

@@ -18,10 +18,9 @@ def split_tracks(tracks: Tracks, share: float) -> tuple[Tracks, Tracks]:
     """
     if isinstance(share, bool) or not isinstance(share, int | float) or not 0 < share < 1:
         raise InputError(f"--holdout must be a share between 0 and 1, such as 0.2, not {share!r}.")
-    segment = np.repeat(
-        np.arange(len(structure_of(tracks).segment_points)), structure_of(tracks).segment_points
-    )
-    animal = structure_of(tracks).point_animal
+    structure = structure_of(tracks)
+    segment = np.repeat(np.arange(len(structure.segment_points)), structure.segment_points)
+    animal = structure.point_animal
     points = np.arange(len(segment))
     owns = np.split(points, np.flatnonzero(np.diff(animal)) + 1)
     cuts = np.array([own[_cut(tracks.planar[own], segment[own], share)] for own in owns])
@@ -45,9 +44,10 @@ def _cut(planar: np.ndarray, segment: np.ndarray, share: float) -> int:
 
 
 def _part(tracks: Tracks, segment: np.ndarray, kept: np.ndarray, reason: str) -> Tracks:
-    sizes = np.bincount(segment[kept], minlength=len(structure_of(tracks).segment_points))
+    structure = structure_of(tracks)
+    sizes = np.bincount(segment[kept], minlength=len(structure.segment_points))
     kept = kept & (sizes > 1)[segment]
-    segment_points, owner = sizes[sizes > 1], structure_of(tracks).segment_animal[sizes > 1]
+    segment_points, owner = sizes[sizes > 1], structure.segment_animal[sizes > 1]
     present, segment_animal = np.unique(owner, return_inverse=True)
     part = replace(
         restructured(tracks, segment_points=segment_points, segment_animal=segment_animal),
@@ -64,16 +64,16 @@ def _account(part: Tracks, reason: str) -> Account:
     """The whole's account, with the other part's fixes left out for `reason`."""
     table = part.account.table.copy()
 
+    structure = structure_of(part)
+
     def by_animal(per_segment: np.ndarray) -> np.ndarray:
-        totals = pd.Series(
-            np.bincount(structure_of(part).segment_animal, per_segment), index=list(part.animals)
-        )
+        totals = pd.Series(np.bincount(structure.segment_animal, per_segment), index=list(part.animals))
         return totals.reindex(table.index, fill_value=0).to_numpy(np.int64)
 
-    starts = structure_of(part).segment_points.cumsum() - structure_of(part).segment_points
+    starts = structure.segment_points.cumsum() - structure.segment_points
     used, points = (
         by_animal(np.add.reduceat(part.observed, starts, dtype=int)),
-        by_animal(structure_of(part).segment_points),
+        by_animal(structure.segment_points),
     )
     segments = by_animal(np.ones(len(starts)))
     table[reason] = table.get(reason, 0) + table["used"] - used

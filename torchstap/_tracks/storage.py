@@ -18,14 +18,14 @@ _DESCRIPTION, _GRID, _EXTRAS = "tracks.json", "grid.parquet", "extras.parquet"
 
 def save_tracks(tracks: Tracks, folder: Path) -> list[Path]:
     """Write three files into `folder` and return them. Making that atomic is the caller's business."""
-    account = tracks.account
+    account, structure = tracks.account, structure_of(tracks)
     description = {
         "animals": tracks.animals,
         "interval": None if tracks.interval is None else tracks.interval.isoformat(),
-        "segment_points": structure_of(tracks).segment_points.tolist(),
-        "segment_animal": structure_of(tracks).segment_animal.tolist(),
-        "projection": asdict(structure_of(tracks).projection),
-        "options": asdict(structure_of(tracks).options),
+        "segment_points": structure.segment_points.tolist(),
+        "segment_animal": structure.segment_animal.tolist(),
+        "projection": asdict(structure.projection),
+        "options": asdict(structure.options),
         "account": {
             "table": account.table.to_dict("split"),
             "notes": account.notes,

@@ -104,9 +104,8 @@ def _open_slots(batch: Batch, state: State, log_chance: Tensor) -> _Opening:
     duplicates = same_states(batch, state.labels) & batch.other_slot
     penalty, anchored = sample_anchors(path, held)
     penalty.masked_fill_(open, 0).masked_fill_((duplicates & held[:, :, None]).any(-1), torch.inf)
-    switching = Switching(
-        torch.where(loose, first_use, rows[..., :-1]), log_beta + log_boost, penalty, anchored
-    )
+    log_rows = torch.where(loose, first_use, rows[..., :-1])
+    switching = Switching(log_rows, log_beta + log_boost, penalty, anchored)
     return _Opening(
         switching, open, vacancies, duplicates, log_chance, log_boost, shared, loose, steadying, elsewhere
     )

@@ -62,17 +62,10 @@ def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
     for name, column in zip(tracks.coordinate_names, tracks.to_input(found[:, :2]).T, strict=True):
         table[f"attractor_{name}"] = column
     table[["attractor_radius", "attractor_share"]] = found[:, 2:]
-    table = pd.concat(
-        [
-            grouping.index.to_frame(index=False),
-            table,
-            parameter_table(draws, grouping.fitted.posterior.words),
-        ],
-        axis=1,
-    )
-    table.insert(
-        2, "description", _descriptions(table.join(_unlisted(table, draws, tracks)), grouping.fitted)
-    )
+    parameters = parameter_table(draws, grouping.fitted.posterior.words)
+    table = pd.concat([grouping.index.to_frame(index=False), table, parameters], axis=1)
+    described = table.join(_unlisted(table, draws, tracks))
+    table.insert(2, "description", _descriptions(described, grouping.fitted))
     return table
 
 

@@ -37,9 +37,8 @@ class EntryDraws:
 
 
 def entry_draws(grouping: Grouping) -> EntryDraws:
-    laws, columns, main, drawn = zip(
-        *(_one_draw(grouping, *p) for p in zip(*grouping.picks, strict=True)), strict=True
-    )
+    parts = [_one_draw(grouping, *pick) for pick in zip(*grouping.picks, strict=True)]
+    laws, columns, main, drawn = zip(*parts, strict=True)
     law = laws[0].map(lambda *fields: np.stack(fields), *laws[1:])
     own = {name: np.stack([one[name] for one in columns]) for name in columns[0]}
     return EntryDraws(law, own, np.stack(main), np.stack(drawn))
@@ -69,9 +68,8 @@ def _one_draw(
 
 def _average(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """[entry, slot, ...] -> [entry, ...]. Dividing by the weights' sum keeps a mean of ones at 1 exactly."""
-    return (
-        np.einsum("es...,es->...e", values, weight) / np.einsum("es,es->e", np.ones_like(weight), weight)
-    ).T
+    weight = weight.reshape(*weight.shape, *(1,) * (values.ndim - 2))
+    return (values * weight).sum(axis=1) / weight.sum(axis=1)
 
 
 def with_intervals(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -88,12 +86,8 @@ def parameter_table(draws: EntryDraws, words: Words) -> pd.DataFrame:
     chances = {c.name: draws.columns[c.name].mean(axis=0) for c in words.columns if c.probability}
     series = {name: values for name, values in draws.columns.items() if name not in chances}
     ahead, left = np.moveaxis(draws.law.drift, -1, 0)
-    series |= {
-        "pull": draws.law.pull,
-        "drift": np.hypot(ahead, left),
-        "drift_ahead": ahead,
-        "drift_left": left,
-    }
+    series |= {"pull": draws.law.pull, "drift": np.hypot(ahead, left)}
+    series |= {"drift_ahead": ahead, "drift_left": left}
     return pd.DataFrame(chances | with_intervals(series))
 
 

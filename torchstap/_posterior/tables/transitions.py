@@ -44,10 +44,8 @@ def _one_draw(
     entry, width = grouping.slot_entries(overlap), np.bincount(grouping.entry_animal).max()
     member = (entry - grouping.first_entry[:, None])[..., None] == np.arange(width)
     occupied = entry >= 0
-    rows = (
-        fitted.posterior.transitions(chain, draw, member, rng)
-        * fitted.draws.counts[chain, draw][occupied, None]
-    )
+    steps = fitted.draws.counts[chain, draw][occupied, None]
+    rows = fitted.posterior.transitions(chain, draw, member, rng) * steps
     lumped = np.zeros((len(grouping.entry_animal), width))
     np.add.at(lumped, entry[occupied], rows)
     cell = occupied.cumsum().reshape(occupied.shape) - 1

@@ -21,7 +21,8 @@ _MOST_CHAINS = len(PALETTE) - 1
 
 @styled()
 def steps_and_turns(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
+    grouping = grouping_of(behaviors)
+    legend = Legend.of(grouping)
     fitted = grouping.fitted
     chosen = np.isin(fitted.observations.step_animal, animals)
     keys = legend.label_key[grouping.labels][chosen]
@@ -57,7 +58,8 @@ def _draw_turns(ax: Axes, turns: np.ndarray, colour: str) -> None:
 
 @styled()
 def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
+    grouping = grouping_of(behaviors)
+    legend = Legend.of(grouping)
     entries = np.flatnonzero(np.isin(grouping.entry_animal, animals) & ~behaviors.table["rare"])
     # Behavior by behavior, so that a trait which the animals share shows as a block.
     entries = entries[np.argsort(grouping.entry_label[entries], kind="stable")]

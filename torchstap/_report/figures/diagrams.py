@@ -27,7 +27,8 @@ _MOST_COLUMNS = 5
 @styled()
 def movement(behaviors: Behaviors, animals: np.ndarray | None) -> Figure:
     """A row for each of ``animals``; for None, each common behavior in an animal that is typical of it."""
-    grouping, table, legend = grouping_of(behaviors), behaviors.table, Legend.of(grouping_of(behaviors))
+    grouping, table = grouping_of(behaviors), behaviors.table
+    legend = Legend.of(grouping)
     if animals is None:
         entries = _typical_entries(table, legend.label_key[grouping.entry_label], legend.colours)
         columns = len(entries) if len(entries) <= 4 else (len(entries) + 1) // 2

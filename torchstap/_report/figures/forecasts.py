@@ -73,13 +73,9 @@ def _panels(tracks: Tracks, table: pd.DataFrame) -> tuple[Figure, Iterator[Panel
     centres = tracks.to_planar(table[list(tracks.coordinate_names)].to_numpy())
     radii = table[["radius_50", "radius_95"]].to_numpy()
     # A row of NaN before each segment breaks the line there.
-    points = np.insert(
-        tracks.planar,
-        structure_of(tracks).segment_points.cumsum() - structure_of(tracks).segment_points,
-        np.nan,
-        axis=0,
-    )
-    owner = np.repeat(structure_of(tracks).segment_animal, structure_of(tracks).segment_points + 1)
+    sizes = structure_of(tracks).segment_points
+    points = np.insert(tracks.planar, sizes.cumsum() - sizes, np.nan, axis=0)
+    owner = np.repeat(structure_of(tracks).segment_animal, sizes + 1)
     for axes, number in zip(grid, shown, strict=True):
         axes.set_title(plain(tracks.animals[number]))
     return figure, (

@@ -26,7 +26,8 @@ _CELLS = 160
 
 @styled()
 def tracks(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
+    grouping = grouping_of(behaviors)
+    legend = Legend.of(grouping)
     columns = min(len(animals), 3 if len(animals) < 10 else 5) if len(animals) != 4 else 2
     figure, axes = panels(len(animals), columns=columns, height=min(WIDTH / columns, 6) + 0.1)
     lines = [_lines(grouping, animal) for animal in animals]
@@ -55,7 +56,8 @@ def tracks(behaviors: Behaviors, animals: np.ndarray) -> Figure:
 
 @styled()
 def space_use(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
+    grouping = grouping_of(behaviors)
+    legend = Legend.of(grouping)
     fitted, keys = grouping.fitted, legend.label_key[grouping.labels]
     starts = fitted.tracks.planar[fitted.observations.step_point]
     steps = [(fitted.observations.step_animal == animal) & ~np.isnan(starts[:, 0]) for animal in animals]

@@ -23,7 +23,8 @@ _COLUMNS, _LEVELS = 420, 24  # of the picture of one animal's time
 
 @styled()
 def ethogram(behaviors: Behaviors, animals: np.ndarray) -> Figure:
-    grouping, legend = grouping_of(behaviors), Legend.of(grouping_of(behaviors))
+    grouping = grouping_of(behaviors)
+    legend = Legend.of(grouping)
     fitted = grouping.fitted
     steps = np.flatnonzero(np.isin(fitted.observations.step_animal, animals))
     row = np.searchsorted(animals, fitted.observations.step_animal[steps])
