@@ -28,7 +28,6 @@ import torchstap as ts
 from torchstap._model.pack import pack_of_dogs
 from torchstap._runs.machine.devices import choose_device, held_settings
 
-ROUNDS = 5
 UNEVEN = [200_000] + [500] * 200
 CASES = {
     **{("animals", count): [2000] * count for count in (10, 100, 300, 1000)},
@@ -82,7 +81,7 @@ class Worker:
         }
 
 
-def measure(sizes, device_name, compiled):
+def measure(sizes, device_name, compiled, rounds):
     """The figures of each of ``sizes``, which are tuples of the tracks' lengths."""
 
     def call(size, *work):
@@ -94,7 +93,7 @@ def measure(sizes, device_name, compiled):
         for size in pools:
             call(size, Worker.prepare, size, device_name, compiled)
         sweeps = {size: partial(call, size, Worker.sweep) for size in pools}
-        times = side_by_side(sweeps, torch.device("cpu"), ROUNDS)
+        times = side_by_side(sweeps, torch.device("cpu"), rounds)
         return {size: call(size, Worker.figures, times[size]) for size in pools}
 
 
@@ -120,8 +119,11 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("scaling.png"))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--compile", action="store_true")
+    parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
-    results = measure(dict.fromkeys(map(tuple, CASES.values())), arguments.device, arguments.compile)
+    results = measure(
+        dict.fromkeys(map(tuple, CASES.values())), arguments.device, arguments.compile, arguments.rounds
+    )
     table = pd.DataFrame({case: results[tuple(lengths)] for case, lengths in CASES.items()}).T
     print(table.round(2).to_string())
     ms = table["ms a sweep"]

@@ -8,6 +8,8 @@ import torch
 
 from tests.states import state_values
 from torchstap._gibbs.paths import Path
+from torchstap._gibbs.steps import first_steps
+from torchstap._hdp.batch import Batch
 from torchstap._hdp.kernel import Sampler
 from torchstap._hdp.parameters import law_of
 from torchstap._hdp.spec import Spec, resolve_priors
@@ -16,6 +18,7 @@ from torchstap._hdp.warmup.births import KINDS, give_birth
 from torchstap._hdp.warmup.pruning import prune
 from torchstap._hdp.warmup.refit import refit
 from torchstap._hdp.warmup.search import searches
+from torchstap._hdp.warmup.start import first_state
 from torchstap._model.observations import Observations
 from torchstap._model.simulation import Departures, Repertoires, simulate
 
@@ -152,3 +155,12 @@ def test_the_search_ends_before_warm_up_does(warmup):
     acted = [number for number in range(warmup + 100) if searches(number, warmup)]
     assert bool(acted) == bool(warmup)
     assert all(number < warmup for number in acted)
+
+
+@pytest.mark.parametrize("slots", [2, 3, 4, 16])
+def test_every_chain_starts_with_three_scales_or_as_many_as_fit(denning, slots):
+    torch.manual_seed(0)
+    model = Spec("parameters", resolve_priors("auto", denning[0]), 40, slots)
+    batch = Batch(denning[0], model, 50, torch.device("cpu"))
+    scales = first_state(batch, first_steps(batch)).path.occupied.any(1).sum(-1)
+    assert scales.min() == min(slots, 3)

@@ -41,10 +41,10 @@ def _scales(batch: Batch, length: Tensor) -> Tensor:
     sample = (
         length.gather(1, torch.randint(batch.steps, (batch.chains, 1000), device=batch.device)).sort().values
     )
-    places = (torch.arange(cuts, device=batch.device) + 0.6 + 0.9 * batch.uniform(batch.chains, cuts)) / (
-        cuts + 0.7
-    )
+    number = torch.arange(cuts, device=batch.device)
+    places = (number + 0.6 + 0.9 * batch.uniform(batch.chains, cuts)) / (cuts + 0.7)
     levels = sample.gather(1, (places * 999).long())
-    spare = (torch.arange(cuts, device=batch.device) % 2 == 0) & (batch.uniform(batch.chains, cuts) < 0.3)
+    # Two cuts always stay: the search cannot make up for a missing scale once the slots are full.
+    spare = (number % 2 == 0) & (number < 2 * (cuts - 2)) & (batch.uniform(batch.chains, cuts) < 0.3)
     levels = batch.shards.agree(torch.where(spare, torch.inf, levels).sort().values)
     return torch.searchsorted(levels, length)
