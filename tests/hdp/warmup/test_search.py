@@ -41,9 +41,9 @@ def denning():
     return Observations(simulated.fixes[0], np.full(ANIMALS, STEPS + 1), animals), simulated.path[0], dens
 
 
-def warmed_up(observations, sharing, sweeps):
+def warmed_up(observations, sharing, sweeps, slots=6):
     torch.manual_seed(0)
-    model = Spec(sharing, resolve_priors("auto", observations), 40, 6)
+    model = Spec(sharing, resolve_priors("auto", observations), 40, slots)
     sampler = Sampler(observations, model, chains=2, warmup=sweeps, device=torch.device("cpu"))
     swept = sampler.start()
     for number in range(sweeps):
@@ -56,8 +56,9 @@ def found(denning):
     return warmed_up(denning[0], "parameters", 400)
 
 
-def test_each_animal_finds_its_own_den(denning, found):
-    batch, state = found
+@pytest.mark.parametrize("full_from_the_start", [False, True])
+def test_each_animal_finds_its_own_den(denning, found, full_from_the_start):
+    batch, state = warmed_up(denning[0], "parameters", 400, slots=2) if full_from_the_start else found
     values = values_of(batch, state.atoms, state.labels).numpy()
     near = np.linalg.norm(values[..., :2] - denning[2][:, None], axis=-1) < 0.01
     assert (near & (values[..., 8] < 0.5) & (state.path.counts.numpy() > 50)).any(-1).all()

@@ -27,8 +27,13 @@ _STEPS, _PLACES = 32, 16  # the most that a seed is chosen among
 _SAMPLE = 256  # steps by which a place is judged
 
 
-def give_birth(batch: Batch, state: State, kind: str) -> State:
-    """Each animal with an empty slot fills it with steps like a seed step."""
+def give_birth(batch: Batch, state: State, kind: str, vacated: Path | None = None) -> State:
+    """Each animal with an empty slot fills it with steps like a seed step.
+
+    A path from which states have been ``vacated`` stands in for the state's. Their atoms stay as they are.
+    """
+    used = atom_draws(batch, state.labels, state.path.counts) > 0
+    state = replace(state, path=vacated or state.path)
     values = values_of(batch, state.atoms, state.labels)
     seed = _seed_steps(batch, state, values, kind)
     parent, child = state.path.slot.gather(1, seed)[..., None], state.path.counts.argmin(-1, keepdim=True)
@@ -44,7 +49,7 @@ def give_birth(batch: Batch, state: State, kind: str) -> State:
     own = torch.zeros(batch.model.factors, dtype=torch.bool, device=batch.device)
     for parameter in KINDS[kind]:
         own[batch.factor(parameter)].fill_(True)
-    free_labels, enough = _free_atoms(batch, state, wanted)
+    free_labels, enough = _free_atoms(batch, used, wanted)
     born = wanted & (enough | ~own).all(-1)
     labels = torch.where(own, free_labels, parent_labels)
 
@@ -159,9 +164,8 @@ def _first_values(state: State, seed: Tensor, parent: Tensor, kind: str) -> Tens
     return values
 
 
-def _free_atoms(batch: Batch, state: State, wanted: Tensor) -> tuple[Tensor, Tensor]:
+def _free_atoms(batch: Batch, used: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
     """[chain, animal, factor] a free atom of its own for each that wants one, and whether there is one."""
-    used = atom_draws(batch, state.labels, state.path.counts) > 0
     wants = wanted.long().view(batch.chains, batch.pools, -1)
     shuffled = batch.uniform(*wants.shape).argsort(-1)  # where atoms run short, no animal is always last
     rank = torch.empty_like(wants).scatter_(2, shuffled, wants.gather(2, shuffled).cumsum(-1) - 1)

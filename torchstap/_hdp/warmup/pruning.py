@@ -27,8 +27,8 @@ def prune(batch: Batch, state: State, room_worth: float) -> State:
     path = state.path
     victim = choose(torch.where(path.occupied, path.counts.log() * -0.5, -torch.inf))
     is_victim = batch.slot_numbers == victim
-    handed = Path.of(batch, _hand_over(batch, state, victim))
-    loss = _score(batch, state, path) - _score(batch, state, handed)
+    handed = Path.of(batch, hand_over(batch, state, victim))
+    loss = score(batch, state, path) - score(batch, state, handed)
     cost = (
         _occam(batch, state, handed)
         - _occam(batch, state, path)
@@ -47,7 +47,7 @@ def _emissions(batch: Batch, state: State, penalty: Tensor) -> Iterator[tuple[Te
         yield animal, step, padding, *emissions(batch, state.steps, law, penalty, chunk, step)
 
 
-def _hand_over(batch: Batch, state: State, victim: Tensor) -> Tensor:
+def hand_over(batch: Batch, state: State, victim: Tensor) -> Tensor:
     """[chain, step] the path with each of the victim's steps given to the state that then fits it best."""
     log_share = torch.where(batch.slot_numbers == victim, 0, state.path.counts).log()
     best = [emission.argmax(-1) for _, _, _, emission, _ in _emissions(batch, state, -log_share)]
@@ -55,7 +55,7 @@ def _hand_over(batch: Batch, state: State, victim: Tensor) -> Tensor:
     return torch.where(present == victim[:, batch.step_animal, 0], batch.blocks.flatten(best), present)
 
 
-def _score(batch: Batch, state: State, path: Path) -> Tensor:
+def score(batch: Batch, state: State, path: Path) -> Tensor:
     """[chain, animal] the log-likelihood under this path's transition frequencies, block by block."""
     cells = (path.transitions[:, :, :-1] + _FLOOR) * path.occupied[:, :, None]
     rows, initial = ((weights / weights.sum(-1, keepdim=True)).float() for weights in (cells, path.counts))

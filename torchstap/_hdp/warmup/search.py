@@ -7,14 +7,16 @@ from dataclasses import replace
 
 import torch
 
-from torchstap._gibbs.paths import Switching, sample_path
+from torchstap._gibbs.choices import choose
+from torchstap._gibbs.paths import Path, Switching, sample_path
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.concentrations import atom_draws
 from torchstap._hdp.moves import MOVES, Kind, Stage, sweep
 from torchstap._hdp.state import State, laws_of
 from torchstap._hdp.warmup.births import give_birth
-from torchstap._hdp.warmup.pruning import prune
+from torchstap._hdp.warmup.pruning import hand_over, prune, score
 from torchstap._hdp.warmup.refit import refit
+from torchstap._hdp.warmup.start import MOST_SCALES
 
 _BIRTHS_UNTIL, SEARCH_UNTIL = 0.6, 0.8  # shares of warm-up; the rest is exact
 _PERIOD = 12
@@ -32,7 +34,10 @@ def search(batch: Batch, state: State, number: int, warmup: int) -> State:
     period, phase = divmod(number, _PERIOD)
     births = number < _BIRTHS_UNTIL * warmup
     if phase == 0 and births:
-        state = give_birth(batch, state, _KINDS[period % len(_KINDS)])
+        kind = _KINDS[period % len(_KINDS)]
+        state = give_birth(
+            batch, _exchange(batch, state, kind) if batch.slots <= MOST_SCALES else state, kind
+        )
         return _loosen(batch, _with_even_weights(batch, state))
     if 0 < phase <= 4 and births:
         return _loosen(batch, state)
@@ -48,6 +53,19 @@ def settle(batch: Batch, state: State) -> State:
     for _ in range(3):
         state = sweep(batch, state, moves)[0].state
     return state
+
+
+def _exchange(batch: Batch, state: State, kind: str) -> State:
+    """An animal without an empty slot tries a birth in place of one state, and keeps it if it fits better.
+
+    This is for tables so small that the start fills them with states that are all worth their keep.
+    """
+    victim = choose(state.path.occupied.double().log())
+    trial = give_birth(batch, state, kind, Path.of(batch, hand_over(batch, state, victim)))
+    trial = _loosen(batch, _loosen(batch, trial))
+    gain = score(batch, trial, trial.path) - score(batch, state, state.path)
+    taken = state.path.occupied.all(-1) & (gain > _ROOM_WORTH)
+    return replace(state.where(taken[..., None], trial.path, trial.labels), atoms=trial.atoms)
 
 
 def _with_even_weights(batch: Batch, state: State) -> State:

@@ -9,7 +9,7 @@ from torchstap._hdp.parameters import RHO, VALUES, VARIANCES
 from torchstap._hdp.state import State
 from torchstap._model.priors import mean_squared_step
 
-_MOST_SCALES = 5
+MOST_SCALES = 5
 
 
 def first_state(batch: Batch, steps: Tensor) -> State:
@@ -37,14 +37,14 @@ def first_state(batch: Batch, steps: Tensor) -> State:
 
 def _scales(batch: Batch, length: Tensor) -> Tensor:
     """[chain, step] classes of step length, cut at random quantiles of a sample of steps."""
-    cuts = min(_MOST_SCALES, batch.slots, batch.model.atoms) - 1
+    cuts = min(MOST_SCALES, batch.slots, batch.model.atoms) - 1
     sample = (
         length.gather(1, torch.randint(batch.steps, (batch.chains, 1000), device=batch.device)).sort().values
     )
     number = torch.arange(cuts, device=batch.device)
     places = (number + 0.6 + 0.9 * batch.uniform(batch.chains, cuts)) / (cuts + 0.7)
     levels = sample.gather(1, (places * 999).long())
-    # Two cuts always stay: the search cannot make up for a missing scale once the slots are full.
+    # Every second cut may go, so long as two stay.
     spare = (number % 2 == 0) & (number < 2 * (cuts - 2)) & (batch.uniform(batch.chains, cuts) < 0.3)
     levels = batch.shards.agree(torch.where(spare, torch.inf, levels).sort().values)
     return torch.searchsorted(levels, length)
