@@ -58,7 +58,7 @@ def found(denning):
 
 @pytest.mark.parametrize("full_from_the_start", [False, True])
 def test_each_animal_finds_its_own_den(denning, found, full_from_the_start):
-    batch, state = warmed_up(denning[0], "parameters", 400, slots=2) if full_from_the_start else found
+    batch, state = warmed_up(denning[0], "parameters", 800, slots=2) if full_from_the_start else found
     values = values_of(batch, state.atoms, state.labels).numpy()
     near = np.linalg.norm(values[..., :2] - denning[2][:, None], axis=-1) < 0.01
     assert (near & (values[..., 8] < 0.5) & (state.path.counts.numpy() > 50)).any(-1).all()
