@@ -57,8 +57,10 @@ def share_refused(stands_still, device):
     batch = Batch(observations, Spec("behaviors", PRIORS, 2, 2), CHAINS, torch.device(device))
     torch.manual_seed(0)
     state = first_state(batch, first_steps(batch))
-    atoms = np.stack([state_values(spread=(1, 2), rho=0.4), state_values(spread=(2, 1), eta=(1, 0.5))])
-    state = replace(state, atoms=state.atoms.new_tensor(atoms).expand_as(state.atoms))
+    # Both states are narrow, so that the bearing matters to the fourth step.
+    atoms = np.stack([state_values(spread=(0.3, 2), rho=0.7), state_values(spread=(2, 0.3), eta=(1, 0.5))])
+    path = Path.of(batch, torch.randint_like(state.path.slot, 2))  # whatever the start would have chosen
+    state = replace(state, atoms=state.atoms.new_tensor(atoms).expand_as(state.atoms), path=path)
     _, outcome = multiple_try(batch, state)
     accepted, proposed = (float(count.sum()) for count in outcome.counts())
     return 1 - accepted / proposed
