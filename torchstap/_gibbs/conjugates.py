@@ -52,6 +52,13 @@ class NormalVector:
         sheared, y = dist.Normal(mean, precision.rsqrt(), validate_args=False).rsample().unbind(-1)
         return torch.stack([sheared.addcmul(slope, y, value=-1), y], -1)
 
+    def moments(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """The conditional's mean [..., 2] and covariance [..., 3]."""
+        precision, mean, slope = self._factorise(statistics)
+        (sheared, y), (rest, yy) = mean.unbind(-1), precision.reciprocal().unbind(-1)
+        xy = -slope * yy
+        return torch.stack([sheared - slope * y, y], -1), torch.stack([rest - slope * xy, xy, yy], -1)
+
     def log_evidence(self, statistics: Tensor) -> Tensor:
         precision, mean, _ = self._factorise(statistics)
         return (precision * mean.square() - (precision * self.variance).log()).sum(-1) / 2

@@ -1,5 +1,6 @@
 """Each step's slot, and drawing all of them given a Markov chain over the slots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,22 +70,33 @@ class Switching:
 
 
 def sample_path(batch: Padded, steps: Tensor, law: Law, path: Path, switching: Switching) -> Path:
-    """A Gibbs step given ``switching`` and each slot's ``law`` [chain, animal, slot], chunk by chunk.
-
-    One step in every block is held too, at a random shift, which makes the blocks independent.
-    """
-    blocks, penalty = batch.blocks, switching.penalty
+    """A Gibbs step given ``switching`` and each slot's ``law`` [chain, animal, slot]."""
+    penalty = switching.penalty
     rows = weights_from_logs((switching.log_rows - penalty[:, :, None]).float())
     initial = (switching.log_first - penalty).softmax(-1).float()
     shut = torch.where(penalty == torch.inf, penalty, 0)
     pins = torch.where(switching.anchored, path.slot, -1).float()
+
+    def weights(chunk: int, step: Tensor) -> Tensor:
+        return emissions(batch, steps, law, shut, chunk, step, pins)[0]
+
+    return sample_slots(batch, weights, rows, initial, path)
+
+
+def sample_slots(
+    batch: Padded, weights: Callable[[int, Tensor], Tensor], rows: Tensor, initial: Tensor, path: Path
+) -> Path:
+    """A Gibbs step, chunk by chunk, given float32 ``rows`` [chain, animal, slot, slot] and ``initial`` ones.
+
+    ``weights(chunk, step)`` gives [chain, *step.shape, slot] the emissions, of which the largest is 1.
+    One step in every block is held, at a random shift, which makes the blocks independent.
+    """
+    blocks, drawn = batch.blocks, []
     shift = torch.randint(blocks.length, (), device=batch.device)
-    drawn = []
     for chunk, animal in enumerate(blocks.animal):
         step, restart = blocks.halves_at(chunk, shift)
-        emission, _ = emissions(batch, steps, law, shut, chunk, step[:, :, 1:], pins)
         slot = sample_blocks(
-            emission.flatten(0, 2),
+            weights(chunk, step[:, :, 1:]).flatten(0, 2),
             rows[:, animal].flatten(0, 1),
             initial[:, animal].flatten(0, 1),
             restart.flatten(0, 1).repeat(batch.chains, 1, 1),

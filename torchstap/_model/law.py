@@ -14,6 +14,7 @@ from torch import Tensor
 from torchstap._model.observations import Scaling
 
 LOG_TWO_PI = math.log(2 * math.pi)
+_BEFORE_TAILS = 9  # of `Law.terms`
 
 Array = Any  # NumPy's or torch's, and the same throughout one law
 
@@ -153,8 +154,21 @@ def log_density(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tens
     ``steps`` has seven entries: the displacement (x, y), the position at which it starts (x, y),
     and the bearing before it with its cosine and sine. ``terms`` comes from `Law.terms`.
     """
+    return log_density_at(exponent_of(steps, terms), terms)
+
+
+def log_density_at(exponent: Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor:
+    """`log_density`, from what `exponent_of` returned."""
+    *tails, peak = terms[_BEFORE_TAILS:]
+    if tails:
+        exponent = (exponent * (-2 / tails[0])).log1p_() * (-1 - tails[0] / 2)
+    return exponent + peak
+
+
+def exponent_of(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor:
+    """Minus half the squared Mahalanobis distance of each step from its location."""
     dx, dy, x, y, bearing, cos, sin = steps
-    target_x, target_y, pull, ahead, aside, frame, slope, first, second, *tails, peak = terms
+    target_x, target_y, pull, ahead, aside, frame, slope, first, second, *_, peak = terms
     # Once the first difference has the full shape, the rest can work in place.
     dx, dy, *_ = torch.broadcast_tensors(dx, dy, x, y, bearing, peak)
     east = (dx - target_x).addcmul_(pull, x).addcmul_(ahead, cos, value=-1).addcmul_(aside, sin)
@@ -162,10 +176,7 @@ def log_density(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tens
     turn_cos, turn_sin = _cos_sin(frame * bearing)
     along = (turn_cos * east).addcmul_(turn_sin, north)
     across = (turn_cos * north).addcmul_(turn_sin, east, value=-1).addcmul_(slope, along, value=-1)
-    exponent = along.square().mul_(first).addcmul_(second, across.square_())
-    if tails:
-        exponent = (exponent * (-2 / tails[0])).log1p() * (-1 - tails[0] / 2)
-    return exponent.add_(peak)
+    return along.square().mul_(first).addcmul_(second, across.square_())
 
 
 def _in_squares(function: Callable[[np.ndarray], np.ndarray]) -> tuple[float, ...]:

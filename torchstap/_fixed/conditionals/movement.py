@@ -1,0 +1,155 @@
+"""The weights of the steps, and all that is Gaussian given them: pull, attractors, drift, frame and Sigma."""
+
+from dataclasses import replace
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchstap._fixed.batch import Batch
+from torchstap._fixed.conditionals.paths import joined
+from torchstap._fixed.products import BODY, MAP, POSITION, PRODUCTS, STEP, TERMS, products_of
+from torchstap._fixed.spec import SIGMA_DF
+from torchstap._fixed.state import State
+from torchstap._gibbs.choices import choose
+from torchstap._gibbs.conjugates import Covariance, NormalVector, sigma_features
+from torchstap._gibbs.steps import describe_steps
+
+_POINTS = 24  # of the lattice of pulls
+_FINEST = -6.5  # the log of its least spacing; the largest is 1
+_STANDARD = NormalVector(1.0)
+
+
+def resample_movement(batch: Batch, state: State) -> tuple[State, None]:
+    """Draw the weights and then each parameter in turn. The weights are forgotten afterwards."""
+    sums, steps = sample_sums(batch, state)
+    form = quadratic_form(batch, state, sums)
+    state = resample_attractors(batch, resample_pull(batch, state, form), form)
+    return resample_scatter(batch, resample_drift(batch, state, form), sums, steps), None
+
+
+def sample_sums(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
+    """[chain, state, animal, product] the weighted sums of `products_of`, and [chain, state] their steps.
+
+    A Student step is normal given a weight on its precision, which is Gamma(df / 2 + 1, (df + distance²) / 2).
+    """
+    half_df = pad(state.df / 2, (0, 1), value=1).float()
+    weights, per_tile, steps = [], [], []
+    chunks = zip(
+        batch.by_chunk(state.member), batch.by_chunk(state.exponent), batch.laid.products, strict=True
+    )
+    for member, exponent, products in chunks:
+        if batch.model.student:
+            half = half_df.gather(1, member.flatten(1)).view_as(member)
+            weights.append(dist.Gamma(half + 1, half - exponent, validate_args=False).sample())
+        else:
+            weights.append(torch.ones_like(exponent))
+        spread, count = batch.fuse(_by_state)(member.contiguous(), weights[-1], batch.slot_numbers)
+        by_data = spread.view(len(products), -1, *spread.shape[2:]).transpose(1, 2)
+        per_tile.append((by_data @ products).transpose(1, 2).reshape(*spread.shape[:3], PRODUCTS))
+        steps.append(count)
+    sums = batch.by_animal(torch.cat(per_tile, 2), 2)
+
+    loose = batch.laid.loose.expand(-1, batch.chains, -1)
+    products = batch.fuse(products_of)(describe_steps(loose[:2], loose[2:], state.bearing), batch.pairs)
+    products = products * joined(tuple(weights)).index_select(1, batch.loose_place)[..., None]
+    cell = state.slot.index_select(1, batch.loose_step) * batch.animals + batch.loose_animal
+    sums.flatten(1, 2).scatter_add_(1, cell[..., None].expand_as(products), products)
+    return sums, torch.stack(steps).sum(0)
+
+
+def _by_state(member: Tensor, weight: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+    inside = member[:, None] == states[:, None, None]
+    return (weight[:, None] * inside).double(), inside.sum((2, 3), dtype=torch.float64)
+
+
+def quadratic_form(batch: Batch, state: State, sums: Tensor) -> Tensor:
+    """[chain, state, animal, term, term] with which the coefficients give minus twice the log-likelihood."""
+    precision = sigma_features(state.sigma)[..., None, :3] * -2
+    in_frame = torch.stack([1 - state.frame, state.frame], -1)[..., None] * precision
+    per_product = (in_frame.flatten(2) @ batch.table).unflatten(-1, (PRODUCTS, -1))
+    return (sums @ per_product).unflatten(-1, (TERMS, TERMS))
+
+
+def resample_pull(batch: Batch, state: State, form: Tensor) -> State:
+    """Draw the pull with the attractors integrated out: given them, a pull near 0 sits in a funnel.
+
+    It is a Gibbs step on a lattice in the pull's logarithm. The spacing is random, and the present value has a
+    place on it at random, so every point would have made the same lattice as often.
+    """
+    spacing, offset = batch.shards.agree(batch.uniform(2, *state.pull.shape, 1))
+    points = torch.arange(_POINTS, device=batch.device) - (offset * _POINTS).floor()
+    pull = state.pull[..., None] * (points * (spacing * _FINEST).exp()).exp()
+    height = batch.shards.total(batch.fuse(_pull_evidence)(form, state.drift, batch.reach, pull))
+    chosen = choose(torch.where(pull < 1, height + pull.log(), -torch.inf))
+    return replace(state, pull=batch.shards.agree(pull.gather(-1, chosen)[..., 0]))
+
+
+def _pull_evidence(form: Tensor, drift: Tensor, reach: Tensor, pull: Tensor) -> Tensor:
+    """[chain, state, point]"""
+    rest = _less_drift(form, drift)
+    fixed = rest[..., POSITION].sum(-1, keepdim=True) + pull / 2 * form[..., POSITION, POSITION].sum(-1, True)
+    return _STANDARD.log_evidence(_attractor_statistics(form, rest, reach, pull)).sum(2) - pull * fixed
+
+
+def _less_drift(form: Tensor, drift: Tensor) -> Tensor:
+    """[chain, state, animal, term] the row of the step less its drift."""
+    return form[..., STEP, :] - (drift[:, :, None, :, None] * form[..., BODY, :]).sum(-2)
+
+
+def _attractor_statistics(form: Tensor, rest: Tensor, reach: Tensor, pull: Tensor) -> Tensor:
+    """[chain, state, animal, point, 5] at ``pull`` [chain, state, point], in units of the prior's ``reach``."""
+    pull, scaled = pull[:, :, None, :, None], form[..., MAP, MAP] * reach[:, None] * reach[:, :, None]
+    linear = pad(rest[..., MAP] * reach, (0, 3))[..., None, :]
+    square = torch.cat([form[..., POSITION, MAP] * reach, _entries(scaled)], -1)[..., None, :]
+    return torch.addcmul(linear, pull, square).mul_(pull)
+
+
+def _entries(matrix: Tensor) -> Tensor:
+    return torch.cat([matrix[..., 0, :], matrix[..., 1, 1:]], -1)
+
+
+def resample_attractors(batch: Batch, state: State, form: Tensor) -> State:
+    """Each is normal."""
+    statistics = _attractor_statistics(
+        form, _less_drift(form, state.drift), batch.reach, state.pull[..., None]
+    )
+    statistics = statistics[..., 0, :].transpose(1, 2)
+    attractor = _STANDARD.sample(statistics) * batch.reach[:, None]
+    return replace(state, attractor=attractor, attractor_statistics=statistics)
+
+
+def resample_drift(batch: Batch, state: State, form: Tensor) -> State:
+    """It is normal."""
+    linear = (form[..., BODY, : BODY.start] * _coefficients(state)[..., None, : BODY.start]).sum(-1)
+    statistics = batch.shards.total(torch.cat([linear, _entries(form[..., BODY, BODY])], -1).sum(2))
+    return replace(
+        state, drift=batch.shards.agree(NormalVector(batch.model.drift_variance).sample(statistics))
+    )
+
+
+def resample_scatter(batch: Batch, state: State, sums: Tensor, steps: Tensor) -> State:
+    """The frame with Sigma integrated out, and then Sigma, which is inverse Wishart."""
+    coefficients = _coefficients(state)
+    outer = (coefficients[..., None] * coefficients[..., None, :]).flatten(-2)
+    scatter = ((sums.mT @ outer).flatten(2) @ batch.table.T).unflatten(-1, (2, 3))
+    totals = batch.shards.total(torch.cat([scatter, steps[..., None, None].expand(-1, -1, 2, 1)], -1))
+    xx, xy, yy, count = totals.unbind(-1)
+    # Rounding can leave the scatter of steps that lie on a line, or are all the same, short of positive.
+    xx, yy = xx.clamp(min=0), yy.clamp(min=0)
+    limit = (xx * yy).sqrt() * (1 - 1e-12)
+    statistics = torch.stack([xx, xy.clamp(-limit, limit), yy, count], -1)
+    family = Covariance(SIGMA_DF, batch.model.sigma_scale)
+    frame = batch.shards.agree(choose(family.log_evidence(statistics)))
+    sigma = family.sample(statistics.gather(2, frame[..., None].expand(-1, -1, 1, 4))[:, :, 0])
+    return replace(state, frame=frame[..., 0].double(), sigma=batch.shards.agree(sigma))
+
+
+def _coefficients(state: State) -> Tensor:
+    """[chain, state, animal, term]"""
+    attractor = state.attractor.transpose(1, 2)
+    pull = state.pull[..., None, None].expand(*attractor.shape[:3], 1)
+    return torch.cat(
+        [torch.ones_like(pull), pull, -pull * attractor, -state.drift[:, :, None].expand_as(attractor)], -1
+    )

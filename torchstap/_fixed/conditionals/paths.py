@@ -1,0 +1,128 @@
+"""Every step's state, and the bearings that are not known."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchstap._fixed.batch import Batch
+from torchstap._fixed.state import State, laws_of, log_odds, rows_of
+from torchstap._gibbs.choices import choose
+from torchstap._gibbs.paths import Path, sample_slots
+from torchstap._gibbs.steps import at_steps
+from torchstap._hmm.blocks import weights_from_logs
+from torchstap._model.law import exponent_of, log_density_at
+
+DIRECTIONS = 8  # evenly spaced, over which an unknown bearing is summed
+
+
+@dataclass(frozen=True)
+class Emissions:
+    """Of every step in every state, in float32. A step that is not seen has the same weight in all."""
+
+    terms: Tensor  # [term, chain, state, tile] as `log_density` takes them
+    exponent: Tensor  # [chain, state, place] of the whole steps
+    weights: Tensor  # [chain, state, place] the densities over that of the best state
+    best: Tensor  # [chain, place] the log of that
+    directions: Tensor  # [chain, 2 * DIRECTIONS, loose] a ring through the present bearing, and a new one
+    loose_exponent: Tensor  # [chain, state, 2 * DIRECTIONS, loose]
+    loose_density: Tensor  # the same, as log-densities
+
+
+def resample_paths(batch: Batch, state: State) -> tuple[State, None]:
+    """Draw the states given the parameters, with the steps' weights integrated out.
+
+    An unknown bearing is a ring of evenly spaced directions, which is held, and a place on it, which is summed
+    out. Given the state, the bearing is then drawn from that ring and a second one at random. The two rings
+    are exchangeable, so that keeps its conditional.
+    """
+    emissions = emissions_of(batch, state)
+    rows = rows_of(log_odds(state), batch.others).float()
+    initial = torch.full_like(rows[..., 0], 1 / batch.slots)
+
+    def weights(_: int, step: Tensor) -> Tensor:
+        return batch.fuse(_at_steps)(emissions.weights, batch.blocks.place, step)
+
+    path = sample_slots(batch, weights, rows, initial, Path(batch, state.slot, state.transitions))
+    return with_path(batch, state, path, emissions), None
+
+
+def emissions_of(batch: Batch, state: State) -> Emissions:
+    laid = batch.laid
+    terms = laws_of(batch, state, batch.tile_animal).terms(laid.origin[:, None]).float()
+    by_chunk = zip(laid.columns, terms.chunk(len(laid.columns), -1), batch.whole, strict=True)
+    parts = [batch.fuse(_whole)(columns, own.contiguous(), whole) for columns, own, whole in by_chunk]
+    exponent, weights, best = (joined(part) for part in zip(*parts, strict=True))
+
+    turns = torch.arange(DIRECTIONS, device=batch.device, dtype=torch.float64) * (2 * math.pi / DIRECTIONS)
+    rings = torch.stack([state.bearing, torch.rand_like(state.bearing) * (2 * math.pi)], 1)
+    directions = (rings[:, :, None] + turns[:, None] + math.pi).remainder(2 * math.pi).flatten(1, 2) - math.pi
+    *loose, loose_weights, loose_best = batch.fuse(_loose)(
+        laid.loose_columns, directions.float(), terms.index_select(-1, batch.loose_tile)
+    )
+    weights.index_copy_(2, batch.loose_place, loose_weights)
+    best.index_copy_(1, batch.loose_place, loose_best)
+    return Emissions(terms, exponent, weights, best, directions, *loose)
+
+
+def with_path(batch: Batch, state: State, path: Path, emissions: Emissions) -> State:
+    """With this path, unknown bearings drawn given it, and all that follows from them."""
+    slot = path.slot.index_select(1, batch.loose_step)[:, None, None].expand(-1, -1, 2 * DIRECTIONS, -1)
+    direction = choose(emissions.loose_density.gather(1, slot)[:, 0].mT).mT
+    loose = emissions.loose_exponent.gather(1, slot)[:, 0].gather(1, direction)[:, 0]
+    member, exponent = batch.fuse(_assign)(path.slot, emissions.exponent, batch.step_at, batch.seen)
+    exponent.index_copy_(1, batch.loose_place, loose)
+    by_chunk = zip(batch.by_chunk(member), batch.by_chunk(exponent), strict=True)
+    terms = emissions.terms[..., :1]
+    per_tile = [
+        batch.fuse(_log_likelihood)(own.contiguous(), its.contiguous(), terms) for own, its in by_chunk
+    ]
+    return replace(
+        state,
+        slot=path.slot,
+        bearing=emissions.directions.gather(1, direction)[:, 0],
+        transitions=path.transitions,
+        member=member,
+        exponent=exponent,
+        log_likelihood=batch.by_animal(torch.cat(per_tile, 1), 1),
+    )
+
+
+def joined(chunks: tuple[Tensor, ...]) -> Tensor:
+    """For each chunk [..., tile, n] -> [..., place]"""
+    return (chunks[0] if len(chunks) == 1 else torch.cat(chunks, -2)).flatten(-2)
+
+
+def _whole(columns: Tensor, terms: Tensor, whole: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    terms = terms[..., None]
+    exponent = exponent_of(columns[:, :, None], terms)
+    return exponent, *_relative(log_density_at(exponent, terms).mul_(whole))
+
+
+def _loose(columns: Tensor, directions: Tensor, terms: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    bearing, terms = directions[:, None], terms[:, :, :, None]
+    exponent = exponent_of((*columns[:, :, None, None], bearing, bearing.cos(), bearing.sin()), terms)
+    density = log_density_at(exponent, terms)
+    return exponent, density, *_relative(density[:, :, :DIRECTIONS].logsumexp(2) - math.log(DIRECTIONS))
+
+
+def _relative(density: Tensor) -> tuple[Tensor, Tensor]:
+    best = density.amax(1)
+    return weights_from_logs(density - best[:, None]), best
+
+
+def _at_steps(weights: Tensor, place: Tensor, step: Tensor) -> Tensor:
+    return at_steps(weights, place[step]).movedim(1, -1).contiguous()
+
+
+def _assign(slot: Tensor, exponent: Tensor, step_at: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    slot, seen = at_steps(slot, step_at.flatten()), seen.flatten()
+    return torch.where(seen, slot, exponent.shape[1]), exponent.gather(1, slot[:, None])[:, 0] * seen
+
+
+def _log_likelihood(member: Tensor, exponent: Tensor, terms: Tensor) -> Tensor:
+    """[chain, tile]"""
+    states = torch.arange(terms.shape[2], device=member.device)[:, None, None]
+    density = log_density_at(exponent[:, None], terms[..., None])
+    return (density * (member[:, None] == states)).sum(-1).sum(1).double()

@@ -1,0 +1,50 @@
+"""The moves of a sweep, in their order. Each keeps the posterior, and every sweep makes them all.
+
+The paths come last, because what they work out for each step serves both the draw and the next sweep.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from torchstap._fixed.batch import Batch
+from torchstap._fixed.conditionals.movement import resample_movement
+from torchstap._fixed.conditionals.paths import resample_paths
+from torchstap._fixed.conditionals.tails import resample_tails
+from torchstap._fixed.conditionals.transitions import resample_animals, resample_centred, resample_uncentred
+from torchstap._fixed.spec import Spec
+from torchstap._fixed.state import State
+from torchstap._gibbs.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class Move:
+    name: str  # of its acceptance rate in TensorBoard
+    function: Callable[..., tuple[State, Outcome | None]]
+    needed: Callable[[Spec], bool] = lambda model: True
+    climbs: bool = False  # it takes the ``climb`` of `newton_move`
+
+
+def _switches(model: Spec) -> bool:
+    return model.states > 1
+
+
+MOVES = (
+    Move("tails", resample_tails, lambda model: model.student, climbs=True),
+    Move("movement", resample_movement),
+    Move("animals", resample_animals, _switches, climbs=True),
+    Move("centred", resample_centred, _switches),
+    Move("uncentred", resample_uncentred, _switches, climbs=True),
+    Move("paths", resample_paths),
+)
+
+
+def sweep(
+    batch: Batch, state: State, moves: Iterable[Move] = MOVES, climb: bool = False
+) -> tuple[State, dict[str, Outcome]]:
+    """``climb`` does not keep the posterior, and is for warm-up."""
+    outcomes = {}
+    for move in moves:
+        if move.needed(batch.model):
+            state, outcome = move.function(batch, state, *[climb] * move.climbs)
+            outcomes |= {move.name: outcome} if outcome else {}
+    return state, outcomes

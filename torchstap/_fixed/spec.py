@@ -1,0 +1,46 @@
+"""The numbers that settle the model with a fixed number of states, and its priors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchstap._model.observations import Observations
+
+SIGMA_DF = 4  # of Sigma's inverse Wishart
+DF_SHAPE, DF_RATE, LEAST_DF = 2, 0.1, 2  # the degrees of freedom are Gamma, given that they exceed the least
+ODDS_MEAN, ODDS_SD = -2, 2.5  # of the log-odds of a switch against staying, in the typical animal
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Sigma ~ IW(`SIGMA_DF`, sigma_scale I) and drift ~ N(0, 4 squared_step I), in standardised units.
+
+    The pull is uniform, and either frame has even odds. Animals' log-odds are normal about the typical
+    animal's, with a half-normal(1) standard deviation for each switch.
+    """
+
+    states: int
+    tails: str
+    sigma_scale: float
+    squared_step: float
+
+    @property
+    def student(self) -> bool:
+        return self.tails == "student"
+
+    @property
+    def drift_variance(self) -> float:
+        return 4 * self.squared_step
+
+    def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """[animal, 2] twice: the mean and the standard deviation of an attractor along each axis."""
+        animal = np.repeat(observations.segment_animal, observations.segment_points)
+        fixes = pd.DataFrame(observations.fixes).groupby(animal)
+        return fixes.mean().to_numpy(copy=True), np.sqrt(4 * fixes.var(ddof=0).to_numpy() + self.squared_step)
+
+
+def other_states(states: int) -> np.ndarray:
+    """[state, state - 1] where a switch from each state can lead. The axis *switch* is in this order."""
+    switch = np.arange(states - 1)
+    return switch + (switch >= np.arange(states)[:, None])

@@ -1,0 +1,1 @@
+"""The search for the best mode. Nothing here keeps the posterior."""

@@ -1,0 +1,66 @@
+"""Starting states that come from the data and differ between chains."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from torchstap._fixed.batch import Batch
+from torchstap._fixed.conditionals.movement import quadratic_form, resample_attractors, sample_sums
+from torchstap._fixed.conditionals.paths import emissions_of, resample_paths, with_path
+from torchstap._fixed.conditionals.transitions import resample_animals
+from torchstap._fixed.moves import MOVES, sweep
+from torchstap._fixed.state import State, blank_state
+from torchstap._gibbs.paths import Path
+
+_WINDOWS = (1, 3, 9)  # steps, over which a start's blend is smoothed
+_SETTLING = 3  # rounds in which the parameters are fitted to the first path
+
+
+def first_state(batch: Batch) -> State:
+    """Parameters that suit random cuts of a random blend of the steps' lengths and turns."""
+    state, path = blank_state(batch), Path.of(batch, _random_path(batch))
+    for _ in range(_SETTLING):
+        state = with_path(batch, state, path, emissions_of(batch, state))
+        state, _ = sweep(batch, state, [move for move in MOVES if move.name != "paths"], climb=True)
+    return with_path(batch, state, path, emissions_of(batch, state))
+
+
+def _random_path(batch: Batch) -> Tensor:
+    """[chain, step]"""
+    observations, chains, states = batch.observations, batch.chains, batch.slots
+    dx, dy = observations.displacements.T
+    traits = pd.DataFrame(
+        {"length": np.hypot(dx, dy), "turn": np.cos(np.arctan2(dy, dx) - observations.bearings)}
+    )
+    ranks = batch.tensor(
+        traits.rank(pct=True).interpolate(limit_direction="both").fillna(0.5).to_numpy(copy=True)
+    )
+    blend, window, *cuts = batch.shards.agree(batch.uniform(states + 2, chains, 1))
+    # Length has the greater say in most starts, and the turn may count either way.
+    blended = ranks[:, 0] + (2 * blend - 1) ** 3 * 3 * ranks[:, 1] + 1e-6 * batch.uniform(chains, batch.steps)
+    smoothed = torch.stack([avg_pool1d(blended, n, 1, n // 2, count_include_pad=False) for n in _WINDOWS])
+    own = smoothed.gather(0, (window * len(_WINDOWS)).long().expand(1, -1, batch.steps))[0]
+    sizes = (torch.cat(cuts, 1) + 0.25).cumsum(1)
+    share = (own.argsort().argsort() + 0.5) / batch.steps
+    return torch.searchsorted(sizes / sizes[:, -1:], share.double())
+
+
+def fit_animals(batch: Batch, common: dict[str, Tensor], rounds: int) -> State:
+    """Draw all that is each animal's own, given the ``common`` parameters.
+
+    The first paths are drawn without any pull, since no attractor is known yet.
+    """
+    state = blank_state(batch, **common | {"pull": torch.zeros_like(common["pull"])})
+    for _ in range(2):  # the second frees the steps that the first held
+        state, _ = resample_paths(batch, state)
+    state = replace(state, pull=common["pull"])
+    for number in range(rounds):
+        state = resample_attractors(batch, state, quadratic_form(batch, state, sample_sums(batch, state)[0]))
+        if batch.slots > 1:
+            state, _ = resample_animals(batch, state, climb=2 * number < rounds)
+        state, _ = resample_paths(batch, state)
+    return state
