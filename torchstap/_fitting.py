@@ -8,16 +8,17 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, ParamSpec, Protocol
+from typing import TYPE_CHECKING, Literal, ParamSpec, Protocol
 
 from torchstap._base.checks import folder_path, switch
 from torchstap._base.console import console_log
 from torchstap._base.files import writing
 from torchstap._model.settings import About, FitOptions, Settings
-from torchstap._posterior.diagnostics.convergence import scalars_of
+from torchstap._posterior.diagnostics.convergence import Diagnostics, draws_wanted, scalars_of
 from torchstap._run import Run
 from torchstap._runs.driver import begin, carry_on
 from torchstap._runs.machine.launch import Launch
+from torchstap._runs.plan import make_plan
 from torchstap._runs.record import RunRecord
 from torchstap._runs.storage.board import show_diagnostics
 from torchstap._runs.storage.store import read_record
@@ -59,8 +60,9 @@ def _with_keywords(
 def _fit(tracks: Tracks, options: FitOptions) -> Run:
     """Sample the posterior of the model, and end with a verdict on whether the chains agree.
 
-    Each chain makes ``warmup + draws * thin`` sweeps. Ctrl-C returns the draws so far. Torch's random state
-    and settings are left as they were.
+    Without ``states`` it is the paper's model, which finds the number of behaviors. Each chain makes
+    ``warmup + draws * thin`` sweeps. Ctrl-C returns the draws so far. Torch's random state and settings are left
+    as they were.
 
     Args:
         tracks: From `read_tracks`.
@@ -73,9 +75,17 @@ _fit.__name__ = _fit.__qualname__ = "fit"
 fit = _with_keywords(FitOptions, _fit)
 
 
-def fit_with(tracks: Tracks, settings: Settings, folder: Path | None, overwrite: bool, progress: bool) -> Run:
+def fit_with(
+    tracks: Tracks,
+    settings: Settings,
+    folder: Path | None,
+    overwrite: bool,
+    progress: bool,
+    held_out: Tracks | None = None,
+) -> Run:
     with console_log() if progress else nullcontext():
-        return _conclude(begin(tracks, settings, folder, overwrite, progress))
+        plan, judge = make_plan(tracks, settings, Launch.detect().size, held_out), _Judge()
+        return _conclude(begin(plan, folder, overwrite, progress, judge), judge)
 
 
 def load(out: str | os.PathLike[str]) -> Run:
@@ -89,7 +99,8 @@ def load(out: str | os.PathLike[str]) -> Run:
 def resume(
     out: str | os.PathLike[str],
     *,
-    draws: int | None = None,
+    draws: int | Literal["auto"] | None = None,
+    max_draws: int | None = None,
     device: "str | torch.device | None" = None,
     progress: bool = True,
 ) -> Run:
@@ -98,21 +109,34 @@ def resume(
     Args:
         out: The folder of the run.
         draws: The number of draws wanted from each chain in all. A finished run can be given more.
+            "auto" goes on until the verdict is "converged".
+        max_draws: The most that "auto" may draw.
         device: Where to go on, if not where the run began.
         progress: Show the progress and the verdict. Warnings are logged either way.
     """
     with console_log() if switch("progress", progress) else nullcontext():
-        return _conclude(
-            carry_on(folder_path("out", out), draws, None if device is None else str(device), progress)
-        )
+        where, judge = None if device is None else str(device), _Judge()
+        return _conclude(carry_on(folder_path("out", out), draws, max_draws, where, progress, judge), judge)
 
 
-def _conclude(record: RunRecord) -> Run:
+class _Judge:
+    """Says whether a run needs more draws. It keeps its last diagnostics, so that they are worked out once."""
+
+    diagnostics: Diagnostics | None = None
+
+    def __call__(self, record: RunRecord) -> tuple[float, str]:
+        sweeps = record.sweeps - record.settings.warmup
+        wanted, reason, self.diagnostics = draws_wanted(record.fitted, sweeps, record.folder)
+        return wanted, reason
+
+
+def _conclude(record: RunRecord, judge: _Judge) -> Run:
     if not record.finished or Launch.detect().rank:
         return Run(record)
     if caution := record.caution:
         logger.warning("%s", caution)
-    run = Run(record, warned=True)  # the verdict says whether the results pool chains that disagree
+    # The verdict says whether the results pool chains that disagree.
+    run = Run(record, warned=True, diagnostics=judge.diagnostics)
     diagnostics = run.diagnostics()
     logger.log(logging.INFO if diagnostics.converged else logging.WARNING, "%s", diagnostics.verdict)
     if record.folder is not None:

@@ -38,7 +38,9 @@ class Run:
     Chains are numbered from 0. Lengths and places are in planar units: metres, if the tracks were projected.
     """
 
-    def __init__(self, record: RunRecord, warned: bool = False) -> None:
+    def __init__(
+        self, record: RunRecord, warned: bool = False, diagnostics: Diagnostics | None = None
+    ) -> None:
         self._record = record
         self._fitted = record.fitted
         self._grouper = Grouper(record.fitted)
@@ -46,6 +48,8 @@ class Run:
         self._chains = tuple(range(record.fitted.draws.chains))
         self._left_out: tuple[int, ...] = ()
         self._warned = warned
+        if diagnostics is not None:
+            self._diagnostics = diagnostics
 
     @property
     def tracks(self) -> Tracks:
@@ -67,7 +71,8 @@ class Run:
 
         Args:
             name: "mu", "eta", "sigma", "tau" or "rho"; or "state", for integers that are equal within a
-                draw exactly where the state is the same, across animals too.
+                draw exactly where the state is the same, across animals too. A fit with ``states`` has "mu",
+                "pull", "drift", "sigma", "frame" and "df", and its "state" is the behavior's number.
             draws: Which of each chain's draws: a slice or a list of numbers.
         """
         return values.step_draws(self._fitted, name, draws)
@@ -77,7 +82,7 @@ class Run:
         return values.location_draws(self._fitted, draws)
 
     def behaviors(self, n: int | None = None, *, per_animal: bool = False) -> Behaviors:
-        """Group the steps into behaviors.
+        """Group the steps into behaviors. Those of a fit with ``states`` are its states.
 
         Args:
             n: Exactly this many, divided by how the animals move; those for ``n + 1`` split one of them. By
@@ -92,7 +97,7 @@ class Run:
                 found = Behaviors(self._grouper.group(n, per_animal=True))
             else:
                 naming = self._naming(n)
-                found = Behaviors(naming.apply(self._fitted), naming.column)
+                found = Behaviors(naming.apply(self._grouper), naming.column)
             self._found[n, per_animal] = found
         return self._found[n, per_animal]
 
@@ -195,8 +200,7 @@ class Run:
         cautions = [record.caution]
         if not record.finished:
             cautions.append(
-                f"The run is unfinished: {record.sweeps:,} of {record.settings.sweeps:,} sweeps. "
-                "Continue it with `torchstap resume DIR`."
+                f"The run is unfinished: {record.extent}. Continue it with `torchstap resume DIR`."
             )
         return Facts(
             name="" if self.folder is None else self.folder.resolve().name,

@@ -69,9 +69,8 @@ def traces(run: Run) -> Figure:
     """The chains' draws of the log-likelihood, and of the quantities on which they agree least."""
     if not isinstance(run, Run):
         raise InputError(f"This figure is drawn from a run, not from {type(run).__name__}.")
-    fitted = record_of(run).fitted
-    require_draws(fitted.draws)
-    return charts.traces(fitted, run.diagnostics())
+    require_draws(record_of(run).fitted.draws)
+    return charts.traces(run.diagnostics())
 
 
 def stap(states: Mapping[str, Mapping[str, Any]], unit: str = "units") -> Figure:

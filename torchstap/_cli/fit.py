@@ -1,14 +1,17 @@
 """The commands `fit`, `resume` and `demo`."""
 
+import logging
 import signal
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchstap._cli.flags import DEVICES, RunFolder, fit_flag, flag, with_settings_flags
-from torchstap._cli.reading import Files, with_reading_flags
+from torchstap._base.errors import InputError
+from torchstap._cli.flags import DEVICES, RunFolder, draws_typed, fit_flag, flag, with_settings_flags
+from torchstap._cli.reading import with_reading_flags
 from torchstap._model.settings import FitOptions, Settings
 
 if TYPE_CHECKING:
@@ -16,6 +19,16 @@ if TYPE_CHECKING:
     from torchstap._tracks import Tracks
 
 
+logger = logging.getLogger(__name__)
+
+FilesOrRun = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="Tracks: delimited text (also .gz, .zip), xlsx, Parquet or GPX. Or the folder of an earlier run.",
+        show_default=False,
+    ),
+]
 Progress = Annotated[bool, fit_flag("progress")]
 Overwrite = Annotated[bool, fit_flag("overwrite", "--overwrite")]
 
@@ -23,7 +36,7 @@ Overwrite = Annotated[bool, fit_flag("overwrite", "--overwrite")]
 @with_reading_flags
 @with_settings_flags
 def fit(
-    files: Files,
+    files: FilesOrRun,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the run and its results.")],
     overwrite: Overwrite = FitOptions.overwrite,
     *,
@@ -34,19 +47,60 @@ def fit(
     """Fit tracks, and write steps.csv, behaviors.csv, report.html and the TensorBoard log into DIR."""
     from torchstap._tracks import Options, read
 
-    _fit_and_write(read(files, Options.of(**reading)), settings, out, overwrite, progress)
+    held_out = None
+    if any((path.expanduser() / "run.json").is_file() for path in files):
+        tracks, held_out, settings = _from_run(files, out, reading, settings)
+    else:
+        tracks = read(files, Options.of(**reading))
+    _fit_and_write(tracks, settings, out, overwrite, progress, held_out)
+
+
+def _from_run(
+    files: list[Path], out: Path, reading: dict[str, Any], settings: Settings
+) -> tuple["Tracks", "Tracks | None", Settings]:
+    """The tracks of an earlier run. What it held out stays out, so that the two can be compared."""
+    from torchstap._runs.storage.description import read_description, read_plan
+
+    folder = files[0].expanduser()
+    if len(files) > 1 or reading:
+        raise InputError(
+            "A run's tracks have been read already, so give its folder alone, with no other file and no "
+            "reading option. To read them otherwise, give the original files."
+        )
+    if out.expanduser().resolve() == folder.resolve():
+        raise InputError(f"--out would replace the run {folder} that the tracks come from. Choose another.")
+    earlier = read_plan(folder, read_description(folder))
+    if share := earlier.settings.holdout:
+        if settings.holdout not in (0, share):
+            raise InputError(
+                f"{folder} held out {share:g} of each track, and a fit of its tracks does the same. "
+                "For another --holdout, give the original files."
+            )
+        logger.warning("As in %s, the last %.0f%% of each track is held out.", folder, 100 * share)
+        settings = replace(settings, holdout=share)
+    return earlier.tracks, earlier.held_out, settings
 
 
 def resume(
     folder: RunFolder,
-    draws: Annotated[int | None, flag("Draws wanted from each chain in all.", "N", panel="Running")] = None,
+    draws: Annotated[
+        str | None,
+        flag(
+            "Draws wanted from each chain in all, or auto to go on until they converge.", "N", panel="Running"
+        ),
+    ] = None,
+    max_draws: Annotated[int | None, flag("The most that auto may draw.", "N", panel="Running")] = None,
     device: Annotated[str | None, flag(DEVICES + " As before if not given.", "NAME", panel="Running")] = None,
     progress: Progress = True,
 ) -> None:
     """Continue a run that was stopped or killed, or give a finished one more draws."""
     from torchstap import _fitting
 
-    _write_results(_fitting.resume(folder, draws=draws, device=device, progress=progress))
+    _write_results(
+        _fitting.resume(
+            folder, draws=draws_typed(draws), max_draws=max_draws, device=device, progress=progress
+        )
+    )
 
 
 def demo(
@@ -54,8 +108,8 @@ def demo(
         Path | None, typer.Option(metavar="DIR", help="A new folder; runs/demo if not given.")
     ] = None,
     overwrite: Overwrite = False,
-    warmup: Annotated[int, fit_flag("warmup")] = Settings.warmup,
-    draws: Annotated[int, fit_flag("draws")] = 400,
+    warmup: Annotated[int, flag("Sweeps before the first that is kept.", "N", panel="Sampling")] = 1000,
+    draws: Annotated[int, flag("Draws kept from each chain.", "N", panel="Sampling")] = 400,
     seed: Annotated[int, flag("Of both the simulation and the fit.", "N", panel="Sampling")] = 0,
     device: Annotated[str, fit_flag("device")] = "auto",
     progress: Progress = True,
@@ -74,14 +128,21 @@ def demo(
     _fit_and_write(read(pack_of_dogs(seed=seed), Options()), settings, out, overwrite, progress)
 
 
-def _fit_and_write(tracks: "Tracks", settings: Settings, out: Path, overwrite: bool, progress: bool) -> None:
+def _fit_and_write(
+    tracks: "Tracks",
+    settings: Settings,
+    out: Path,
+    overwrite: bool,
+    progress: bool,
+    held_out: "Tracks | None" = None,
+) -> None:
     from torchstap._runs.machine.launch import Launch
 
     if Launch.detect().rank == 0:
         typer.echo(tracks.account.text(animals=20) + "\n")
     from torchstap._fitting import fit_with  # after the account, which need not wait for torch
 
-    _write_results(fit_with(tracks, settings, out.expanduser(), overwrite, progress))
+    _write_results(fit_with(tracks, settings, out.expanduser(), overwrite, progress, held_out))
 
 
 def _write_results(run: "Run") -> None:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from torchstap._model.settings import About, FitOptions, Settings
+from torchstap._model.settings import About, FitOptions, Settings, require_auto
 
 Command = Callable[..., None]
 
@@ -72,7 +72,17 @@ def _setting(name: str) -> tuple[Any, Any]:
 def _settings(given: dict[str, Any]) -> Settings:
     meanings: dict[_Answer, Any] = {_Answer.AUTO: "auto", _Answer.YES: True, _Answer.NO: False}
     answers = {name: meanings[value] for name, value in given.items() if isinstance(value, _Answer)}
-    return Settings(**given | answers)
+    options = given | answers | {"draws": draws_typed(given["draws"])}
+    require_auto(options["draws"], options["max_draws"])
+    return Settings(**options)
+
+
+def draws_typed(text: str | None) -> Any:
+    """The number after --draws, or any other text as it stands, to be judged with the other options."""
+    try:
+        return text if text is None else int(text)
+    except ValueError:
+        return text
 
 
 with_settings_flags = with_flags("settings", {f.name: _setting(f.name) for f in fields(Settings)}, _settings)

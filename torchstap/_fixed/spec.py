@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from torchstap._model.observations import Observations
 
@@ -44,3 +45,16 @@ def other_states(states: int) -> np.ndarray:
     """[state, state - 1] where a switch from each state can lead. The axis *switch* is in this order."""
     switch = np.arange(states - 1)
     return switch + (switch >= np.arange(states)[:, None])
+
+
+def square(per_switch: np.ndarray, diagonal: float) -> np.ndarray:
+    """[..., state, switch] -> [..., state, state]"""
+    states = per_switch.shape[-2]
+    values = np.full((*per_switch.shape[:-1], states), diagonal, per_switch.dtype)
+    values[..., np.arange(states)[:, None], other_states(states)] = per_switch
+    return values
+
+
+def chances(odds: np.ndarray) -> np.ndarray:
+    """[..., state, state] transition probabilities, from log-``odds`` [..., state, switch]."""
+    return softmax(square(odds, 0), axis=-1)

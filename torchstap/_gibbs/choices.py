@@ -1,5 +1,8 @@
 """Random choices that read nothing back to the host."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 
@@ -37,3 +40,14 @@ def sum_slots(batch: Padded, per_slot: Tensor, among: Tensor) -> Tensor:
 def log_rising(base: Tensor, count: Tensor) -> Tensor:
     """log(base (base + 1) ... (base + count - 1)), for a positive base."""
     return (base + count).lgamma() - base.lgamma()
+
+
+@contextmanager
+def own_stream(device: torch.device) -> Iterator[None]:
+    """The same random numbers every time, with the caller's random state left as it was."""
+    cuda = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices=cuda, device_type="cuda"), torch.inference_mode():
+        torch.default_generator.manual_seed(0)
+        if cuda:
+            torch.cuda.default_generators[device.index].manual_seed(0)
+        yield

@@ -16,6 +16,8 @@ class HdpDraws(Draws):
     can use. Transition rows are not kept: `Slots` has their law given a draw.
     """
 
+    missing: np.ndarray = stored("<f8", "missing", "xy", words="a missing fix")
+    first_bearing: np.ndarray = stored("<f4", "segment", words="a first bearing")
     labels: np.ndarray = stored("<i2", "animal", "slot", "factor")  # atom numbers within the pool
     atoms: np.ndarray = stored("<f8", "pool", "atom", "value")
     log_beta: np.ndarray = stored("<f4", "animal", "slot")  # each state's base weight

@@ -28,6 +28,7 @@ class Hdp(Spec, Model):
 
     @classmethod
     def plan(cls, settings: Settings, observations: Observations) -> tuple[Self, Settings]:
+        assert settings.sharing and settings.priors and settings.max_states
         atoms = settings.atoms or default_atoms(settings.sharing, observations.animals)
         priors = resolve_priors(settings.priors, observations)
         return cls(settings.sharing, priors, atoms, settings.max_states), replace(settings, atoms=atoms)

@@ -42,9 +42,7 @@ class Draws:
 
     path: np.ndarray = stored("|u1", "step")  # each step's slot
     counts: np.ndarray = stored("<i4", "animal", "slot")  # of the steps in each slot
-    missing: np.ndarray = stored("<f8", "missing", "xy", words="a missing fix")
-    first_bearing: np.ndarray = stored("<f4", "segment", words="a first bearing")
-    log_likelihood: np.ndarray = stored("<f8", "animal")  # of all steps, given states and missing fixes
+    log_likelihood: np.ndarray = stored("<f8", "animal")  # given all else that was drawn
 
     @classmethod
     def layout(cls, observations: Observations, sizes: Mapping[str, int]) -> dict[str, Field]:
@@ -108,3 +106,11 @@ def distinct_picks(picks: Picks) -> tuple[Picks, np.ndarray]:
     """Each draw once, and which of those each pick is. Reading a draw is a pass over all the steps."""
     (chains, draws), again = np.unique(picks, axis=1, return_inverse=True)
     return (chains, draws), again
+
+
+def transition_counts(observations: Observations, draws: Draws, chain: int, draw: int) -> np.ndarray:
+    """[animal, slot, slot] one draw's moves from slot to slot, none of them across a gap."""
+    slots, path = draws.counts.shape[-1], draws.path[chain, draw]
+    keys = (observations.step_animal[1:] * slots + path[:-1]) * slots + path[1:]
+    counts = np.bincount(keys[~observations.starts_segment[1:]], minlength=observations.animals * slots**2)
+    return counts.reshape(-1, slots, slots)

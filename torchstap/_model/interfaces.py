@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
 from torchstap._hmm.chains import Chains
@@ -26,7 +27,7 @@ class Cost:
     """Of one sweep of all chains."""
 
     memory: int  # bytes on the device at its peak, estimated
-    emissions: int  # densities of a step under a state
+    emissions: int  # densities of a step under a state, or their equal in other work that compiling speeds up
 
 
 class Model(ABC):
@@ -94,6 +95,8 @@ class Posterior(ABC):
     Where ``animals`` are asked for, they are the fit's numbers of them.
     """
 
+    places_filled: ClassVar[int]  # how many a summary may ask of `missing`, over all its picks
+
     # The states
 
     @abstractmethod
@@ -117,13 +120,31 @@ class Posterior(ABC):
 
     @abstractmethod
     def sharing(self, name: str, slots: SlotIndex) -> np.ndarray:
-        """[row, row] the probability that two of ``slots`` [draw, row] have one value of a parameter."""
+        """[row, row] the probability that two of ``slots`` [draw, row] have one value of a parameter.
 
-    # How they follow each other
+        It is one of `Words.shared`.
+        """
+
+    # The steps
+
+    @property
+    @abstractmethod
+    def modelled_steps(self) -> np.ndarray:
+        """[animal] how many steps `Draws.log_likelihood` has a density of."""
+
+    @abstractmethod
+    def steps(self, chain: int, draw: int) -> Steps:
+        """With whatever missing fixes and bearings the draw holds filled in."""
+
+    @abstractmethod
+    def missing(self, picks: Picks) -> np.ndarray:
+        """[draw, missing, 2] a place for each missing fix."""
+
+    # How the states follow each other
 
     @abstractmethod
     def transitions(self, chain: int, draw: int, member: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """[occupied slot, group] a draw of the chances that the next step is in each group of slots.
+        """[slot that is in a group, group] a draw of the chances that the next step is in each group of slots.
 
         ``member`` [animal, slot, group] is true where a slot belongs to a group.
         """
@@ -143,14 +164,14 @@ class Posterior(ABC):
     @abstractmethod
     def decoder(
         self,
-        steps: Steps,
+        observations: Observations,
         animals: np.ndarray,
         picks: Picks,
         behaviors: Callable[[Picks], np.ndarray],
         common: np.ndarray,
         device: torch.device,
     ) -> Decoder:
-        """For labelling ``steps`` under any of the ``picks``, where some ``animals`` may be `NEW`.
+        """For labelling ``observations`` under any of the ``picks``, where some ``animals`` may be `NEW`.
 
         ``behaviors`` gives each slot's [draw, animal, slot]. Any animal may take up the ``common`` ones.
         """
@@ -158,8 +179,11 @@ class Posterior(ABC):
     # How good the fit is
 
     @abstractmethod
-    def monitored(self) -> dict[str, np.ndarray]:
-        """Its own quantities that ignore how states are numbered: [chain, draw] or [chain, draw, animal]."""
+    def monitored(self) -> xr.Dataset:
+        """Its quantities that mean the same in every draw, in planar units.
+
+        Their axes are chain, draw, maybe animal, and any others. The coordinate ``draw`` says which were taken.
+        """
 
     @abstractmethod
     def path_log_probability(self, chain: int, draw: int) -> tuple[float, float, float]:
@@ -190,3 +214,16 @@ class Posterior(ABC):
     def prior_advice(self) -> str:
         """What to try, if the prior can explain why steps are not spread as predicted."""
         return ""
+
+
+class CommonStates(Posterior):
+    """The posterior of a model in which every animal has the same states. They are its behaviors."""
+
+    @property
+    @abstractmethod
+    def slot_states(self) -> np.ndarray:
+        """[chain, draw, slot] the state in each, numbered from 0 by mean step length."""
+
+    @abstractmethod
+    def typical_transitions(self, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
+        """[draw, state, state] twice: the typical animal's chances, and the spread of their log-odds."""

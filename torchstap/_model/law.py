@@ -68,6 +68,11 @@ class Law:
         xx, _, rest = self._factors()
         return self._library.log(xx) + self._library.log(rest)
 
+    def reach(self, share: float) -> Array:
+        """The Mahalanobis distance within which this share of the steps fall."""
+        square = -2 * math.log(1 - share)
+        return square**0.5 if self.df is None else (self.df * self._library.expm1(square / self.df)) ** 0.5
+
     def location(self, position: Array, bearing: Array) -> tuple[Array, Array]:
         """The centre (x, y) of the step."""
         east, north = self._turned(self.drift[..., 0], self.drift[..., 1], bearing)

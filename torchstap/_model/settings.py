@@ -8,13 +8,35 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from torchstap._base.checks import folder_path, number_below, one_of, size_in_bytes, switch, whole_number
+from torchstap._base.errors import InputError
 from torchstap._model.priors import Priors
 
 if TYPE_CHECKING:
     import torch
 
 SHARING = ("parameters", "behaviors", "none")
-MOST_STATES = 128
+TAILS = ("student", "normal")
+MOST_STATES, MOST_FIXED_STATES = 128, 16
+# What each model takes for an option that is left at None. One that only the other model lists is refused.
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "hdp": {
+        "sharing": "parameters",
+        "priors": "auto",
+        "max_states": 16,
+        "atoms": None,
+        "warmup": 1000,
+        "draws": 500,
+    },
+    "fixed": {"tails": "student", "warmup": 300, "draws": "auto"},
+}
+AUTO_DRAWS = {"hdp": (500, 2000), "fixed": (250, 5000)}  # at the first verdict, and at most by default
+_NOT_FOR = {
+    "sharing": "every animal has all the states, and attractors and transitions of its own",
+    "priors": "the priors are scaled to the steps",
+    "max_states": "that is the number of states",
+    "atoms": "there are no atoms",
+    "behaviors": "the behaviors are the states",
+}
 
 Check = Callable[[str, Any], Any]
 
@@ -50,23 +72,43 @@ def _priors(name: str, value: object) -> str | Priors:
     return one_of(name, value, ("auto", "paper"), " or a torchstap.Priors")
 
 
+def _draws(name: str, value: object) -> int | str:
+    if isinstance(value, str):
+        return one_of(name, value, ("auto",), " or a whole number")
+    return whole_number(name, value)
+
+
 def _compile(name: str, value: object) -> bool | str:
     return "auto" if isinstance(value, str) and value == "auto" else switch(name, value, ' or "auto"')
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Options:
-    sharing: str = _option(
-        "parameters",
-        'What animals may share: single "parameters", whole "behaviors", or "none".',
+    states: int | None = _count(
+        None,
+        "Fit this many states, common to all animals. By default the paper's model finds the number.",
+        "Model",
+        1,
+        MOST_FIXED_STATES,
+    )
+    tails: str | None = _option(
+        None,
+        'With states: steps are "student" (the default), which allows a few long ones, or "normal".',
+        partial(one_of, choices=TAILS), "Model", "NAME", str,
+    )  # fmt: skip
+    sharing: str | None = _option(
+        None,
+        'What animals may share: single "parameters" (the default), whole "behaviors", or "none".',
         partial(one_of, choices=SHARING), "Model", "WHAT", str,
     )  # fmt: skip
-    priors: str | Priors = _option(
-        "auto",
-        '"auto" (scaled to the steps), "paper", or in Python a Priors.',
+    priors: str | Priors | None = _option(
+        None,
+        '"auto" (the default, scaled to the steps), "paper", or in Python a Priors.',
         _priors, "Model", "NAME", str,
     )  # fmt: skip
-    max_states: int = _count(16, "The most states that one animal may use.", "Model", 2, MOST_STATES)
+    max_states: int | None = _count(
+        None, "The most states that one animal may use (16).", "Model", 2, MOST_STATES
+    )
     atoms: int | None = _count(
         None, "Values per parameter. By default it grows with the animals.", "Model", 2
     )
@@ -77,8 +119,17 @@ class _Options:
         partial(number_below, limit=1, wanted="a share of at least 0 and below 1"), "Model", "SHARE", float,
     )  # fmt: skip
     chains: int = _count(4, "Chains that run side by side.", "Sampling")
-    warmup: int = _count(1000, "Sweeps before the first that is kept.", "Sampling", 0)
-    draws: int = _count(500, "Draws kept from each chain.", "Sampling")
+    warmup: int | None = _count(
+        None, "Sweeps before the first that is kept (1,000, or 300 with states).", "Sampling", 0
+    )
+    draws: int | Literal["auto"] | None = _option(
+        None,
+        'Draws kept from each chain (500), or "auto" to go on until they converge (the default with states).',
+        _draws, "Sampling", "N", str,
+    )  # fmt: skip
+    max_draws: int | None = _count(
+        None, 'The most that "auto" may draw (2,000, or 5,000 with states).', "Sampling"
+    )
     thin: int = _count(2, "Sweeps from one kept draw to the next.", "Sampling")
     slices: bool = _switch(False, "Update paths by the beam step, which is as exact but slower.", "Sampling")
     seed: int | None = _count(None, "Repeats a run on one machine. Drawn if not given.", "Sampling", 0)
@@ -106,20 +157,56 @@ class _Options:
     def __post_init__(self) -> None:
         for option in fields(self):
             if (value := getattr(self, option.name)) is not None or option.default is not None:
-                name = f"{option.name} (--{option.name.replace('_', '-')})"
-                object.__setattr__(self, option.name, option.metadata[About].check(name, value))
+                self._set(option.name, option.metadata[About].check(spelled(option.name), value))
+        if self.states is None and self.tails is not None:
+            raise InputError(
+                f"{spelled('tails')} needs {spelled('states')}: the paper's model has normal steps."
+            )
+        for name, reason in _NOT_FOR.items():
+            if self.states is not None and getattr(self, name, None) is not None:
+                raise InputError(
+                    f"{spelled(name)} does not go with {spelled('states')}: {reason}. Leave one out."
+                )
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
+def spelled(name: str) -> str:
+    """An option as Python and the command line have it."""
+    return f"{name} (--{name.replace('_', '-')})"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(_Options):
-    """The options that a run keeps. In its record, ``seed`` and ``atoms`` are the ones used."""
+    """The options that a run keeps, with its model's defaults filled in.
+
+    ``draws`` is a number. With ``max_draws`` the verdict chooses it, and it is the number aimed at so far. In a
+    run's record, ``seed`` and ``atoms`` are the ones used.
+    """
 
     behaviors: int | None = _count(None, "Report exactly N behaviors.", None)  # only the commands do
+
+    if TYPE_CHECKING:
+        warmup: int = 0
+        draws: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.draws is None and self.max_draws is not None:
+            self._set("draws", "auto")
+        for name, value in DEFAULTS[self.model].items():
+            if getattr(self, name) is None:
+                self._set(name, value)
+        if self.draws == "auto":
+            first, most = AUTO_DRAWS[self.model]
+            self._set("max_draws", self.max_draws or most)
+            self._set("draws", min(first, self.max_draws or most))
 
     @property
     def model(self) -> str:
         """The name of the model that is asked for."""
-        return "hdp"
+        return "hdp" if self.states is None else "fixed"
 
     @property
     def memory_bytes(self) -> int | None:
@@ -149,4 +236,10 @@ class FitOptions(_Options):
 
     @property
     def settings(self) -> Settings:
+        require_auto(self.draws, self.max_draws)
         return Settings(**{option.name: getattr(self, option.name) for option in fields(_Options)})
+
+
+def require_auto(draws: object, max_draws: int | None) -> None:
+    if max_draws is not None and draws not in (None, "auto"):
+        raise InputError(f'{spelled("max_draws")} limits draws="auto", so it does not go with {draws} draws.')

@@ -1,7 +1,9 @@
 """How a model's quantities are called where a person reads them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from torchstap._base.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -22,5 +24,14 @@ class Words:
     quantities: Mapping[str, str]  # what to call each that is monitored
     columns: tuple[Column, ...]
     about_columns: str
-    shares: bool  # whether animals can have a parameter in common
+    shared: tuple[str, ...]  # the parameters that animals may or may not have in common
+    shares: bool  # whether they can
     about_sharing: str  # how to read the probabilities of that, or why there are none
+    on_equal_modes: str  # what to do when chains that fit equally well disagree
+    instead: Mapping[str, str] = field(default_factory=dict)  # what to use for a parameter that it lacks
+
+    def refusal(self, name: object, offered: Iterable[str]) -> InputError:
+        *first, last = offered
+        choice = f"one of {', '.join(first)} or {last}" if first else last
+        remedy = self.instead.get(name, "") if isinstance(name, str) else ""
+        return InputError(f"name must be {choice}, not {name!r}. {remedy}".rstrip())

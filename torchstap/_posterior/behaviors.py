@@ -49,10 +49,13 @@ class Behaviors:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A row per behavior over all animals; per animal and behavior if each animal has its own."""
+        """A row per behavior over all animals; per animal and behavior if each animal has its own.
+
+        A fit with ``states`` has its share of ``time`` and its parameters here too, with intervals.
+        """
         if self._grouping.per_animal:
             return self._table.loc[:, :"probability"].copy()
-        return frames.summary_table(self._grouping, self._table, self._draws)
+        return self._summary.copy()
 
     @property
     def transitions(self) -> pd.DataFrame:
@@ -70,7 +73,7 @@ class Behaviors:
 
         Args:
             name: "mu", "eta", "sigma", "tau" or "rho". Where rho is 1, mu is shared with nothing, and so
-                is eta where rho is 0.
+                is eta where rho is 0. A fit with ``states`` has only "mu".
             animals: Only these animals; the table grows with the square of their number.
         """
         grouping = self._grouping
@@ -110,6 +113,10 @@ class Behaviors:
     @cached_property
     def _table(self) -> pd.DataFrame:
         return frames.entry_table(self._grouping, self._draws)
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return frames.summary_table(self._grouping, self._table, self._draws)
 
     @cached_property
     def _transitions(self) -> pd.DataFrame:

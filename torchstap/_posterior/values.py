@@ -13,7 +13,7 @@ def step_draws(fitted: Fitted, name: str, draws: Any) -> np.ndarray:
     """[chain, draw, step, ...] the value in force at each step, in planar units."""
     posterior, parameters = fitted.posterior, tuple(fitted.posterior.words.parameters)
     if name not in (*parameters, "state"):
-        raise InputError(f"name must be one of {', '.join(parameters)} or state, not {name!r}.")
+        raise posterior.words.refusal(name, (*parameters, "state"))
     chosen, chains = _chosen(fitted.draws, draws), []
     for chain in range(fitted.draws.chains):
         slots = fitted.draws.all_slots(chain, chosen)
@@ -27,21 +27,12 @@ def location_draws(fitted: Fitted, draws: Any) -> np.ndarray:
     """[chain, draw, grid point, 2] in planar units; observed fixes are as they were read."""
     chosen = _chosen(fitted.draws, draws)
     locations = np.tile(fitted.tracks.planar, (fitted.draws.chains, len(chosen), 1, 1))
-    locations[:, :, fitted.observations.missing] = fitted.scaling.restore(fitted.draws.missing[:, chosen])
+    chains, missing = np.arange(fitted.draws.chains), fitted.observations.missing
+    places = fitted.posterior.missing((np.repeat(chains, len(chosen)), np.tile(chosen, len(chains))))
+    locations[:, :, missing] = fitted.scaling.restore(places).reshape(
+        len(chains), len(chosen), len(missing), 2
+    )
     return locations
-
-
-def filled_steps(fitted: Fitted, chain: int, draw: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One draw's start [step, 2], displacement [step, 2] and previous bearing [step], standardised."""
-    observations = fitted.observations
-    fixes = observations.fixes.copy()
-    fixes[observations.missing] = fitted.draws.missing[chain, draw]
-    start = fixes.take(observations.step_point, axis=0)
-    displacement = fixes.take(observations.step_point + 1, axis=0) - start
-    bearing = np.arctan2(*displacement.T[::-1].copy())[observations.bearing_step]
-    opening = np.flatnonzero(observations.bearing_step < 0)
-    bearing[opening] = fitted.draws.first_bearing[chain, draw][observations.step_segment[opening]]
-    return start, displacement, bearing
 
 
 def _chosen(draws: Draws, index: Any) -> np.ndarray:

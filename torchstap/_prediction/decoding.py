@@ -13,7 +13,6 @@ from torchstap._model.draws import Picks, in_batches, spread_draws
 from torchstap._model.fitted import observe
 from torchstap._model.hmm import NEW
 from torchstap._model.interfaces import Decoder
-from torchstap._model.steps import Steps
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.tables.frames import source_names, step_frame
 from torchstap._prediction.new_tracks import match_animals
@@ -32,10 +31,10 @@ def decode(grouping: Grouping, tracks: Tracks, *, draws: int, device: torch.devi
     choices = _Choices(grouping, tracks)
     choices.announce(tracks.animals)
     picks = spread_draws(grouping.fitted.draws, draws)
-    steps = Steps.of(observe(tracks, grouping.fitted.scaling))
-    animal, names = steps.layout.step_group, pd.Index(grouping.names)
+    observations = observe(tracks, grouping.fitted.scaling)
+    animal, names = observations.step_animal, pd.Index(grouping.names)
     decoder = grouping.fitted.posterior.decoder(
-        steps, choices.animals, picks, grouping.slot_labels, choices.common, device
+        observations, choices.animals, picks, grouping.slot_labels, choices.common, device
     )
     chances = choices.probabilities(decoder, picks, animal)
     chains, labels = decoder(_most_typical(grouping, picks))
@@ -54,7 +53,7 @@ class _Choices:
     def __init__(self, grouping: Grouping, tracks: Tracks) -> None:
         self.grouping = grouping
         self.animals = match_animals(grouping.fitted, tracks.animals)
-        self.sizes = np.bincount(grouping.labels)
+        self.sizes = grouping.label_steps
         self.common = np.sort(np.argsort(-self.sizes, kind="stable")[:COMMON_BEHAVIORS])
         self.labels = self._labels()
 

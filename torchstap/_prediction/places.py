@@ -25,7 +25,7 @@ def forecast(
     fitted, tracks = grouping.fitted, grouping.fitted.tracks
     animals = len(tracks.animals)
     last = fitted.observations.animal_steps.cumsum() - 1
-    draws = _draws_for(animals * steps)
+    draws = _draws_for(animals * steps, _PLACES)
     picks = replicate_picks(fitted, draws)
     made = replicate(grouping, picks, last, np.full(animals, steps), np.random.default_rng(seed), onward=True)
     places = made.fixes.reshape(draws, animals, steps + 1, 2)[:, :, 1:].reshape(draws, -1, 2)
@@ -42,13 +42,14 @@ def forecast(
 def filled_fixes(fitted: Fitted) -> pd.DataFrame:
     """A row for each missing fix inside a segment."""
     missing = fitted.observations.missing
-    places = fitted.draws.missing[spread_draws(fitted.draws, _draws_for(len(missing)))]
+    picks = spread_draws(fitted.draws, _draws_for(len(missing), fitted.posterior.places_filled))
+    places = fitted.posterior.missing(picks)
     frame = fitted.tracks.to_frame().iloc[missing][["animal", "segment", "time"]].reset_index(drop=True)
     return frame.assign(**_summary(fitted.scaling.restore(places), fitted.tracks))
 
 
-def _draws_for(places: int) -> int:
-    return int(np.clip(_PLACES // max(1, places), _FEWEST_DRAWS, _MOST_DRAWS))
+def _draws_for(places: int, budget: int) -> int:
+    return int(np.clip(budget // max(1, places), _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def _summary(planar: np.ndarray, tracks: Tracks) -> dict[str, np.ndarray]:

@@ -8,7 +8,6 @@ from torchstap._model.draws import Picks, distinct_picks, in_batches, spread_dra
 from torchstap._model.fitted import Fitted
 from torchstap._model.simulation import Departures, simulate
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._posterior.values import filled_steps
 
 _STEPS_READ = 10_000_000  # draws times steps, within the bounds below
 _FEWEST_DRAWS, _MOST_DRAWS = 40, 200
@@ -47,11 +46,14 @@ def replicate(
         distinct, again = distinct_picks(batch)
         labels = grouping.slot_labels(distinct)[again]
         bearing = np.array([_bearings(fitted, pick, anchors, onward) for pick in zip(*distinct, strict=True)])
+        bearing = np.where(
+            np.isnan(bearing[again]), rng.uniform(-np.pi, np.pi, (len(again), len(anchors))), bearing[again]
+        )
         row, picked = np.arange(len(again))[:, None], (batch[0][:, None], batch[1][:, None])
 
         hmm = fitted.posterior.sample_hmm(batch, animals, rng)
         initial = hmm.slot[:, animal] == fitted.draws.path[*picked, anchors][..., None]
-        made = simulate(hmm, Departures(animal, steps, position, bearing[again], initial, onward), rng)
+        made = simulate(hmm, Departures(animal, steps, position, bearing, initial, onward), rng)
         own = hmm.of_slots(labels[:, animals])[row, np.repeat(animal, steps), made.path]
         seen = labels[row, observations.step_animal[asked], fitted.draws.path[*picked, asked]]
         parts.append((made.fixes, own.astype(np.int32), seen.astype(np.int32)))
@@ -59,12 +61,10 @@ def replicate(
 
 
 def _bearings(fitted: Fitted, pick: tuple[int, ...], anchors: np.ndarray, after: bool) -> np.ndarray:
-    """[segment] the bearing before, or after, each anchor."""
-    if not after:
-        return fitted.draws.first_bearing[pick][fitted.observations.step_segment[anchors]]
-    _, displacement, before = filled_steps(fitted, *pick)
-    dx, dy = displacement[anchors].T
-    return np.where((dx != 0) | (dy != 0), np.arctan2(dy, dx), before[anchors])
+    """[segment] the bearing before, or after, each anchor; NaN where the draw does not hold it."""
+    steps = fitted.posterior.steps(*pick)
+    dx, dy = steps.displacement[anchors].T
+    return np.where(after & ((dx != 0) | (dy != 0)), np.arctan2(dy, dx), steps.bearing[anchors])
 
 
 def replicate_picks(fitted: Fitted, count: int) -> Picks:

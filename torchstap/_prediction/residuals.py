@@ -15,7 +15,6 @@ from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._model.law import Law
 from torchstap._model.steps import Steps
-from torchstap._posterior.values import filled_steps
 
 _DRAWS = 4
 _CPU = torch.device("cpu")
@@ -27,7 +26,7 @@ def pseudo_residuals(fitted: Fitted) -> np.ndarray:
     chains, draws = spread_draws(fitted.draws, _DRAWS)
     total = np.zeros_like(observed.start)
     for chain, draw in zip(chains, draws, strict=True):
-        steps = Steps(observed.layout, *filled_steps(fitted, chain, draw))
+        steps = fitted.posterior.steps(chain, draw)
         hmm = fitted.posterior.hmm((chain[None], draw[None]))
         for part in forward(hmm.chains(steps, _CPU)):
             law = hmm.law[0, steps.layout.step_group[part.steps]]

@@ -38,6 +38,8 @@ def side_by_side(runs: Mapping[str, Candidate]) -> pd.DataFrame:
     records = {name: run.record for name, run in runs.items()}
     require_same_data({name: record.fitted.tracks for name, record in records.items()})
     table = pd.DataFrame({name: criteria(record.fitted) for name, record in records.items()}).T
+    if len({record.fitted.model.name for record in records.values()}) > 1:
+        table = table.drop(columns=["ICL", "DIC5", "DIC7"])
     table.insert(0, "convergence", [run.diagnostics().status for run in runs.values()])
     variants = [dict(record.fitted.posterior.words.variant) for record in records.values()]
     table = pd.DataFrame(variants, table.index).fillna("").join(table)
@@ -55,6 +57,13 @@ def as_text(table: pd.DataFrame) -> str:
             rows[heading] = [cell + (" *" if star else "  ") for cell, star in zip(cells, best, strict=True)]
     text = pd.DataFrame(rows, index=[f"{printable(name)}  " for name in table.index]).T.to_string()
     notes = ["* is the best in its row."]
+    if "ICL" not in table:
+        notes.append("ICL and DIC are left out: the two models count steps and states differently.")
+    if "states" in table:
+        notes.append(
+            "Scores tend to favour too many states, since an extra one also mends the shape of the others.\n"
+            "Take the number after which the gain drops off, and whose behaviors you can name."
+        )
     if "held_out_log_likelihood" not in table:
         notes.append(
             "These scores use the fitted data twice. To rank by prediction, fit each with --holdout 0.2."

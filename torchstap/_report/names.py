@@ -47,7 +47,7 @@ class Choices:
                 about, labels = json.loads(str(arrays["about"])), arrays["labels"].astype(np.int64)
             choices = cls(about["shown"])
             for entry, own in zip(about["groupings"], labels, strict=True):
-                if len(own) != steps or not np.array_equal(np.unique(own), np.arange(len(entry["names"]))):
+                if len(own) != steps or not 0 <= own.min() <= own.max() < len(entry["names"]):
                     raise ValueError("it does not fit this run's steps")
                 choices.namings[entry["n"]] = Naming(own, tuple(entry["names"]), entry["column"])
                 choices.sources[entry["n"]] = entry["source"]

@@ -82,6 +82,6 @@ def _cell(value: Any) -> str:
 
 
 def _kind(heading: str, column: list[str]) -> str:
-    if heading not in ("Animal", "Behavior", "Chain") and all(map(_NUMERIC.fullmatch, column)):
+    if heading not in ("Animal", "Behavior", "Chain", "From", "To") and all(map(_NUMERIC.fullmatch, column)):
         return "number"
     return "sentence" if max(map(len, column), default=0) > 30 else "word"

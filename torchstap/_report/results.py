@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
@@ -18,14 +17,13 @@ from torchstap._base.files import replacing, writing
 from torchstap._base.spreadsheets import write_csv
 from torchstap._base.wording import count
 from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
-from torchstap._posterior.tables.columns import step_classes
+from torchstap._posterior.tables.columns import step_classes, usual_budgets
 from torchstap._prediction import places
 from torchstap._report import exports, page
 from torchstap._report.facts import Facts
 from torchstap._report.sections import about, prediction
 from torchstap._report.sections.findings import Findings
 from torchstap._report.sections.parts import Picture, Section
-from torchstap._tracks import Tracks
 
 FILES = {
     "steps.csv": "Every step with its behavior, the probability of that, and your other columns.",
@@ -66,7 +64,7 @@ def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, 
     """``draws`` is what `Run.to_arviz` returns. The tables come first, as they matter most."""
     request.check(behaviors)
     grouping, tracks = grouping_of(behaviors), grouping_of(behaviors).fitted.tracks
-    by = list(dict.fromkeys([*_usual_budgets(tracks), *request.by]))
+    by = list(dict.fromkeys([*usual_budgets(tracks), *request.by]))
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     _write_tables(folder, behaviors, by)
@@ -89,16 +87,6 @@ def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, 
             folder, f"Behaviors of {count(len(tracks.animals), 'animal')}", facts, sections, request.figures
         )
     return folder / "report.html"
-
-
-def _usual_budgets(tracks: Tracks) -> list[str]:
-    """By animal; through the day if frequent fixes span hours; and by sex, if the input has it."""
-    by = ["animal"]
-    hours = pd.Timedelta(hours=6)
-    if tracks.interval is not None and tracks.interval <= hours < pd.Timedelta(np.ptp(tracks.times)):
-        by += ["hour"] + ["daylight"] * (tracks.crs is not None)
-    sexes = (name for name in tracks.extras.columns if name.lower().endswith("sex"))
-    return by + [name for name in sexes if 2 <= tracks.extras[name].nunique() <= 4][:1]
 
 
 def _write_tables(folder: Path, behaviors: Behaviors, by: Sequence[str]) -> None:

@@ -1,7 +1,7 @@
 """Beginning a run and continuing one: the checks, the lock and the setting up, in their order."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,9 +10,8 @@ import numpy as np
 import torch
 
 from torchstap._base.errors import InputError
-from torchstap._base.files import writing
 from torchstap._base.wording import count
-from torchstap._model.settings import Settings
+from torchstap._runs.length import as_asked, lengthened
 from torchstap._runs.loop import Loop
 from torchstap._runs.machine.compiling import can_compile, worth_compiling
 from torchstap._runs.machine.devices import choose_device, held_settings, machine
@@ -21,16 +20,19 @@ from torchstap._runs.machine.resources import check_disk, check_memory
 from torchstap._runs.machine.sharding import balance
 from torchstap._runs.machine.signals import StopRequest, deferred_signals
 from torchstap._runs.machine.team import Team
-from torchstap._runs.plan import Plan, make_plan
+from torchstap._runs.plan import Plan
 from torchstap._runs.progress import show_progress
 from torchstap._runs.record import RunRecord
 from torchstap._runs.storage.checkpoints import Checkpoint, PackedState, latest_checkpoint, read_state
-from torchstap._runs.storage.description import read_description, read_plan, write_description
+from torchstap._runs.storage.description import read_description, read_plan
 from torchstap._runs.storage.ownership import check_vacant, locked
 from torchstap._runs.storage.store import FolderStore, MemoryStore, read_record
-from torchstap._tracks import Tracks
 
 logger = logging.getLogger(__name__)
+
+
+# How many times its draws a run seems to need, which is 1 if it is to end; and why, as a sentence.
+Judge = Callable[[RunRecord], tuple[float, str]]
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,8 @@ class _Job:
     stack: ExitStack  # holds the folder's lock and the signal handlers until the run has ended
 
 
-def begin(
-    tracks: Tracks, settings: Settings, folder: Path | None, overwrite: bool, progress: bool
-) -> RunRecord:
-    plan = make_plan(tracks, settings, Launch.detect().size)
+def begin(plan: Plan, folder: Path | None, overwrite: bool, progress: bool, judge: Judge) -> RunRecord:
+    settings = plan.settings
     if plan.processes > 1 and folder is None:
         raise InputError("A sharded run needs a folder that all its processes can read: give out (--out).")
     with _job(str(settings.device), folder, progress) as job:
@@ -67,31 +67,38 @@ def begin(
             check_vacant(folder, overwrite)  # again, now that nobody else can be writing
             return FolderStore.create(folder, plan)
 
-        return _sample(job, plan, team.lead(create), 0, {}, stop)
+        return _sample(job, plan, team.lead(create), 0, {}, stop, judge)
 
 
-def carry_on(folder: Path, draws: int | None, device: str | None, progress: bool) -> RunRecord:
+def carry_on(
+    folder: Path,
+    draws: int | str | None,
+    max_draws: int | None,
+    device: str | None,
+    progress: bool,
+    judge: Judge,
+) -> RunRecord:
     with _job(device or read_description(folder)["settings"]["device"], folder, progress) as job:
         team = job.team
         read_description(folder)  # a folder that is not a run gets no lock file
         team.lead(lambda: job.stack.enter_context(locked(folder)))
         description = read_description(folder)
         checkpoint, path = latest_checkpoint(folder, description["id"])
-        plan = _lengthen(read_plan(folder, description), checkpoint, draws)
-        if checkpoint.sweeps < plan.settings.sweeps:
+        plan = as_asked(read_plan(folder, description), checkpoint.sweeps, draws, max_draws)
+        if checkpoint.sweeps < plan.settings.sweeps or plan.provisional:
             _check_continuation(job, folder, plan, checkpoint)
             _check_resources(job, plan, checkpoint.sweeps)
             plan = replace(plan, compiled=plan.compiled and can_compile(job.device, team, insist=False))
         stop = job.stack.enter_context(deferred_signals())
 
         def reopen() -> FolderStore:
-            if plan.settings.draws != description["settings"]["draws"]:
-                description["settings"]["draws"] = plan.settings.draws
-                with writing(folder):
-                    write_description(folder, description)
-            return FolderStore(folder, plan, checkpoint)
+            store = FolderStore(folder, plan, checkpoint)
+            store.aim(plan)
+            return store
 
-        return _sample(job, plan, team.lead(reopen), checkpoint.sweeps, read_state(path, team.rank), stop)
+        return _sample(
+            job, plan, team.lead(reopen), checkpoint.sweeps, read_state(path, team.rank), stop, judge
+        )
 
 
 @contextmanager
@@ -102,18 +109,6 @@ def _job(device_name: str, folder: Path | None, progress: bool) -> Iterator[_Job
         team = Team.join(launch, device)
         with team.watching(f"The last checkpoint is intact: {resume_command(folder or Path(), team.size)}"):
             yield _Job(team, device, folder, progress and team.leads, stack)
-
-
-def _lengthen(plan: Plan, checkpoint: Checkpoint, draws: int | None) -> Plan:
-    if draws is None:
-        return plan
-    settings = replace(plan.settings, draws=draws)
-    if checkpoint.sweeps > settings.sweeps:
-        raise InputError(
-            f"Each chain already has {plan.settings.draws_after(checkpoint.sweeps)} draws. "
-            f"draws (--draws) is the number wanted in all, so it must be larger, not {draws}."
-        )
-    return replace(plan, settings=settings)
 
 
 def _check_continuation(job: _Job, folder: Path, plan: Plan, checkpoint: Checkpoint) -> None:
@@ -152,12 +147,20 @@ def _sample(
     first: int,
     state: PackedState,
     stop: StopRequest,
+    judge: Judge,
 ) -> RunRecord:
-    if first < plan.settings.sweeps:
-        if job.team.leads:
+    loop = None
+    while first < plan.settings.sweeps or plan.provisional:
+        if first == plan.settings.sweeps:
+            plan = _after_verdict(job, plan, store, judge)
+            continue
+        if loop is None and job.team.leads:
             _announce(job, plan, first)
         with show_progress(plan.settings, first, job.progress) as report:
-            Loop(plan, job.team, job.device, store).run(first, state, stop, report)
+            loop = loop or Loop(plan, job.team, job.device, store, state)
+            if not loop.run(first, plan.settings.sweeps, stop, report):
+                break
+        first = plan.settings.sweeps
     if store is None:
         assert job.folder is not None
         return read_record(job.folder)
@@ -171,13 +174,30 @@ def _sample(
     return record
 
 
+def _after_verdict(job: _Job, plan: Plan, store: MemoryStore | FolderStore | None, judge: Judge) -> Plan:
+    """The plan with more draws, or with its length settled. It follows from the draws so far alone."""
+    wanted, reason = job.team.exchange(job.team.lead(lambda: store and judge(store.record())))[0] or (1, "")
+    longer = lengthened(plan, wanted)
+    if longer.provisional:
+        try:
+            _check_resources(job, longer, plan.settings.sweeps)
+        except InputError as error:
+            longer = replace(plan, provisional=False)
+            if job.team.leads:
+                logger.warning("More draws are wanted, but there is no room for them. %s", error)
+    if longer.provisional and job.team.leads:
+        logger.info("%s Going on to %s.", reason, count(longer.settings.draws, "draw"))
+    job.team.lead(lambda: store and store.aim(longer))
+    return longer
+
+
 def _announce(job: _Job, plan: Plan, first: int) -> None:
     settings = plan.settings
     where = f"{job.device.type}, in {plan.processes} processes" if plan.processes > 1 else job.device
     logger.info(
         "Running %s of %s on %s, with seed %d%s.",
         count(settings.chains, "chain"),
-        count(settings.sweeps, "sweep"),
+        "at least " * plan.provisional + count(settings.sweeps, "sweep"),
         where,
         settings.seed,
         f", from sweep {first:,}" if first else "",

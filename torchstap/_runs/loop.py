@@ -29,7 +29,12 @@ class Loop:
     """One process's share of a run. Only the leader has a ``store``."""
 
     def __init__(
-        self, plan: Plan, team: Team, device: torch.device, store: MemoryStore | FolderStore | None
+        self,
+        plan: Plan,
+        team: Team,
+        device: torch.device,
+        store: MemoryStore | FolderStore | None,
+        packed: PackedState,
     ) -> None:
         self.plan, self.team, self.device, self.store = plan, team, device, store
         self.owner = balance(plan.observations.animal_steps, team.size)
@@ -39,39 +44,40 @@ class Loop:
         shard = plan.observations.select(np.flatnonzero(self.owner == team.rank))
         self.kernel = plan.model.kernel(shard, plan.settings, device, team.size > 1)
         self._types = {name: getattr(torch, np.dtype(f.dtype).name) for name, f in plan.fields.items()}
+        self._state = self._initial_state(packed)
+        self.kernel.compiled = plan.compiled  # only now: `_advance` is what can fall back
 
-    def run(self, first: int, packed: PackedState, stop: StopRequest, report: Callable[[int], None]) -> None:
-        """Go on from the state after ``first`` sweeps, to the end or until asked to stop."""
+    def run(self, first: int, end: int, stop: StopRequest, report: Callable[[int], None]) -> bool:
+        """Go on from ``first`` sweeps to ``end``. Returns False if asked to stop."""
         settings = self.plan.settings
-        state = self._initial_state(packed)
-        self.kernel.compiled = self.plan.compiled  # only now: `_advance` is what can fall back
         pending, saved_at = Pending(first), time.perf_counter()
-        for sweep in range(first, settings.sweeps):
+        for sweep in range(first, end):
             try:
-                state, info = self._advance(state, sweep, stop)
+                self._state, info = self._advance(self._state, sweep, stop)
             except Exception:
                 if self.team.size > 1:
                     raise
                 self._keep(pending)  # a NaN among these sweeps would be the true cause
                 if not stop.signal:  # Ctrl-C also reaches the compiler, whose death is then no fault
                     raise
-                self._save(state)
-                return
+                self._save(self._state)
+                return False
             kept = settings.draws_after(sweep + 1) > settings.draws_after(sweep)
-            pending.add(info, self._record(state) if kept else None)
+            pending.add(info, self._record(self._state) if kept else None)
             report(sweep + 1)
             due = self.saves and time.perf_counter() - saved_at >= settings.checkpoint_every
-            last = sweep + 1 == settings.sweeps
+            last = sweep + 1 == end
             stop_signal, save, keep = self.team.largest([stop.signal, due or last, self._is_full(pending)])
             if stop_signal or save or keep:
                 self._keep(pending)
                 pending = Pending(sweep + 1)
             if stop_signal or save:
-                self._save(state)
+                self._save(self._state)
                 saved_at = time.perf_counter()
             if stop_signal:
                 stop.signal = stop_signal
-                return
+                return False
+        return True
 
     def _record(self, state: Any) -> dict[str, Tensor]:
         return {name: value.to(self._types[name]) for name, value in self.kernel.record(state).items()}

@@ -31,6 +31,7 @@ class Plan:
     processes: int = 1
     compiled: bool = False
     version: str = __version__
+    provisional: bool = False  # the verdict is still to say whether `Settings.draws` are enough
 
     @cached_property
     def observations(self) -> Observations:
@@ -42,13 +43,17 @@ class Plan:
         return self.model.fields(self.observations, self.processes > 1)
 
 
-def make_plan(tracks: Tracks, settings: Settings, processes: int = 1) -> Plan:
-    """Check that the tracks can be fitted, and settle what the settings leave open."""
+def make_plan(tracks: Tracks, settings: Settings, processes: int = 1, held_out: Tracks | None = None) -> Plan:
+    """Check that the tracks can be fitted, and settle what the settings leave open.
+
+    With ``held_out``, the tracks have been split already.
+    """
     if not isinstance(tracks, Tracks):
         raise InputError(
             f"fit takes Tracks, not {type(tracks).__name__}. Read the data first: fit(read_tracks(source))."
         )
-    tracks, held_out = split_tracks(tracks, settings.holdout) if settings.holdout else (tracks, None)
+    if settings.holdout and held_out is None:
+        tracks, held_out = split_tracks(tracks, settings.holdout)
     _check_movement(tracks)
     animals = len(tracks.animals)
     if processes > animals:
@@ -58,7 +63,10 @@ def make_plan(tracks: Tracks, settings: Settings, processes: int = 1) -> Plan:
     scaling = Scaling.of(tracks.planar) if settings.standardize else Scaling()
     model, settings = MODELS[settings.model].plan(settings, observe(tracks, scaling))
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
-    return Plan(tracks, scaling, model, replace(settings, seed=seed), held_out, processes)
+    provisional = settings.max_draws is not None
+    return Plan(
+        tracks, scaling, model, replace(settings, seed=seed), held_out, processes, provisional=provisional
+    )
 
 
 def _check_movement(tracks: Tracks) -> None:

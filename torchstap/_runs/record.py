@@ -42,4 +42,5 @@ class RunRecord:
     def extent(self) -> str:
         """How far it has come, in words."""
         draws = count(self.fitted.draws.length, "draw")
-        return f"{self.sweeps:,} of {self.settings.sweeps:,} sweeps, with {draws} in each chain"
+        least = "at least " * (self.settings.max_draws is not None and not self.finished)
+        return f"{self.sweeps:,} of {least}{self.settings.sweeps:,} sweeps, with {draws} in each chain"

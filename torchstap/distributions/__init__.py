@@ -1,5 +1,6 @@
-"""The STAP distribution, for use in your own Pyro models."""
+"""The laws of a step, for use in your own Pyro models."""
 
 from torchstap.distributions._stap import STAP
+from torchstap.distributions._student_step import StudentStep
 
-__all__ = ["STAP"]
+__all__ = ["STAP", "StudentStep"]

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,6 +14,7 @@ from torchstap._fixed.state import State
 from torchstap._gibbs.choices import choose
 from torchstap._gibbs.conjugates import Covariance, NormalVector, sigma_features
 from torchstap._gibbs.steps import describe_steps
+from torchstap.distributions._many_gammas import ManyGammas
 
 _POINTS = 24  # of the lattice of pulls
 _FINEST = -6.5  # the log of its least spacing; the largest is 1
@@ -42,7 +42,7 @@ def sample_sums(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
     for member, exponent, products in chunks:
         if batch.model.student:
             half = half_df.gather(1, member.flatten(1)).view_as(member)
-            weights.append(dist.Gamma(half + 1, half - exponent, validate_args=False).sample())
+            weights.append(ManyGammas(half + 1, half - exponent, validate_args=False).sample())
         else:
             weights.append(torch.ones_like(exponent))
         spread, count = batch.fuse(_by_state)(member.contiguous(), weights[-1], batch.slot_numbers)
@@ -52,7 +52,7 @@ def sample_sums(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
     sums = batch.by_animal(torch.cat(per_tile, 2), 2)
 
     loose = batch.laid.loose.expand(-1, batch.chains, -1)
-    products = batch.fuse(products_of)(describe_steps(loose[:2], loose[2:], state.bearing), batch.pairs)
+    products = products_of(describe_steps(loose[:2], loose[2:], state.bearing), batch.pairs)
     products = products * joined(tuple(weights)).index_select(1, batch.loose_place)[..., None]
     cell = state.slot.index_select(1, batch.loose_step) * batch.animals + batch.loose_animal
     sums.flatten(1, 2).scatter_add_(1, cell[..., None].expand_as(products), products)
@@ -81,7 +81,7 @@ def resample_pull(batch: Batch, state: State, form: Tensor) -> State:
     spacing, offset = batch.shards.agree(batch.uniform(2, *state.pull.shape, 1))
     points = torch.arange(_POINTS, device=batch.device) - (offset * _POINTS).floor()
     pull = state.pull[..., None] * (points * (spacing * _FINEST).exp()).exp()
-    height = batch.shards.total(batch.fuse(_pull_evidence)(form, state.drift, batch.reach, pull))
+    height = batch.shards.total(_pull_evidence(form, state.drift, batch.reach, pull))
     chosen = choose(torch.where(pull < 1, height + pull.log(), -torch.inf))
     return replace(state, pull=batch.shards.agree(pull.gather(-1, chosen)[..., 0]))
 

@@ -89,6 +89,11 @@ def with_path(batch: Batch, state: State, path: Path, emissions: Emissions) -> S
     )
 
 
+def laid_anew(batch: Batch, state: State) -> State:
+    """With what follows from its paths and parameters worked out for this batch's tiles."""
+    return with_path(batch, state, Path.of(batch, state.slot), emissions_of(batch, state))
+
+
 def joined(chunks: tuple[Tensor, ...]) -> Tensor:
     """For each chunk [..., tile, n] -> [..., place]"""
     return (chunks[0] if len(chunks) == 1 else torch.cat(chunks, -2)).flatten(-2)

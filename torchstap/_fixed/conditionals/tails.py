@@ -29,7 +29,7 @@ def resample_tails(batch: Batch, state: State, climb: bool = False) -> tuple[Sta
     def target(value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         scale = pad(-2 / ((value[..., 0].exp() + LEAST_DF) * value[..., 1].exp()), (0, 1))
         sums = torch.stack([batch.fuse(_sums)(*chunk, scale) for chunk in chunks]).sum(0)
-        return batch.fuse(_target)(value, batch.shards.total(sums), prior_rate)
+        return _target(value, batch.shards.total(sums), prior_rate)
 
     start = pad((state.df - LEAST_DF).log()[..., None], (0, 1))
     value, accepted = newton_move(start, target, batch.shards, climb)

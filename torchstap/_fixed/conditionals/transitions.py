@@ -25,7 +25,7 @@ def resample_animals(batch: Batch, state: State, climb: bool = False) -> tuple[S
     counts = _counts(batch, state)
 
     def target(deviation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return batch.fuse(_animal_target)(deviation, state.odds, state.spread, *counts)
+        return _animal_target(deviation, state.odds, state.spread, *counts)
 
     deviation, accepted = newton_move(state.deviation, target, Shards(), climb)
     return replace(state, deviation=deviation), Outcome(accepted)
@@ -62,7 +62,7 @@ def resample_uncentred(batch: Batch, state: State, climb: bool = False) -> tuple
     )
 
     def target(value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        sums = batch.shards.total(batch.fuse(_regression)(value, state.deviation, *counts))
+        sums = batch.shards.total(_regression(value, state.deviation, *counts))
         slope = (mean - value) * precision
         height = sums[..., 0] + ((value - mean) * slope).sum(-1) / 2
         curvature = sums[..., 1 + 2 * switches :].unflatten(-1, (2 * switches, -1)) + precision.diag_embed()

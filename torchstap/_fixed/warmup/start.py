@@ -10,11 +10,10 @@ from torch.nn.functional import avg_pool1d
 
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.conditionals.movement import quadratic_form, resample_attractors, sample_sums
-from torchstap._fixed.conditionals.paths import emissions_of, resample_paths, with_path
+from torchstap._fixed.conditionals.paths import laid_anew, resample_paths
 from torchstap._fixed.conditionals.transitions import resample_animals
 from torchstap._fixed.moves import MOVES, sweep
 from torchstap._fixed.state import State, blank_state
-from torchstap._gibbs.paths import Path
 
 _WINDOWS = (1, 3, 9)  # steps, over which a start's blend is smoothed
 _SETTLING = 3  # rounds in which the parameters are fitted to the first path
@@ -22,11 +21,11 @@ _SETTLING = 3  # rounds in which the parameters are fitted to the first path
 
 def first_state(batch: Batch) -> State:
     """Parameters that suit random cuts of a random blend of the steps' lengths and turns."""
-    state, path = blank_state(batch), Path.of(batch, _random_path(batch))
+    state = laid_anew(batch, blank_state(batch, slot=_random_path(batch)))
     for _ in range(_SETTLING):
-        state = with_path(batch, state, path, emissions_of(batch, state))
         state, _ = sweep(batch, state, [move for move in MOVES if move.name != "paths"], climb=True)
-    return with_path(batch, state, path, emissions_of(batch, state))
+        state = laid_anew(batch, state)
+    return state
 
 
 def _random_path(batch: Batch) -> Tensor:

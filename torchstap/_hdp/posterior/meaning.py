@@ -6,15 +6,18 @@ from functools import partial
 
 import numpy as np
 import torch
+import xarray as xr
 from scipy.special import digamma, gammaln, xlogy
 
 from torchstap._hdp.draws import HdpDraws
 from torchstap._hdp.parameters import COLUMNS, ETA, PARAMETERS, RHO, TAU, law_of
 from torchstap._hdp.posterior import wording
 from torchstap._hdp.posterior.decoder import MixtureDecoder
+from torchstap._hdp.posterior.monitored import monitored
 from torchstap._hdp.posterior.slots import Slots, sample_rows
 from torchstap._hdp.posterior.unused_states import sample_unused
 from torchstap._hdp.spec import Spec
+from torchstap._hmm.chains import Layout
 from torchstap._model.draws import Picks, SlotIndex, distinct_picks
 from torchstap._model.hmm import Hmm
 from torchstap._model.interfaces import Decoder, Posterior
@@ -31,6 +34,8 @@ class HdpPosterior(Posterior):
     observations: Observations
     scaling: Scaling
     draws: HdpDraws
+
+    places_filled = 4_000_000
 
     def law(self, slots: SlotIndex) -> Law:
         return law_of(self.draws.values(slots))
@@ -81,6 +86,25 @@ class HdpPosterior(Posterior):
             same += numbers[:, None] == numbers
         return same / len(atoms)
 
+    @property
+    def modelled_steps(self) -> np.ndarray:
+        return self.observations.animal_steps
+
+    def steps(self, chain: int, draw: int) -> Steps:
+        observations, fixes = self.observations, self.observations.fixes.copy()
+        fixes[observations.missing] = self.draws.missing[chain, draw]
+        start = fixes.take(observations.step_point, axis=0)
+        displacement = fixes.take(observations.step_point + 1, axis=0) - start
+        bearing = np.arctan2(*displacement.T[::-1].copy())[observations.bearing_step]
+        opening = np.flatnonzero(observations.bearing_step < 0)
+        bearing[opening] = self.draws.first_bearing[chain, draw][observations.step_segment[opening]]
+        return Steps(
+            Layout(observations.segment_points - 1, observations.segment_animal), start, displacement, bearing
+        )
+
+    def missing(self, picks: Picks) -> np.ndarray:
+        return self.draws.missing[picks]
+
     def transitions(self, chain: int, draw: int, member: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         slots = self._slots((np.array([chain]), np.array([draw])))
         weights = (slots.prior()[1] + slots.moves)[0] @ np.take_along_axis(
@@ -103,21 +127,19 @@ class HdpPosterior(Posterior):
 
     def decoder(
         self,
-        steps: Steps,
+        observations: Observations,
         animals: np.ndarray,
         picks: Picks,
         behaviors: Callable[[Picks], np.ndarray],
         common: np.ndarray,
         device: torch.device,
     ) -> Decoder:
+        steps = Steps.of(observations)
         decoder = MixtureDecoder(self.observations, self.draws, steps, animals, behaviors, common, device)
         return partial(decoder.chains, learned=decoder.learn_moves(picks))
 
-    def monitored(self) -> dict[str, np.ndarray]:
-        draws, factors = self.draws, [f"_{name}" for name in PARAMETERS] if self.model.factors > 1 else [""]
-        per_pool = {"alpha_plus_nu": draws.concentration, "stickiness": draws.stickiness}
-        per_pool |= {f"log_gamma{name}": draws.log_gamma[..., i] for i, name in enumerate(factors)}
-        return {name: values[..., 0] if self.model.pooled else values for name, values in per_pool.items()}
+    def monitored(self) -> xr.Dataset:
+        return monitored(self.model, self.observations, self.scaling, self.draws)
 
     def path_log_probability(self, chain: int, draw: int) -> tuple[float, float, float]:
         slots, starts = self._slots((np.array([chain]), np.array([draw]))), self.observations.starts_segment

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from torchstap._hdp.draws import HdpDraws
 from torchstap._hdp.parameters import law_of
-from torchstap._model.draws import Picks, SlotIndex
+from torchstap._model.draws import Picks, SlotIndex, transition_counts
 from torchstap._model.hmm import NEW, Hmm
 from torchstap._model.observations import Observations
 
@@ -98,14 +98,6 @@ class Slots:
             start[..., own:] += seen.sum(-2)
         rows = rows / rows.sum(-1, keepdims=True) if rng is None else sample_rows(rows, rng)
         return Hmm(law_of(self.values), rows, start / start.sum(-1, keepdims=True), self.stored)
-
-
-def transition_counts(observations: Observations, draws: HdpDraws, chain: int, draw: int) -> np.ndarray:
-    """[animal, slot, slot] one draw's moves from slot to slot, none of them across a gap."""
-    slots, path = draws.counts.shape[-1], draws.path[chain, draw]
-    keys = (observations.step_animal[1:] * slots + path[:-1]) * slots + path[1:]
-    counts = np.bincount(keys[~observations.starts_segment[1:]], minlength=observations.animals * slots**2)
-    return counts.reshape(-1, slots, slots)
 
 
 def sample_rows(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -23,6 +23,9 @@ _QUANTITIES = {
     "stickiness": "stickiness",
     "log_gamma": "concentration of the states",
     **{f"log_gamma_{name}": f"concentration of {name}" for name in _PARAMETERS},
+    "log_det_sigma": "scatter of the steps",
+    "pull": "mean pull",
+    "drift": "mean drift",
 }
 _COLUMNS = (
     Column("p_biased", "Pure biased", share=True, probability=True),
@@ -45,6 +48,11 @@ _ABOUT_SHARING = (
     "mu counts as shared only where it has an effect (rho below 1), and so does eta (rho above 0). For a "
     "behavior with next to no pull, sharing mu or tau says little."
 )
+_ON_EQUAL_MODES = (
+    "The report says how far the chains agree on the behaviors, which are coarser than the states. Rely on "
+    "what they agree on, or fit again with a longer warm-up (`--warmup`). For parameters to publish, fix the "
+    "number of behaviors (`--states`)."
+)
 _PRIORS = {"auto": "priors scaled to the steps", "paper": "the priors of that paper"}
 _SHARING = {
     "parameters": "animals could share any of the five parameters of a state (model M1)",
@@ -64,7 +72,9 @@ def words_for(model: Spec) -> Words:
         quantities=_QUANTITIES,
         columns=_COLUMNS,
         about_columns=_ABOUT_COLUMNS,
+        shared=PARAMETERS,
         shares=model.pooled,
+        on_equal_modes=_ON_EQUAL_MODES,
         about_sharing=_ABOUT_SHARING if model.pooled else alone,
     )
 

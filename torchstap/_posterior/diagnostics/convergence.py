@@ -1,24 +1,27 @@
 """Do the chains agree, and are they long enough?"""
 
 import shlex
-import warnings
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.diagnostics import verdict
 from torchstap._posterior.diagnostics.likelihood import summed_log_likelihood
-from torchstap._posterior.diagnostics.monitored import arviz, monitored, quantity_words
+from torchstap._posterior.diagnostics.monitored import Quantity, budget_quantities, monitored, quantities_of
+from torchstap._posterior.diagnostics.statistics import statistics
 from torchstap._posterior.rand import adjusted_rand
 
 _PAIRS = 12  # of draws, for each chain's agreement with itself and with the others
 _AGREEMENT_GAP = 0.1
 _SCORED_DRAWS = 16
+_SHOWN = 5  # quantities whose draws are kept for a figure
+_PATIENCE = 2000  # sweeps. Until then, chains that do not overlap may only be slow.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +43,8 @@ class Diagnostics:
     verdict: str
     table: pd.DataFrame
     chains: pd.DataFrame
+    _words: Mapping[str, str] = field(default_factory=dict)
+    _worst: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -49,9 +54,20 @@ class Diagnostics:
         return self.verdict
 
 
+def words_of(diagnostics: Diagnostics) -> Mapping[str, str]:
+    """What to call each quantity."""
+    return diagnostics._words
+
+
+def worst_draws(diagnostics: Diagnostics) -> Mapping[tuple[str, str], np.ndarray]:
+    """[chain, draw] by row of the table: the log-likelihood, and those on which the chains agree least."""
+    return diagnostics._worst
+
+
 def scalars_of(diagnostics: Diagnostics) -> dict[str, float]:
-    """The worst value over the animals, for TensorBoard."""
-    quantities = diagnostics.table.groupby("quantity", sort=False)
+    """The worst value over the animals and behaviors, for TensorBoard."""
+    names = np.array([name.partition("[")[0] for name, _ in diagnostics.table.index])
+    quantities = diagnostics.table.groupby(names, sort=False)
     worst = quantities.agg({"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"})
     scalars = {f"{kind}/{name}": value for kind in worst for name, value in worst[kind].items()}
     for side in ("within", "between"):
@@ -71,11 +87,17 @@ def diagnose(
         chains = chains.assign(
             log_likelihood=np.nan, agreement_within=np.nan, agreement_between=np.nan, apart=False
         )
-        return Diagnostics("unchecked", verdict.too_few_draws(draws.length, where), table, chains)
+        words = {"log_likelihood": "log-likelihood"}
+        shown = (
+            {("log_likelihood", ""): monitored(fitted)["log_likelihood"].to_numpy()} if draws.length else {}
+        )
+        return Diagnostics(
+            "unchecked", verdict.too_few_draws(draws.length, where), table, chains, words, shown
+        )
 
-    series, index = _flattened(monitored(fitted))
-    table = pd.DataFrame(_statistics(series), index=index)
-    separated = _separated(series)
+    quantities = {one.name: one for one in (*quantities_of(fitted), *budget_quantities(fitted))}
+    table, separated = _tabulate(quantities.values())
+    words = {name: quantity.words for name, quantity in quantities.items()}
     within, between = _agreement(fitted)
     error = np.sqrt((within.var(axis=1) + between.var(axis=1)) / _PAIRS)
     unlike = np.median(within, axis=1) - np.median(between, axis=1) > _AGREEMENT_GAP
@@ -90,38 +112,52 @@ def diagnose(
     evidence = verdict.Evidence(
         table,
         chains,
-        index[np.flatnonzero(separated.any(axis=0))],
+        {key: quantities[key[0]].of(key[1]).mean(axis=1) for key in table.index[separated.any(axis=0)]},
         not unlike.any(),
         noise,
         draws.length,
-        quantity_words(fitted),
+        words,
+        fitted.posterior.words.on_equal_modes,
         fitted.posterior.remark(),
         where,
     )
-    return Diagnostics(*verdict.judge(evidence), table, chains)
+    ranked = table.sort_values(["r_hat", "ess_bulk"], ascending=[False, True]).drop(
+        index=("log_likelihood", "")
+    )
+    keys = [("log_likelihood", ""), *ranked.groupby("quantity").head(2).index[:_SHOWN]]
+    worst = {key: quantities[key[0]].of(key[1]).copy() for key in keys}
+    return Diagnostics(*verdict.judge(evidence), table, chains, words, worst)
 
 
-def _flattened(quantities: xr.Dataset) -> tuple[np.ndarray, pd.MultiIndex]:
-    """[chain, draw, series], and the quantity and animal of each series."""
-    animals = quantities["animal"].to_numpy().tolist()
-    keys = [(name, a) for name, values in quantities.items() for a in (animals if values.ndim == 3 else [""])]
-    series = np.concatenate([np.atleast_3d(values.to_numpy()) for values in quantities.values()], axis=-1)
-    return series, pd.MultiIndex.from_tuples(keys, names=["quantity", "animal"])
+def draws_wanted(fitted: Fitted, sweeps: int, folder: Path | None) -> tuple[float, str, Diagnostics | None]:
+    """How many times its draws a run seems to need after ``sweeps`` past warm-up, and why.
+
+    It is 1 once the verdict is "converged", or where more plainly will not help. The diagnostics come too,
+    unless the quantities that all animals have in common were enough to tell.
+    """
+    if fitted.draws.length < verdict.FEWEST_DRAWS:
+        return 2, "There are too few draws to check.", None
+    table, separated = _tabulate([one for one in quantities_of(fitted) if one.animals == ("",)])
+    found, patient = None, sweeps < _PATIENCE
+    if verdict.shortfall(table) <= 1 or (separated.any() and not patient):
+        found = diagnose(fitted, folder=folder)
+        table = found.table
+        if found.status == "disagree":
+            return 2 if patient else 1, "The chains do not overlap yet.", found
+    r_hat = f"R-hat reaches {table['r_hat'].max():.2f}, with" if fitted.draws.chains > 1 else "There are"
+    return verdict.shortfall(table), f"{r_hat} {table['ess_bulk'].min():,.0f} effective draws or more.", found
 
 
-def _statistics(series: np.ndarray) -> dict[str, np.ndarray]:
-    library, data = arviz(), xr.Dataset({"x": (("chain", "draw", "series"), series)})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # about series that never vary, which get NaN below
-        results = {
-            "r_hat": library.rhat(data, method="rank")
-            if len(series) > 1
-            else data.mean(["chain", "draw"]) * np.nan,
-            "ess_bulk": library.ess(data, method="bulk"),
-            "ess_tail": library.ess(data, method="tail", prob=(0.05, 0.95)),
-        }
-    varies = np.ptp(series, axis=(0, 1)) > 0
-    return {name: np.where(varies, result["x"].to_numpy(), np.nan) for name, result in results.items()}
+def _tabulate(quantities: Collection[Quantity]) -> tuple[pd.DataFrame, np.ndarray]:
+    """`Diagnostics.table`, and [chain, row] `_separated`."""
+    tables, separated = [], []
+    for _, group in groupby(quantities, lambda one: (one.draws.shape, one.name * (len(one.animals) > 1))):
+        series = np.concatenate([one.draws for one in group], axis=-1)
+        tables.append(pd.DataFrame(statistics(series)))
+        separated.append(_separated(series))
+    keys = [(one.name, animal) for one in quantities for animal in one.animals]
+    index = pd.MultiIndex.from_tuples(keys, names=["quantity", "animal"])
+    return pd.concat(tables).set_axis(index), np.concatenate(separated, axis=1)
 
 
 def _separated(series: np.ndarray) -> np.ndarray:

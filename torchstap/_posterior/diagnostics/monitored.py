@@ -1,21 +1,18 @@
 """Quantities that mean the same in every draw and chain, however the states are numbered."""
 
 import warnings
+from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
 import xarray as xr
 
-from torchstap._model.draws import SlotIndex
+from torchstap._base.wording import quoted
 from torchstap._model.fitted import Fitted
+from torchstap._model.interfaces import CommonStates
+from torchstap._posterior.tables.columns import step_classes, usual_budgets
 
-_BATCH_SLOTS = 500_000
-_WORDS = {
-    "log_likelihood": "log-likelihood",
-    "log_det_sigma": "scatter of the steps",
-    "pull": "mean pull",
-    "drift": "mean drift",
-}
+_BUDGET_CELLS, _FEWEST_DRAWS = 200_000_000, 250  # beyond so many steps times draws, the budgets' are thinned
 
 
 def arviz() -> ModuleType:
@@ -26,46 +23,71 @@ def arviz() -> ModuleType:
     return arviz
 
 
-def quantity_words(fitted: Fitted) -> dict[str, str]:
-    """What to call each monitored quantity."""
-    return {**_WORDS, **fitted.posterior.words.quantities}
-
-
 def monitored(fitted: Fitted) -> xr.Dataset:
-    """Each has the dimensions (chain, draw) or (chain, draw, animal), and planar units."""
-    draws, scale = fitted.draws, fitted.scaling.scale
-    log_det, pull, drift = _animal_means(fitted)
-    total = draws.log_likelihood.sum(axis=-1, dtype=float) - 2 * fitted.observations.steps * np.log(scale)
-    arrays = {"log_likelihood": total, **fitted.posterior.monitored()}
-    arrays |= {"log_det_sigma": log_det + 4 * np.log(scale), "pull": pull, "drift": drift * scale}
-    axes = ("chain", "draw", "animal")
-    return xr.Dataset(
-        {name: (axes[: values.ndim], np.array(values, dtype=float)) for name, values in arrays.items()},
-        {
-            "chain": np.arange(draws.chains),
-            "draw": np.arange(draws.length),
-            "animal": list(fitted.tracks.animals),
-        },
-    )
+    """`Posterior.monitored` with the log-likelihood, and the animals' names."""
+    quantities = fitted.posterior.monitored()
+    total = _log_likelihood(fitted)[:, quantities["draw"].to_numpy()].sum(axis=-1)
+    names = {"chain": np.arange(fitted.draws.chains), "animal": list(fitted.tracks.animals)}
+    return xr.Dataset({"log_likelihood": (("chain", "draw"), total)}).assign(quantities).assign_coords(names)
 
 
-def _animal_means(fitted: Fitted) -> np.ndarray:
-    """[3, chain, draw, animal] means over the steps of log det Sigma, pull, and the drift's length."""
-    draws = fitted.draws
-    animals, slots = draws.counts.shape[2:]
-    means = np.empty((3, draws.chains, draws.length, animals))
-    size = max(1, _BATCH_SLOTS // (animals * slots))
-    for chain in range(draws.chains):
-        for first in range(0, draws.length, size):
-            index = chain, slice(first, first + size)
-            counts = np.asarray(draws.counts[index])
-            draw, animal, slot = np.nonzero(counts)
-            law = fitted.posterior.law(SlotIndex(chain, first + draw, animal, slot))
-            weight = counts[draw, animal, slot] / fitted.observations.animal_steps[animal]
-            values = (law.log_determinant, law.pull, np.hypot(*law.drift.T))
-            for mean, value in zip(means, values, strict=True):
-                mean[index] = np.bincount(draw * animals + animal, weight * value).reshape(-1, animals)
-    return means
+def _log_likelihood(fitted: Fitted) -> np.ndarray:
+    """[chain, draw, animal] in planar units."""
+    return fitted.draws.log_likelihood - 2 * fitted.posterior.modelled_steps * np.log(fitted.scaling.scale)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One row of `Diagnostics.table`, or one for each animal."""
+
+    name: str  # as in "scatter[2]"
+    words: str
+    draws: np.ndarray  # [chain, draw, animal or 1]
+    animals: tuple[str, ...] = ("",)
+
+    def of(self, animal: str) -> np.ndarray:
+        return self.draws[..., self.animals.index(animal)]
+
+
+def quantities_of(fitted: Fitted) -> list[Quantity]:
+    """`monitored`, taken apart by behavior."""
+    found, words = [], {"log_likelihood": "log-likelihood", **fitted.posterior.words.quantities}
+    for name, values in monitored(fitted).items():
+        own = values.transpose(..., "chain", "draw", "animal", missing_dims="ignore").to_numpy()
+        animals = fitted.tracks.animals if "animal" in values.dims else ("",)
+        for place in np.ndindex(own.shape[: values.ndim - 2 - ("animal" in values.dims)]):
+            numbers = [str(index + 1) for index in place]
+            suffix = f"[{','.join(numbers)}]" * bool(place)
+            which = ("", " in behavior {}", " from behavior {} to {}")[len(place)].format(*numbers)
+            if not np.isnan(own[place].flat[0]):
+                found.append(
+                    Quantity(f"{name}{suffix}", words[str(name)] + which, np.atleast_3d(own[place]), animals)
+                )
+    return found
+
+
+def budget_quantities(fitted: Fitted) -> list[Quantity]:
+    """The shares of time in the classes of steps that a report gives, where the behaviors are states."""
+    posterior, draws = fitted.posterior, fitted.draws
+    names = [name for name in usual_budgets(fitted.tracks) if name != "animal"]
+    if not isinstance(posterior, CommonStates) or not names:
+        return []
+    classes = [step_classes(fitted, name) for name in names]
+    combinations, cell = np.unique([own.codes for own in classes], axis=1, return_inverse=True)
+    every = max(1, min(-(-draws.path.size // _BUDGET_CELLS), draws.length // _FEWEST_DRAWS))
+    slots, states = np.argsort(posterior.slot_states[:, ::every]), draws.counts.shape[-1]
+    counts, cell = np.empty((*slots.shape, combinations.shape[1]), np.float32), cell.ravel() * states
+    for pick in np.ndindex(slots.shape[:2]):
+        tally = np.bincount(cell + draws.path[:, ::every][pick], minlength=counts[pick].size)
+        counts[pick] = tally.reshape(-1, states).T[slots[pick]]
+    found = []
+    for name, own, codes in zip(names, classes, combinations, strict=True):
+        for code in np.unique(codes):
+            steps, label = counts[..., codes == code].sum(-1), f"{name}={own.categories[code]}"
+            for state, share in enumerate(np.moveaxis(steps / steps.sum(-1, keepdims=True), -1, 0), 1):
+                words = f"share of time in behavior {state} at {quoted(label)}"
+                found.append(Quantity(f"share[{state},{label}]", words, share[..., None]))
+    return found
 
 
 def inference_data(fitted: Fitted, chains: tuple[int, ...], attributes: dict[str, str]) -> object:
@@ -74,11 +96,15 @@ def inference_data(fitted: Fitted, chains: tuple[int, ...], attributes: dict[str
     posterior = monitored(fitted).rename(log_likelihood="total_log_likelihood").assign_attrs(attributes)
     posterior = posterior.assign_coords(chain=list(chains))
     axes = ("chain", "draw", "animal")
-    posterior["states"] = axes, np.stack([np.count_nonzero(counts, axis=-1) for counts in draws.counts])
-    given = draws.log_likelihood - 2 * observations.animal_steps * np.log(fitted.scaling.scale)
+    taken = posterior["draw"].to_numpy()
+    posterior["states"] = (
+        axes,
+        np.stack([np.count_nonzero(counts[taken], axis=-1) for counts in draws.counts]),
+    )
+    given, coordinates = _log_likelihood(fitted)[:, taken], {axis: posterior[axis] for axis in axes}
     groups = {
         "posterior": posterior,
-        "sample_stats": xr.Dataset({"animal_log_likelihood": (axes, given)}, posterior.coords),
+        "sample_stats": xr.Dataset({"animal_log_likelihood": (axes, given)}, coordinates),
         "constant_data": xr.Dataset(
             {"steps": ("animal", observations.animal_steps)}, {"animal": posterior["animal"]}
         ),

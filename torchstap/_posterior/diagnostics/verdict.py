@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import count, quoted
@@ -24,11 +25,12 @@ _MOST_LONGER = 8  # times the draws so far, that are suggested
 class Evidence:
     table: pd.DataFrame  # as in Diagnostics
     chains: pd.DataFrame  # as in Diagnostics
-    separated: pd.MultiIndex  # the rows of the table on which some chain stays away from the others
+    separated: Mapping[Any, np.ndarray]  # the chains' means, at the rows where one stays away from the others
     divide_alike: bool  # no chain's partition is much less like the others' than like its own
     noise: float  # the standard deviation of the log-likelihood within a chain
     draws: int  # in each chain
     words: Mapping[str, str]  # for each quantity
+    on_equal_modes: str  # as in Words
     remark: str  # the model's own, or empty
     folder: str | None  # of the run, as a shell takes it
 
@@ -62,6 +64,12 @@ def judge(evidence: Evidence) -> tuple[str, str]:
             f"all {len(table):,} quantities checked."
         )
     return status, f"{text}\n{evidence.remark}".rstrip()
+
+
+def shortfall(table: pd.DataFrame) -> float:
+    """About how many times the draws would meet the limits, with a tenth to spare; 1 if they are met."""
+    needed = max(1 / _sufficiency(table).min(axis=None), (table["r_hat"].max() - 1) / (LARGEST_R_HAT - 1))  # type: ignore[operator]
+    return 1.1 * float(needed) if needed > 1 else 1
 
 
 def _sufficiency(table: pd.DataFrame) -> pd.DataFrame:
@@ -100,10 +108,12 @@ def _disagreement(evidence: Evidence) -> str:
     else:
         text += f". Of the {len(chains)}, {chain_list(apart)} keep{'s' * (len(apart) == 1)} to another mode"
     if len(evidence.separated):
-        r_hats = table["r_hat"][evidence.separated].fillna(math.inf)
+        r_hats = table["r_hat"][list(evidence.separated)].fillna(math.inf)
+        means = evidence.separated[r_hats.idxmax()]
+        each = f"; the chains' means are {', '.join(f'{mean:.4g}' for mean in means)}" * (len(means) <= 8)
         text += (
             f": they do not overlap on {len(evidence.separated):,} of the {len(table):,} quantities checked, "
-            f"least of all on {_named(evidence, r_hats.idxmax())} (R-hat {r_hats.max():.2f})"
+            f"least of all on {_named(evidence, r_hats.idxmax())} (R-hat {r_hats.max():.2f}{each})"
         )
     return f"{text}. {_likeness(chains)} The results pool all the chains, so the modes are mixed by chance."
 
@@ -113,11 +123,7 @@ def _remedy(evidence: Evidence) -> str:
     behind = chains["log_likelihood"].max() - chains["log_likelihood"]
     poor = behind > _POOR_FIT * max(evidence.noise, 1)
     if not poor.any():
-        return (
-            "Next: no chain fits clearly worse than another, so leave none out. The report says how far the "
-            "chains agree on the behaviors, which are coarser than the states. Rely on what they agree on, "
-            "or fit again with a longer warm-up (`--warmup`)."
-        )
+        return f"Next: no chain fits clearly worse than another, so leave none out. {evidence.on_equal_modes}"
     good = chains.index[~poor].tolist()
     command = f" or `torchstap report {evidence.folder} --chains {','.join(map(str, good))}`"
     return (

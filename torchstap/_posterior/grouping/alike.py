@@ -9,7 +9,6 @@ import numpy as np
 from torchstap._model.draws import SlotIndex
 from torchstap._model.fitted import Fitted
 from torchstap._model.law import Law
-from torchstap._posterior.values import filled_steps
 
 # A state joins a larger one if that would cost it less log-likelihood than this. A tenth per step is
 # what steps 25% longer cost; the fixed part is about what nine free parameters gain by chance.
@@ -29,8 +28,8 @@ def join_alike(fitted: Fitted, chain: int, draw: int, cell: np.ndarray) -> np.nd
     sizes = np.bincount(step_state)
     places = (sizes.cumsum() - sizes)[:, None] + (np.arange(_CONTEXTS) + 0.5) * sizes[:, None] / _CONTEXTS
     steps = np.argsort(step_state, kind="stable")[places.astype(int)]
-    start, _, bearing = filled_steps(fitted, chain, draw)
-    leader = _leaders(law, sizes, start[steps], bearing[steps])
+    filled = fitted.posterior.steps(chain, draw)
+    leader = _leaders(law, sizes, filled.start[steps], filled.bearing[steps])
     return np.unique(leader, return_inverse=True)[1][state]
 
 

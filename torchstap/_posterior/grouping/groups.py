@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 
@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.wording import count
 from torchstap._model.draws import Picks, spread_draws
 from torchstap._model.fitted import Fitted
+from torchstap._model.interfaces import CommonStates
 from torchstap._posterior.grouping.hierarchy import cell_movement, divide
 from torchstap._posterior.grouping.partition import least_variation
 from torchstap._posterior.grouping.sample import StateSample, sample_picks, sample_states
@@ -61,7 +63,12 @@ class Grouping:
     @cached_property
     def entry_steps(self) -> np.ndarray:
         """[entry]"""
-        return np.bincount(self.step_entry)
+        return np.bincount(self.step_entry, minlength=len(self.entry_animal))
+
+    @cached_property
+    def label_steps(self) -> np.ndarray:
+        """[label]"""
+        return np.bincount(self.labels, minlength=len(self.names))
 
     @cached_property
     def first_entry(self) -> np.ndarray:
@@ -94,8 +101,20 @@ class Grouping:
         keys = self.step_entry * slots + self.fitted.draws.path[chain, draw]
         return np.bincount(keys, minlength=len(self.entry_animal) * slots).reshape(-1, slots)
 
-    def slot_entries(self, overlap: np.ndarray) -> np.ndarray:
+    def slot_entries(self, chain: int, draw: int) -> np.ndarray:
         """[animal, slot] the entry that each slot counts as, or -1 if it is empty."""
+        return self._owners(self.overlap(chain, draw))
+
+    def slot_weights(self, chain: int, draw: int) -> np.ndarray:
+        """[entry, slot] how much each slot of its animal has to say of an entry's parameters."""
+        overlap, entries = self.overlap(chain, draw), np.arange(len(self.entry_animal))
+        # The few steps that stray into another behavior's states would swamp a small variance.
+        own = overlap * (self._owners(overlap)[self.entry_animal] == entries[:, None])
+        orphans = ~own.any(axis=1)
+        own[orphans, overlap[orphans].argmax(axis=1)] = 1
+        return own
+
+    def _owners(self, overlap: np.ndarray) -> np.ndarray:
         entries = len(overlap)
         best = np.maximum.reduceat(overlap * entries + np.arange(entries)[::-1, None], self.first_entry)
         owner = np.where(best >= entries, entries - 1 - best % entries, -1)
@@ -110,19 +129,18 @@ class Grouping:
 
     def slot_labels(self, picks: Picks) -> np.ndarray:
         """[draw, animal, slot] the label that each slot counts as, or -1 if it is empty."""
-        entries = np.stack([self.slot_entries(self.overlap(*pick)) for pick in zip(*picks, strict=True)])
+        entries = np.stack([self.slot_entries(*pick) for pick in zip(*picks, strict=True)])
         return np.where(entries >= 0, self.entry_label[entries], -1)
 
     @cached_property
-    def _picked_entries(self) -> list[np.ndarray]:
-        return [
-            self.slot_entries(self.overlap(*pick)).astype(np.int32) for pick in zip(*self.picks, strict=True)
-        ]
+    def picked_entries(self) -> list[np.ndarray]:
+        """`slot_entries` for each of `picks`."""
+        return [self.slot_entries(*pick).astype(np.int32) for pick in zip(*self.picks, strict=True)]
 
     def entry_paths(self) -> Iterator[np.ndarray]:
         """For each of `picks`, [step] the entry that each step's state counts as."""
         offset = self.fitted.observations.step_animal * self.fitted.draws.counts.shape[-1]
-        for chain, draw, entries in zip(*self.picks, self._picked_entries, strict=True):
+        for chain, draw, entries in zip(*self.picks, self.picked_entries, strict=True):
             yield entries.ravel()[offset + self.fitted.draws.path[chain, draw]]
 
     @cached_property
@@ -145,6 +163,45 @@ class Grouping:
         return by_step / len(by_draw), np.reshape(by_draw, (self.fitted.draws.chains, -1)).mean(axis=1)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StateGrouping(Grouping):
+    """Behaviors that are the model's own states, or unions of them.
+
+    Every animal has an entry for every behavior, even if no step of its own is labelled so.
+    """
+
+    posterior: CommonStates
+    state_label: np.ndarray  # [state]
+
+    @classmethod
+    def of(
+        cls,
+        fitted: Fitted,
+        posterior: CommonStates,
+        state_label: np.ndarray,
+        names: tuple[int, ...] | tuple[str, ...],
+    ) -> "StateGrouping":
+        """Each step has its most probable behavior."""
+        blank = cls(fitted, np.zeros(0, int), names, posterior=posterior, state_label=state_label)
+        steps = fitted.observations.steps
+        counts, first = np.zeros(steps * len(names), np.int16), np.arange(steps) * len(names)
+        for pick in zip(*blank.picks, strict=True):
+            counts[first + state_label[posterior.slot_states[pick]][fitted.draws.path[pick]]] += 1
+        return replace(blank, labels=counts.reshape(steps, -1).argmax(axis=1))
+
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        observations, labels = self.fitted.observations, len(self.names)
+        return np.arange(observations.animals * labels), observations.step_animal * labels + self.labels
+
+    def slot_entries(self, chain: int, draw: int) -> np.ndarray:
+        return self.first_entry[:, None] + self.state_label[self.posterior.slot_states[chain, draw]]
+
+    def slot_weights(self, chain: int, draw: int) -> np.ndarray:
+        own = self.state_label[self.posterior.slot_states[chain, draw]] == self.entry_label[:, None]
+        return own * np.maximum(self.fitted.draws.counts[chain, draw], 1e-6)[self.entry_animal]
+
+
 class Grouper:
     """Groups one fit's steps in any of the ways that can be asked for, and remembers the slow parts."""
 
@@ -152,9 +209,19 @@ class Grouper:
         self.fitted = fitted
         self._defaults: dict[bool, tuple[StateSample, np.ndarray]] = {}
 
+    @cached_property
+    def states(self) -> StateGrouping | None:
+        """The only grouping, if the model's states are its behaviors."""
+        if not isinstance(posterior := self.fitted.posterior, CommonStates):
+            return None
+        states = self.fitted.draws.counts.shape[-1]
+        return StateGrouping.of(self.fitted, posterior, np.arange(states), tuple(range(1, states + 1)))
+
     def group(self, n: int | None = None, *, per_animal: bool = False) -> Grouping:
         """The partition of least expected variation of information, or ``n`` behaviors by movement."""
         n = self.checked(n, per_animal)
+        if self.states is not None:
+            return self.states
         step_animal = self.fitted.observations.step_animal
         if per_animal not in self._defaults:
             sample = sample_states(self.fitted, per_animal=per_animal)
@@ -185,6 +252,15 @@ class Grouper:
 
     def checked(self, n: object, per_animal: bool) -> int | None:
         """The number of behaviors, if it can be given."""
+        if isinstance(self.fitted.posterior, CommonStates):
+            states = self.fitted.draws.counts.shape[-1]
+            if per_animal or isinstance(n, bool) or n not in (None, states):
+                raise InputError(
+                    f"The behaviors of this run are its {count(states, 'state')}, the same in every animal, so it "
+                    f"takes neither per_animal nor another number. Merge some by giving them one name, or fit "
+                    "with other states (--states)."
+                )
+            return None
         if n is None:
             return None
         observations = self.fitted.observations

@@ -13,7 +13,6 @@ from scipy.special import gammaln, i0e, xlogy
 
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.sample import StateSample, sample_picks
-from torchstap._posterior.values import filled_steps
 
 _WINSORISED = 0.01  # of the steps at each end, whose lengths are cut back
 _SMALLEST_SHARE = 0.02  # a split that leaves fewer of the steps on one side waits until no other is left
@@ -30,7 +29,8 @@ def cell_movement(fitted: Fitted, sample: StateSample) -> np.ndarray:
     bounds = np.quantile(seen, [_WINSORISED, 1 - _WINSORISED]) if len(seen) else (1e-12, np.inf)
     sums = np.zeros((len(sample.cell_state), 4))
     for cells, chain, draw in zip(sample.cells.T, *sample_picks(fitted), strict=True):
-        _, displacement, bearing = filled_steps(fitted, chain, draw)
+        steps = fitted.posterior.steps(chain, draw)
+        displacement, bearing = steps.displacement, steps.bearing
         length = np.hypot(*displacement.T)
         turn = np.where(length > 0, np.cos(np.arctan2(displacement[:, 1], displacement[:, 0]) - bearing), 0)
         length = np.clip(length, *bounds)

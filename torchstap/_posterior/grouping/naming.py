@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count, listing, quoted
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.grouping.groups import Grouping, by_length
+from torchstap._posterior.grouping.groups import Grouper, Grouping, StateGrouping, by_length
 from torchstap._posterior.tables.columns import source_column
 
 logger = logging.getLogger(__name__)
@@ -34,14 +35,27 @@ class Naming:
     def shown(self) -> list[str]:
         return [name or f"behavior {number}" for number, name in enumerate(self.names, start=1)]
 
-    def apply(self, fitted: Fitted) -> Grouping:
+    def apply(self, grouper: Grouper) -> Grouping:
         """The behaviors by name, in order of mean step length."""
+        fitted = grouper.fitted
+        if grouper.states is not None:
+            return self._of_states(grouper.states)
         if not any(self.names):
             return Grouping(fitted, self.labels, tuple(range(1, len(self.names) + 1)))
         codes, names = pd.factorize(pd.Series(self.shown))
         merged = codes[self.labels]
         labels = by_length(merged, fitted)
         return Grouping(fitted, labels, tuple(names[merged[np.unique(labels, return_index=True)[1]]]))
+
+    def _of_states(self, states: StateGrouping) -> StateGrouping:
+        """More draws may number the states otherwise, so each takes the name that its steps were given."""
+        if not any(self.names):
+            return states
+        size = len(self.names)
+        overlap = np.bincount(states.labels * size + self.labels, minlength=size**2).reshape(size, size)
+        given = linear_sum_assignment(overlap + 0.1 * np.eye(size), maximize=True)[1]
+        codes, names = pd.factorize(pd.Series(self.shown)[given])
+        return StateGrouping.of(states.fitted, states.posterior, codes, tuple(names))
 
     def renamed(self, changes: Mapping[int | str, str]) -> "Naming":
         """Each key is a behavior's number or its present name."""

@@ -8,6 +8,7 @@ import pandas as pd
 from torchstap._base.errors import InputError
 from torchstap._base.wording import listing, quoted
 from torchstap._model.fitted import Fitted
+from torchstap._tracks import Tracks
 
 FROM_THE_CLOCK = ("hour", "daylight", "month", "year", "date")
 NOT_RECORDED = "not recorded"
@@ -87,3 +88,13 @@ def sun_height(times: pd.DatetimeIndex, lonlat: np.ndarray) -> np.ndarray:
     angle = np.radians(280.46062 + 360.98564737 * days) + longitude - ascension
     sine = np.sin(latitude) * np.sin(declination) + np.cos(latitude) * np.cos(declination) * np.cos(angle)
     return np.degrees(np.arcsin(np.clip(sine, -1, 1)))
+
+
+def usual_budgets(tracks: Tracks) -> list[str]:
+    """By animal; through the day if frequent fixes span hours; and by sex, if the input has it."""
+    by = ["animal"]
+    hours = pd.Timedelta(hours=6)
+    if tracks.interval is not None and tracks.interval <= hours < pd.Timedelta(np.ptp(tracks.times)):
+        by += ["hour"] + ["daylight"] * (tracks.crs is not None)
+    sexes = (name for name in tracks.extras.columns if name.lower().endswith("sex"))
+    return by + [name for name in sexes if 2 <= tracks.extras[name].nunique() <= 4][:1]

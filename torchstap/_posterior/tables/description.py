@@ -16,6 +16,8 @@ def length_text(length: float, unit: str) -> str:
 
 def describe(row: Mapping[Any, float], usual_step: float, unit: str) -> str:
     """One line from posterior means; ``usual_step`` is the mean step of the whole data set."""
+    if not row["steps"]:
+        return "No step is labelled with it"
     held = row["attracted"] >= 0.75
     scatter = math.sqrt(row["sigma_xx"] + row["sigma_yy"])
     if math.isfinite(step := row["step_length"]):

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.grouping.groups import Grouping, StateGrouping
 from torchstap._posterior.tables.description import describe
-from torchstap._posterior.tables.parameters import EntryDraws, attractors, parameter_table
+from torchstap._posterior.tables.parameters import EntryDraws, attractors, common_table, parameter_table
 from torchstap._tracks import Tracks
 from torchstap._tracks.record import structure_of
 
@@ -53,7 +53,7 @@ def step_turns(fitted: Fitted) -> np.ndarray:
 def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
     """A row per animal and behavior."""
     tracks = grouping.fitted.tracks
-    table = _movement(grouping, grouping.step_entry)
+    table = _movement(grouping, grouping.step_entry, grouping.entry_steps)
     table.insert(
         1, "share", table["steps"] / grouping.fitted.observations.animal_steps[grouping.entry_animal]
     )
@@ -71,18 +71,19 @@ def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
 
 def summary_table(grouping: Grouping, entries: pd.DataFrame, draws: EntryDraws) -> pd.DataFrame:
     """A row per behavior, over all animals. ``entries`` comes from `entry_table`."""
-    table = _movement(grouping, grouping.labels)
+    table = _movement(grouping, grouping.labels, grouping.label_steps)
     table.insert(0, "animals", np.bincount(grouping.entry_label, ~entries["rare"]).astype(int))
     table.insert(2, "share", table["steps"] / len(grouping.labels))
     unlisted = _unlisted(entries, draws, grouping.fitted.tracks)
-    parts = entries.join(unlisted)[list(_DESCRIBED)].mul(entries["steps"], axis=0)
-    means = parts.groupby(grouping.entry_label).sum().div(table["steps"], axis=0)
+    weights = entries["steps"].clip(lower=1e-6)
+    parts = entries.join(unlisted)[list(_DESCRIBED)].mul(weights, axis=0)
+    means = parts.groupby(grouping.entry_label).sum().div(np.bincount(grouping.entry_label, weights), axis=0)
     places = unlisted[["east", "north"]].groupby(grouping.entry_label)
     one_place = places.var(ddof=0).sum(axis=1) <= means["sigma_xx"] + means["sigma_yy"]
     means = means.join(places.median().where(one_place, axis=0))
     table.insert(0, "description", _descriptions(table.join(means), grouping.fitted))
     table.insert(0, "behavior", list(grouping.names))
-    return table
+    return table.join(common_table(grouping, draws)) if isinstance(grouping, StateGrouping) else table
 
 
 def attractor_places(entries: pd.DataFrame, tracks: Tracks) -> np.ndarray:
@@ -100,15 +101,16 @@ def states_table(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(shares, index=animals, columns=pd.RangeIndex(1, most + 1, name="states"))
 
 
-def _movement(grouping: Grouping, groups: np.ndarray) -> pd.DataFrame:
-    """What the steps labelled with each group show."""
+def _movement(grouping: Grouping, groups: np.ndarray, sizes: np.ndarray) -> pd.DataFrame:
+    """What the steps labelled with each group show. ``sizes`` [group] counts them."""
     fitted = grouping.fitted
     steps = pd.DataFrame(
         {"length": step_lengths(fitted), "turn": np.cos(step_turns(fitted)), "sure": grouping.probability}
     )
-    means, sizes = steps.groupby(groups).mean(), np.bincount(groups)
+    means = steps.groupby(groups).mean().reindex(range(len(sizes)))
+    bouts = pd.Series(np.bincount(groups, grouping.starts_bout, len(sizes)))
     hours = None if fitted.tracks.interval is None else fitted.tracks.interval / pd.Timedelta(hours=1)
-    table = pd.DataFrame({"steps": sizes, "bout_steps": sizes / np.bincount(groups, grouping.starts_bout)})
+    table = pd.DataFrame({"steps": sizes, "bout_steps": sizes / bouts})
     if hours is not None:
         table["bout_hours"] = table["bout_steps"] * hours
     table["step_length"] = means["length"]
@@ -127,5 +129,5 @@ def _descriptions(table: pd.DataFrame, fitted: Fitted) -> list[str]:
     lengths = step_lengths(fitted)
     moving = lengths[lengths > 0]
     usual = float(moving.mean()) if len(moving) else fitted.scaling.scale
-    rows = table[["step_length", "straightness", "east", "north", *_DESCRIBED]].to_dict("records")
+    rows = table[["steps", "step_length", "straightness", "east", "north", *_DESCRIBED]].to_dict("records")
     return [describe(row, usual, fitted.tracks.unit) for row in rows]

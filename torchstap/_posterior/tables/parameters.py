@@ -10,11 +10,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchstap._base.errors import InputError
 from torchstap._model.draws import SlotIndex
 from torchstap._model.law import Law
 from torchstap._model.words import Words
-from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.grouping.groups import Grouping, StateGrouping
 
 INTERVAL = (0.025, 0.975)
 _LEAST_DRAWN = 0.25
@@ -49,11 +48,7 @@ def _one_draw(
 ) -> tuple[Law, dict[str, np.ndarray], np.ndarray, np.ndarray]:
     fitted, animal = grouping.fitted, grouping.entry_animal
     entries = np.arange(len(animal))
-    overlap = grouping.overlap(chain, draw)
-    # The few steps that stray into another behavior's states would swamp a small variance.
-    own = overlap * (grouping.slot_entries(overlap)[animal] == entries[:, None])
-    orphans = ~own.any(axis=1)
-    own[orphans, overlap[orphans].argmax(axis=1)] = 1
+    own = grouping.slot_weights(chain, draw)
     held = np.argsort(own == 0, axis=1, kind="stable")[:, : (own > 0).sum(axis=1).max()]
     weight, main = np.take_along_axis(own, held, 1) / own.sum(axis=1, keepdims=True), own.argmax(axis=1)
     slots = SlotIndex(chain, draw, animal[:, None], np.where(weight > 0, held, main[:, None]))
@@ -83,11 +78,37 @@ def with_intervals(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def parameter_table(draws: EntryDraws, words: Words) -> pd.DataFrame:
     """A row per entry."""
-    chances = {c.name: draws.columns[c.name].mean(axis=0) for c in words.columns if c.probability}
-    series = {name: values for name, values in draws.columns.items() if name not in chances}
+    return _summarised(_series(draws), words)
+
+
+def common_table(grouping: StateGrouping, draws: EntryDraws) -> pd.DataFrame:
+    """A row per behavior: its share of time, and the parameters that all animals have in common."""
+    fitted, shape = grouping.fitted, (len(draws.main), -1, len(grouping.names))
+    steps = np.stack(
+        [
+            np.bincount(entries.ravel(), fitted.draws.counts[chain, draw].ravel())
+            for chain, draw, entries in zip(*grouping.picks, grouping.picked_entries, strict=True)
+        ]
+    ).reshape(shape)
+    series = {"time": steps.sum(axis=1) / fitted.observations.steps}
+    for name, values in _series(draws).items():
+        if name not in ("mu_x", "mu_y"):
+            series[name] = np.average(values.reshape(shape), 1, steps + 1e-6)
+    return _summarised(series, fitted.posterior.words)
+
+
+def _series(draws: EntryDraws) -> dict[str, np.ndarray]:
     ahead, left = np.moveaxis(draws.law.drift, -1, 0)
-    series |= {"pull": draws.law.pull, "drift": np.hypot(ahead, left)}
-    series |= {"drift_ahead": ahead, "drift_left": left}
+    return draws.columns | {
+        "pull": draws.law.pull,
+        "drift": np.hypot(ahead, left),
+        "drift_ahead": ahead,
+        "drift_left": left,
+    }
+
+
+def _summarised(series: dict[str, np.ndarray], words: Words) -> pd.DataFrame:
+    chances = {c.name: series.pop(c.name).mean(axis=0) for c in words.columns if c.probability}
     return pd.DataFrame(chances | with_intervals(series))
 
 
@@ -102,7 +123,9 @@ def attractors(grouping: Grouping, draws: EntryDraws) -> np.ndarray:
     radius = np.quantile(np.linalg.norm(mu - place, axis=-1), 0.95, axis=0)
     fitted = grouping.fitted
     fixes = pd.DataFrame(fitted.tracks.planar[fitted.observations.step_point])
-    scatter = np.sqrt(fixes.groupby(grouping.step_entry).var(ddof=0).sum(axis=1).to_numpy())
+    scatter = np.sqrt(
+        fixes.groupby(grouping.step_entry).var(ddof=0).sum(axis=1).reindex(range(len(place))).to_numpy()
+    )
     pulls = np.quantile(draws.law.pull, INTERVAL[0], axis=0) > _LEAST_PULL
     share = draws.drawn.mean(axis=0)
     identified = pulls & (share > _LEAST_DRAWN) & (radius < share * scatter)
@@ -112,7 +135,7 @@ def attractors(grouping: Grouping, draws: EntryDraws) -> np.ndarray:
 def sharing(grouping: Grouping, draws: EntryDraws, name: str, entries: np.ndarray) -> np.ndarray:
     """[entry, entry] the probability that two entries' main states have one value of a parameter."""
     posterior, (chain, draw) = grouping.fitted.posterior, grouping.picks
-    if name not in tuple(posterior.words.parameters):
-        raise InputError(f"name must be one of {', '.join(posterior.words.parameters)}, not {name!r}.")
+    if name not in posterior.words.shared:
+        raise posterior.words.refusal(name, posterior.words.shared)
     main = SlotIndex(chain[:, None], draw[:, None], grouping.entry_animal[entries], draws.main[:, entries])
     return posterior.sharing(name, main)

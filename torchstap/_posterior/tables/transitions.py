@@ -14,9 +14,9 @@ def transition_table(grouping: Grouping) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     source, place = np.nonzero(np.arange(sizes.max()) < sizes[animal, None])
     stateless = np.ones(len(animal), dtype=bool)
-    for path in grouping.entry_paths():
-        stateless[path] = False
-    picks = zip(*grouping.picks, strict=True)
+    for entries in grouping.picked_entries:
+        stateless[entries[entries >= 0]] = False
+    picks = zip(*grouping.picks, grouping.picked_entries, strict=True)
     draws = np.stack([_one_draw(grouping, *pick, stateless, rng)[source, place] for pick in picks])
     mean = np.nanmean(draws, axis=0)
     low, high = _quantiles(draws)
@@ -34,22 +34,30 @@ def transition_table(grouping: Grouping) -> pd.DataFrame:
 
 
 def _one_draw(
-    grouping: Grouping, chain: int, draw: int, stateless: np.ndarray, rng: np.random.Generator
+    grouping: Grouping,
+    chain: int,
+    draw: int,
+    entry: np.ndarray,
+    stateless: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """[entry, entry of the same animal]: each state's row is drawn, then rows are averaged over steps.
 
     An entry without a state in this draw gets NaN; if it is ``stateless`` in all, the row of its main slot.
     """
-    fitted, overlap = grouping.fitted, grouping.overlap(chain, draw)
-    entry, width = grouping.slot_entries(overlap), np.bincount(grouping.entry_animal).max()
+    fitted, width = grouping.fitted, np.bincount(grouping.entry_animal).max()
     member = (entry - grouping.first_entry[:, None])[..., None] == np.arange(width)
     occupied = entry >= 0
-    steps = fitted.draws.counts[chain, draw][occupied, None]
+    steps = np.maximum(fitted.draws.counts[chain, draw][occupied, None], 1e-6)
     rows = fitted.posterior.transitions(chain, draw, member, rng) * steps
     lumped = np.zeros((len(grouping.entry_animal), width))
     np.add.at(lumped, entry[occupied], rows)
-    cell = occupied.cumsum().reshape(occupied.shape) - 1
-    lumped[stateless] = rows[cell[grouping.entry_animal[stateless], overlap[stateless].argmax(axis=1)]]
+    if stateless.any():
+        cell, main = (
+            occupied.cumsum().reshape(occupied.shape) - 1,
+            grouping.overlap(chain, draw)[stateless].argmax(axis=1),
+        )
+        lumped[stateless] = rows[cell[grouping.entry_animal[stateless], main]]
     with np.errstate(invalid="ignore"):
         return lumped / lumped.sum(axis=1, keepdims=True)
 

@@ -6,10 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from torchstap._model.fitted import Fitted
+from torchstap._base.errors import InputError
 from torchstap._posterior.behaviors import Behaviors, entry_draws_of, grouping_of
-from torchstap._posterior.diagnostics.convergence import Diagnostics
-from torchstap._posterior.diagnostics.monitored import monitored, quantity_words
+from torchstap._posterior.diagnostics.convergence import Diagnostics, words_of, worst_draws
 from torchstap._posterior.tables import parameters
 from torchstap._posterior.tables.frames import step_lengths, step_turns
 from torchstap._report.figures.legend import Legend
@@ -56,17 +55,30 @@ def _draw_turns(ax: Axes, turns: np.ndarray, colour: str) -> None:
     ax.plot(np.linspace(-180, 180, bins + 1), np.append(counts, counts[0]) / counts.mean(), color=colour)
 
 
+def sharers(behaviors: Behaviors) -> pd.Series:
+    """[entry] those that the figure of sharing shows. Where only attractors can be shared, they must have one."""
+    table = behaviors.table
+    placed = grouping_of(behaviors).fitted.posterior.words.shared == ("mu",)
+    return ~table["rare"] & (table["attractor_radius"].notna() | (not placed))
+
+
 @styled()
 def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     grouping = grouping_of(behaviors)
     legend = Legend.of(grouping)
-    entries = np.flatnonzero(np.isin(grouping.entry_animal, animals) & ~behaviors.table["rare"])
+    entries = np.flatnonzero(np.isin(grouping.entry_animal, animals) & sharers(behaviors))
+    if not len(entries):
+        raise InputError(
+            "Only attractors can be shared in this fit, and the tracks identify none of these animals'."
+        )
     # Behavior by behavior, so that a trait which the animals share shows as a block.
     entries = entries[np.argsort(grouping.entry_label[entries], kind="stable")]
     labels = grouping.entry_label[entries]
     names = [plain(animal, 12) for animal, _ in grouping.index[entries]]
     columns = 3 if len(entries) <= 22 else 2
-    meanings = grouping.fitted.posterior.words.parameters
+    words = grouping.fitted.posterior.words
+    meanings = {name: words.parameters[name] for name in words.shared}
+    columns = min(columns, len(meanings) + 1)
     figure, axes = panels(len(meanings) + 1, columns=columns, height=9.8 / columns)
     size, places = float(np.clip(420 / columns / len(entries), 4, 8)), np.arange(len(entries))
     for ax, name in zip(axes, meanings, strict=False):
@@ -92,22 +104,18 @@ def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
 
 
 @styled()
-def traces(fitted: Fitted, diagnostics: Diagnostics) -> Figure:
+def traces(diagnostics: Diagnostics) -> Figure:
     """The log-likelihood, and the five other quantities on which the chains agree least."""
-    quantities, table, chains = monitored(fitted), diagnostics.table, diagnostics.chains
-    ranked = table.sort_values(["r_hat", "ess_bulk"], ascending=[False, True])
-    ranked = ranked.drop(index=("log_likelihood", ""), errors="ignore").groupby("quantity").head(2)
-    keys = [("log_likelihood", ""), *ranked.index[:5]]
+    shown, table, chains = worst_draws(diagnostics), diagnostics.table, diagnostics.chains
     rows = np.sort(np.argsort(~chains["apart"].to_numpy(), kind="stable")[:_MOST_CHAINS])
-    figure, axes = panels(len(keys), height=2.1, sharex=True)
-    for ax, (name, animal) in zip(axes, keys, strict=True):
-        values = (quantities[name].sel(animal=animal) if animal else quantities[name]).to_numpy()
+    figure, axes = panels(len(shown), height=2.1)
+    for ax, ((name, animal), values) in zip(axes, shown.items(), strict=True):
         ax.plot(np.delete(values, rows, axis=0)[:30].T, color=FAINT, lw=0.5)
         for row, colour in zip(rows, PALETTE, strict=False):
             ax.plot(values[row], color=colour, lw=0.6, alpha=0.85)
         r_hat = table["r_hat"].get((name, animal), np.nan)
         about = [plain(animal, 20)] * bool(animal) + [f"R-hat {r_hat:.2f}"] * bool(pd.notna(r_hat))
-        ax.set_title(f"{quantity_words(fitted)[name]}\n{', '.join(about)}", size=9)
+        ax.set_title(f"{plain(words_of(diagnostics)[name], 60)}\n{', '.join(about)}", size=9)
     for ax in axes[-3:]:
         ax.set_xlabel("draw")
     handles = [

@@ -19,7 +19,6 @@ from torchstap._report.figures.legend import Legend, title
 from torchstap._report.figures.maps import frame
 from torchstap._report.figures.style import INK, MUTED, PALETTE, RARE, WIDTH, panels, plain, styled
 
-_REACH = np.sqrt(-2 * np.log(0.05))  # standard deviations to the edge of the 95% ellipse
 _AROUND = np.exp(2j * np.pi * (np.arange(6) + 0.25) / 6)
 _MOST_COLUMNS = 5
 
@@ -77,7 +76,7 @@ def _typical_entries(table: pd.DataFrame, keys: np.ndarray, colours: tuple[str, 
 def _diagram(ax: Axes, law: Law, colour: str, unit: str) -> None:
     """Centred on the attractor."""
     pull, drift = law.pull, np.hypot(*law.drift)
-    reach = _REACH * np.sqrt(np.linalg.eigvalsh(law.sigma[[[0, 1], [1, 2]]])[1])
+    reach = law.reach(0.95) * np.sqrt(np.linalg.eigvalsh(law.sigma[[[0, 1], [1, 2]]])[1])
     radius = max(2.3 * reach / max(1 - pull, 0.6), 1.6 * drift)
     # Arriving along the circle tells keeping a heading apart from making for the centre.
     places, headings = radius * _AROUND, 1j * _AROUND
@@ -87,7 +86,7 @@ def _diagram(ax: Axes, law: Law, colour: str, unit: str) -> None:
     for start, earlier, (east, north, xx, xy, yy) in zip(starts, before, moments.T, strict=True):
         end = start + np.array([east, north])
         variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
-        short, long = 2 * _REACH * np.sqrt(variances)
+        short, long = 2 * law.reach(0.95) * np.sqrt(variances)
         angle = np.degrees(np.arctan2(axes[1, 1], axes[0, 1]))
         ax.add_patch(Ellipse(end, long, short, angle=angle, fc=to_rgba(colour, 0.22), ec=colour, lw=1))
         _arrow(ax, earlier, start, MUTED, ls=(0, (2.5, 2)), lw=0.9)

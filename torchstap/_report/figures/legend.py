@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from torchstap._base.wording import count
-from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.grouping.groups import Grouping, StateGrouping
 from torchstap._report.figures.style import PALETTE, RARE, plain
 
 _COMMON = 0.01  # of all steps
@@ -27,7 +27,7 @@ class Legend:
     def of(cls, grouping: Grouping) -> "Legend":
         """The largest behaviors keep their colours. Of the rest, those that matter to some animal (its own
         den, most often) share one colour, and the rare ones another."""
-        steps = np.bincount(grouping.labels)
+        steps = grouping.label_steps
         peak = np.zeros(len(steps))
         shares = grouping.entry_steps / grouping.fitted.observations.animal_steps[grouping.entry_animal]
         np.maximum.at(peak, grouping.entry_label, shares)
@@ -35,6 +35,7 @@ class Legend:
         named = np.array(
             [isinstance(name, str) and not name.startswith("behavior ") for name in grouping.names]
         )
+        named |= isinstance(grouping, StateGrouping)
         ranked = np.lexsort((-steps, ~named))
         ranked = ranked[(matters | named)[ranked]]
         if len(ranked) > len(PALETTE):

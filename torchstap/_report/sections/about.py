@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import count, percent
-from torchstap._posterior.diagnostics.monitored import quantity_words
+from torchstap._posterior.diagnostics.convergence import words_of
 from torchstap._posterior.diagnostics.verdict import LIMITS
-from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.grouping.groups import Grouping, StateGrouping
 from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts
 from torchstap._report.figures import charts
@@ -59,7 +59,7 @@ def chains(grouping: Grouping, facts: Facts) -> Section:
     worst = table.sort_values("r_hat", ascending=False).head(_MOST_QUANTITIES).reset_index()
     quantities = pd.DataFrame(
         {
-            "Quantity": worst["quantity"].map(quantity_words(grouping.fitted)),
+            "Quantity": worst["quantity"].map(words_of(diagnostics)),
             "Animal": worst["animal"].replace("", "all"),
             "R-hat": worst["r_hat"].map(cells.two_places),
             "Effective draws, bulk": worst["ess_bulk"].map(cells.number),
@@ -69,12 +69,13 @@ def chains(grouping: Grouping, facts: Facts) -> Section:
     some = f" ({len(worst)} of {len(table):,})" * (len(worst) < len(table))
     limits = f"The quantities checked, the worst first{some}. Each should have {LIMITS}."
     parts = (
-        Picture(charts.traces(grouping.fitted, diagnostics), traces, "traces"),
+        Picture(charts.traces(diagnostics), traces, "traces"),
         Table(frame, caption, folded=len(frame) > 12),
         Table(quantities, limits, folded=True),
-        _states(grouping),
     )
-    return Section("The chains", parts)
+    return Section(
+        "The chains", parts if isinstance(grouping, StateGrouping) else (*parts, _states(grouping))
+    )
 
 
 def _states(grouping: Grouping) -> Table:
@@ -106,7 +107,7 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
         {heading: [cells.number(facts.criteria[name])] for heading, name in criteria.items()}
     )
     options = [(option.name, str(getattr(facts.settings, option.name))) for option in fields(facts.settings)]
-    settings = pd.DataFrame(options, columns=["Option", "Value"])
+    settings = pd.DataFrame([row for row in options if row[1] != "None"], columns=["Option", "Value"])
     parts = (
         _methods_text(grouping, facts),
         Table(
@@ -133,6 +134,8 @@ def _methods_text(grouping: Grouping, facts: Facts) -> str:
         else "Steps were grouped into behaviors by the partition of least expected variation of information "
         "(Wade and Ghahramani 2018), with states that move alike counted as one."
     )
+    if isinstance(grouping, StateGrouping):
+        grouped = "Each step is labelled with its most probable state."
     every = "" if interval is None else f", at intervals of {duration(interval)},"
     return (
         f"The {fitted.observations.steps:,} steps of {count(fitted.observations.animals, 'animal')}{every} "

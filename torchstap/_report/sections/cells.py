@@ -9,7 +9,9 @@ import pandas as pd
 from torchstap._base.wording import percent
 from torchstap._model.words import Column
 from torchstap._posterior.behaviors import Behaviors, grouping_of
+from torchstap._posterior.grouping.groups import StateGrouping
 from torchstap._posterior.tables.description import length_text
+from torchstap._posterior.tables.parameters import with_intervals
 from torchstap._report.figures.legend import Legend
 from torchstap._tracks import Tracks
 
@@ -93,3 +95,24 @@ def transition_columns(behaviors: Behaviors, legend: Legend, entries: pd.Index) 
         heading: cells[rows].set_axis(source[rows]).reindex(entries, fill_value=NOTHING)
         for heading, rows in targets.items()
     }
+
+
+def typical_transitions(grouping: StateGrouping) -> pd.DataFrame:
+    """A row for each pair of states. Those that were merged into one behavior keep their numbers."""
+    merged = np.bincount(grouping.state_label) > 1
+    names = [
+        f"{grouping.names[label]}" + f" ({state})" * bool(merged[label])
+        for state, label in enumerate(grouping.state_label, 1)
+    ]
+    draws = zip(
+        ("Probability", "Spread between animals"),
+        grouping.posterior.typical_transitions(grouping.picks),
+        strict=True,
+    )
+    columns = {
+        heading: intervals(
+            *map(pd.Series, with_intervals({"": own.reshape(len(own), -1)}).values()), text=number
+        )
+        for heading, own in draws
+    }
+    return pd.DataFrame({"From": np.repeat(names, len(names)), "To": np.tile(names, len(names))} | columns)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchstap._base.wording import count, percent
 from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
+from torchstap._posterior.grouping.groups import StateGrouping
 from torchstap._posterior.tables.frames import RARE_SHARE
 from torchstap._report.figures import charts, gallery, timelines
 from torchstap._report.figures.legend import Legend
@@ -59,12 +60,21 @@ class Findings:
             counts = agreement.table.rename(columns=str).reset_index(names="Observed", allow_duplicates=True)
             parts.append(f"{agreement} The names were chosen on these same steps, which flatters the match.")
             parts.append(Table(counts, "Steps by what was observed (rows) and by behavior (columns)."))
+        if isinstance(self.grouping, StateGrouping):
+            parts.append(self._common_parameters(summary, tuple(colours)))
         caption = (
             "Each step in the colour of its behavior; north (or y) is up. A star marks an "
             "attractor, a place that draws the animal, where the tracks identify one."
         )
         parts.append(Picture(gallery.tracks(self.behaviors, self.animals), caption, "tracks"))
         return Section("What was found", tuple(parts))
+
+    def _common_parameters(self, summary: pd.DataFrame, colours: tuple[str, ...]) -> Table:
+        time = cells.intervals(summary["time"], summary["time_low"], summary["time_high"], percent)
+        columns = {"Behavior": summary["behavior"].astype(str), "Share of time": time}
+        frame = pd.DataFrame(columns | cells.parameter_columns(summary, self.tracks, self.words.columns))
+        caption = f"Parameters. They are posterior means with 95% intervals, common to all animals. {self.words.about_columns}"
+        return Table(frame, caption, colours=colours)
 
     def _smaller(self, frame: pd.DataFrame, share: float, colours: tuple[str, ...]) -> list[Part]:
         title = f"{count(len(frame), 'more behavior')}, with {percent(share)} of the time"
@@ -84,9 +94,10 @@ class Findings:
         text = f"The {len(self.grouping.labels):,} steps fall into {count(total, 'behavior')}"
         if isinstance(self.grouping.names[0], str):
             return f"{text}, as you named them. A behavior means the same in every animal."
-        text += ", as you asked" if n else ", a number that the fit chose"
+        chosen = not n and not isinstance(self.grouping, StateGrouping)
+        text += ", a number that the fit chose" if chosen else ", as you asked"
         text += ". A behavior means the same in every animal. "
-        if not n:
+        if chosen:
             text += "For coarser or finer ones, run `torchstap report DIR --behaviors 3`. "
         return f"{text}To name or merge them, run `torchstap report DIR --name 1=resting`."
 
@@ -106,20 +117,15 @@ class Findings:
         distributions = (
             "The observed steps. A peak of turns at 0 is a straight course; at 180, doubling back."
         )
-        return Section(
-            "How they move",
-            (
-                Picture(gallery.movement(self.behaviors, self.animals), diagrams, "movement"),
-                Picture(gallery.steps_and_turns(self.behaviors, None), distributions, "steps-and-turns"),
-                self._by_entry(common, cells.movement_columns(common, self.tracks), each),
-                self._by_entry(
-                    common,
-                    cells.parameter_columns(common, self.tracks, self.words.columns),
-                    parameters,
-                    folded=True,
-                ),
-            ),
-        )
+        parts: list[Part] = [
+            Picture(gallery.movement(self.behaviors, self.animals), diagrams, "movement"),
+            Picture(gallery.steps_and_turns(self.behaviors, None), distributions, "steps-and-turns"),
+            self._by_entry(common, cells.movement_columns(common, self.tracks), each),
+        ]
+        if not isinstance(self.grouping, StateGrouping):
+            columns = cells.parameter_columns(common, self.tracks, self.words.columns)
+            parts.append(self._by_entry(common, columns, parameters, folded=True))
+        return Section("How they move", tuple(parts))
 
     def time(self, by: Sequence[str]) -> Section:
         ethogram = (
@@ -140,6 +146,12 @@ class Findings:
             "Transitions. The probability of passing from one behavior (row) to another at the next step, "
             "with its 95% interval."
         )
+        if isinstance(self.grouping, StateGrouping) and len(self.grouping.state_label) > 1:
+            typical = (
+                "Transitions of the typical animal. The probability of passing at the next step, and the standard "
+                "deviation between animals of its log-odds against staying, with 95% intervals."
+            )
+            parts.append(Table(cells.typical_transitions(self.grouping), typical))
         columns = cells.transition_columns(self.behaviors, self.legend, self.common.index)
         return Section("When they do what", (*parts, self._by_entry(self.common, columns, caption)))
 
@@ -173,7 +185,14 @@ class Findings:
 
     def sharing(self) -> Section:
         fitted, parts = self.grouping.fitted, list[Part]()
-        if self.words.shares:
+        drawn = some_animals(fitted.observations.animal_steps, charts.MOST_SHARERS)
+        drawn = drawn if self.animals is None else animal_numbers(self.tracks, self.animals)
+        sharers = charts.sharers(self.behaviors) & np.isin(self.grouping.entry_animal, drawn)
+        if isinstance(self.grouping, StateGrouping) and sharers.sum() < 2:
+            parts.append(
+                "All animals have the same behaviors. Only their attractors could be shared or not, and the tracks of those drawn here identify fewer than two."
+            )
+        elif self.words.shares:
             caption = (
                 "The probability that two behaviors have the very same value of a parameter. A dark block "
                 "is a trait that those animals share. The strips give each row's and column's behavior. "
@@ -182,14 +201,12 @@ class Findings:
         else:
             parts.append(self.words.about_sharing)
         if len(self.tracks.animals) > 1 and self.tracks.interval is not None:
-            longest = some_animals(fitted.observations.animal_steps, charts.MOST_SHARERS)
-            animals = longest if self.animals is None else animal_numbers(self.tracks, self.animals)
-            index = self.behaviors.synchrony([self.tracks.animals[animal] for animal in animals])
+            index = self.behaviors.synchrony([self.tracks.animals[animal] for animal in drawn])
             caption = (
                 "Whether they act together. The adjusted Rand index of each pair's behaviors, over the times "
                 "that they have in common: 1 if they switch together, 0 if they are independent, as the "
                 "model assumes."
-            ) + f" For {len(animals)} of the animals." * (len(animals) < len(self.tracks.animals))
+            ) + f" For {len(drawn)} of the animals." * (len(drawn) < len(self.tracks.animals))
             if index.notna().to_numpy().sum() > len(index):
                 frame = index.map(cells.two_places).reset_index(names="Animal", allow_duplicates=True)
                 parts.append(Table(frame, caption))

@@ -14,6 +14,7 @@ logger = logging.getLogger(__name__)
 # Emissions (steps x states x chains x sweeps) at which faster sweeps repay a minute of compiling.
 # A count and not a timing, so that one seed always gives the same draws.
 BREAK_EVEN = 3e9
+_LIKELY_DRAWS = 1250  # where the verdict is to choose
 CompileError = TorchDynamoException
 
 
@@ -21,7 +22,10 @@ def worth_compiling(plan: Plan) -> bool:
     settings = plan.settings
     if settings.compile != "auto":
         return bool(settings.compile)
-    emissions = plan.model.cost(plan.observations, settings).emissions * settings.sweeps
+    draws = max(settings.draws, min(settings.max_draws or 0, _LIKELY_DRAWS))
+    emissions = plan.model.cost(plan.observations, settings).emissions * (
+        settings.warmup + draws * settings.thin
+    )
     return emissions / plan.processes >= BREAK_EVEN
 
 

@@ -9,6 +9,7 @@ import torch
 
 from torchstap._base.errors import InputError
 from torchstap._model.observations import Observations
+from torchstap._model.settings import spelled
 from torchstap._runs.plan import Plan
 from torchstap._runs.storage.series import draw_layout
 
@@ -31,9 +32,8 @@ def check_memory(
     settings = plan.settings
     working = plan.model.cost(shard, settings).memory
     batch = 3 * max(draw_bytes(plan), BATCH_BYTES)
-    smaller = (
-        "fewer chains (--chains), a smaller memory_budget (--memory-budget) or max_states (--max-states)"
-    )
+    states = spelled("max_states" if settings.states is None else "states")
+    smaller = f"fewer chains (--chains), a smaller memory_budget (--memory-budget) or {states}"
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = torch.cuda.mem_get_info(device)[0] + cached

@@ -47,6 +47,7 @@ def describe(plan: Plan, identity: str, tracks: dict[str, int]) -> dict[str, Any
         "scaling": asdict(plan.scaling),
         "processes": plan.processes,
         "compiled": plan.compiled,
+        "provisional": plan.provisional,
         "tracks": tracks,
     }
 
@@ -54,6 +55,19 @@ def describe(plan: Plan, identity: str, tracks: dict[str, int]) -> dict[str, Any
 def write_description(folder: Path, description: dict[str, Any]) -> None:
     with replacing(folder / DESCRIPTION) as file:
         file.write(json.dumps(description | {"checksum": _checksum(description)}, indent=2).encode() + b"\n")
+
+
+def write_length(folder: Path, plan: Plan) -> None:
+    """Note how many draws the run now aims at, if that has changed."""
+    description = read_description(folder)
+    settings = description["settings"]
+    wanted = {"draws": plan.settings.draws, "max_draws": plan.settings.max_draws}
+    if any(settings.get(name) != wanted[name] for name in wanted) or plan.provisional != description.get(
+        "provisional", False
+    ):
+        write_description(
+            folder, description | {"settings": settings | wanted, "provisional": plan.provisional}
+        )
 
 
 def read_description(folder: Path) -> dict[str, Any]:
@@ -93,7 +107,7 @@ def read_plan(folder: Path, description: dict[str, Any]) -> Plan:
     except DamageError as error:
         raise DamageError(f"{error} Restore it from a copy.") from None
     options, saved = description["settings"], dict(upgraded(description)["model"])
-    if not isinstance(options["priors"], str):
+    if isinstance(options["priors"], dict):
         options = options | {"priors": Priors(**options["priors"])}
     if (name := saved.pop("name")) not in MODELS:
         raise RunFolderError(
@@ -111,6 +125,7 @@ def read_plan(folder: Path, description: dict[str, Any]) -> Plan:
         description["processes"],
         description["compiled"],
         description["torchstap"],
+        description.get("provisional", False),
     )
 
 

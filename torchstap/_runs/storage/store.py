@@ -25,6 +25,7 @@ from torchstap._runs.storage.description import (
     read_description,
     read_plan,
     write_description,
+    write_length,
     write_tracks,
 )
 from torchstap._runs.storage.formats import present_tag
@@ -51,6 +52,15 @@ class MemoryStore:
         for name, rows in arrays.items():
             self._arrays[name][self._rows[name] : self._rows[name] + len(rows)] = rows
             self._rows[name] += len(rows)
+
+    def aim(self, plan: Plan) -> None:
+        """Go on under a plan of another length."""
+        self._plan = plan
+        for name, kept in self._arrays.items():
+            rows = plan.settings.sweeps if name == TRACES else plan.settings.draws
+            if rows > len(kept):
+                self._arrays[name] = np.empty((rows, *kept.shape[1:]), kept.dtype)
+                self._arrays[name][: len(kept)] = kept
 
     def record(self) -> RunRecord:
         arrays = {name: array[: self._rows[name]] for name, array in self._arrays.items()}
@@ -104,6 +114,12 @@ class FolderStore:
                 write_checkpoint(self._folder, replace(self._written, machine=machine), states)
             self._saved = self._written
 
+    def aim(self, plan: Plan) -> None:
+        """Go on under a plan of another length."""
+        self._plan = plan
+        with writing(self._folder):
+            write_length(self._folder, plan)
+
     def record(self) -> RunRecord:
         return _folder_record(self._folder, self._plan, self._saved)
 
@@ -123,7 +139,7 @@ def _record(
     plan: Plan, arrays: Mapping[str, np.ndarray], tags: tuple[str, ...], folder: Path | None
 ) -> RunRecord:
     fitted = Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, as_draws(plan, arrays))
-    finished = fitted.draws.length >= plan.settings.draws
+    finished = fitted.draws.length >= plan.settings.draws and not plan.provisional
     return RunRecord(
         fitted, plan.settings, folder, finished, as_traces(arrays, tags), plan.held_out, plan.version
     )

@@ -1,0 +1,155 @@
+"""The sampler as the fit loop sees it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstap._fixed.batch import Batch
+from torchstap._fixed.conditionals.paths import laid_anew
+from torchstap._fixed.moves import sweep
+from torchstap._fixed.spec import Spec
+from torchstap._fixed.state import COMMON, State, log_odds
+from torchstap._fixed.warmup import search
+from torchstap._fixed.warmup.search import Judged
+from torchstap._fixed.warmup.start import first_state, fit_animals
+from torchstap._gibbs.conjugates import NormalVector
+from torchstap._gibbs.outcome import Outcome
+from torchstap._gibbs.shards import Shards
+from torchstap._model.observations import Observations
+from torchstap.distributions._inverse_wishart import determinant
+
+_HANDOVER = 3  # rounds in which animals are fitted to what the search found on a sample
+
+
+@dataclass(frozen=True)
+class Swept:
+    state: State  # during the search, of all the starts that are left
+    judged: Judged  # the other starts; and in the end all
+    searching: bool
+
+
+class Sampler:
+    """The `Kernel` of the model with a fixed number of states."""
+
+    def __init__(
+        self,
+        observations: Observations,
+        model: Spec,
+        *,
+        chains: int,
+        warmup: int,
+        device: torch.device,
+        slices: bool = False,
+        shards: Shards | None = None,
+        memory_budget: int | None = None,
+    ) -> None:
+        self.batch = Batch(
+            observations, model, chains, device, slices=slices, shards=shards, memory_budget=memory_budget
+        )
+        sizes = [observations.steps, observations.animals]
+        if shards is not None and shards.distributed:  # all shards must search alike
+            sizes = shards.total(torch.tensor(sizes, device=device)).tolist()
+        self._sampled = search.is_large(*sizes)
+        self.period = warmup // search.PERIODS
+        sample = search.sample_of(observations, *sizes)
+        self._searches = {
+            starts: Batch(sample, model, starts, device, shards=shards, memory_budget=memory_budget)
+            for starts in {
+                search.candidates(chains, halvings) for halvings in range(search.HALVINGS * bool(self.period))
+            }
+        }
+
+    @property
+    def compiled(self) -> bool:
+        return self.batch.fuse.compiled
+
+    @compiled.setter
+    def compiled(self, value: bool) -> None:
+        """The search's shapes change too soon to repay compiling."""
+        self.batch.fuse.compiled = value
+
+    @torch.inference_mode()
+    def start(self) -> Swept:
+        batch = self._searches[max(self._searches)] if self.period else self.batch
+        return Swept(first_state(batch), Judged.none(batch), searching=bool(self.period))
+
+    @torch.inference_mode()
+    def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
+        if self.period and number % self.period == 0:
+            swept = self._after_periods(swept, number // self.period)
+        batch = self._batch_of(swept)
+        state, outcomes = sweep(batch, swept.state, climb=number < search.CLIMBS_UNTIL * self.period)
+        traces = {tag: values[: self.batch.chains] for tag, values in trace(batch, state, outcomes).items()}
+        return Swept(state, swept.judged, swept.searching), traces
+
+    def _batch_of(self, swept: Swept) -> Batch:
+        return self._searches[len(swept.state.pull)] if swept.searching else self.batch
+
+    def _after_periods(self, swept: Swept, periods: int) -> Swept:
+        if not (1 <= periods <= search.HALVINGS or periods == search.POOLS_AFTER):
+            return swept
+        state, judged = search.ranked(self._batch_of(swept), swept.state)
+        if periods == search.POOLS_AFTER:
+            return Swept(search.pooled(state, judged), swept.judged.joined(judged), searching=False)
+        kept = search.candidates(self.batch.chains, periods)
+        state, searching = state.map(lambda tensor: tensor[:kept]), periods < search.HALVINGS
+        if searching or not self._sampled:
+            state = laid_anew(self._searches[kept] if searching else self.batch, state)
+        else:
+            state = fit_animals(self.batch, {name: getattr(state, name) for name in COMMON}, _HANDOVER)
+        return Swept(state, swept.judged.joined(judged[kept:]), searching)
+
+    def record(self, swept: Swept) -> dict[str, Tensor]:
+        """The fields of `FixedDraws`, without the draw axis."""
+        state, batch = swept.state, self.batch
+        reach = batch.reach[:, None]
+        mean, covariance = NormalVector(1.0).moments(state.attractor_statistics)
+        scales = torch.stack([reach[..., 0].square(), reach.prod(-1), reach[..., 1].square()], -1)
+        return {name: getattr(state, name) for name in COMMON} | {
+            "df": state.df if batch.model.student else state.df + torch.inf,
+            "path": state.slot,
+            "counts": state.transitions.sum(2),
+            "log_likelihood": state.log_likelihood,
+            "attractor": state.attractor + batch.centre[:, None],
+            "attractor_law": torch.cat([mean * reach - state.attractor, covariance * scales], -1),
+            "animal_odds": log_odds(state),
+            "search": swept.judged.summary().expand(batch.chains, -1),
+        }
+
+    def pack(self, swept: Swept) -> dict[str, Tensor]:
+        state, judged = swept.state, swept.judged
+        narrow = {name: getattr(state, name).to(torch.uint8) for name in ("slot", "member")}
+        flag = torch.full((1,), swept.searching, dtype=torch.uint8, device=self.batch.device)
+        return (
+            state.tensors() | narrow | {"behind": judged.behind, "traits": judged.traits, "searching": flag}
+        )
+
+    @torch.inference_mode()
+    def unpack(self, packed: dict[str, Tensor]) -> Swept:
+        packed = {name: tensor.to(self.batch.device) for name, tensor in packed.items()}
+        judged, searching = Judged(packed.pop("behind"), packed.pop("traits")), bool(packed.pop("searching"))
+        return Swept(
+            State(**packed | {name: packed[name].long() for name in ("slot", "member")}), judged, searching
+        )
+
+
+def trace(batch: Batch, state: State, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:
+    """[chain] values by TensorBoard tag. The states are numbered by their scatter in this sweep."""
+    counts = torch.cat([outcome.counts() for outcome in outcomes.values()] or [state.pull.T[:0]])
+    sums = batch.shards.total(
+        torch.cat([state.log_likelihood.sum(1)[None], state.transitions.sum((1, 2)).T, counts])
+    )
+    steps, rates = sums[1 : 1 + batch.slots].T, sums[1 + batch.slots :]
+    per_state = {
+        "scatter": determinant(state.sigma) ** 0.25,
+        "share": steps / steps.sum(1, keepdim=True),
+        "pull": state.pull,
+        "drift_ahead": state.drift[..., 0],
+        **({"df": state.df} if batch.model.student else {}),
+    }
+    values = torch.stack(list(per_state.values()))
+    values = values.gather(2, values[0].argsort().expand_as(values)).mT.flatten(0, 1)
+    tags = [f"{name}/{number + 1}" for name in per_state for number in range(batch.slots)]
+    tags += [f"{kind}/{move}" for move in outcomes for kind in ("accepted", "proposed")]
+    return {"log_likelihood": sums[0], **dict(zip(tags, torch.cat([values, rates]), strict=True))}

@@ -1,0 +1,95 @@
+"""The model with a fixed number of states, as the rest of the package sees it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchstap._base.errors import InputError
+from torchstap._fixed.batch import BLOCK, chunk_bytes_per_step
+from torchstap._fixed.draws import FixedDraws
+from torchstap._fixed.kernel import Sampler
+from torchstap._fixed.posterior.meaning import FixedPosterior
+from torchstap._fixed.spec import Spec
+from torchstap._gibbs.layout import block_length
+from torchstap._gibbs.padded import DEFAULT_BUDGET
+from torchstap._gibbs.shards import Shards
+from torchstap._model.draws import Field
+from torchstap._model.interfaces import Cost, Model
+from torchstap._model.observations import Observations, Scaling
+from torchstap._model.priors import mean_squared_step
+from torchstap._model.settings import Settings
+
+_SHORT_STEP = 0.1  # the quantile of the steps that sets the scale of Sigma's prior
+_OTHER_WORK = 8  # for a step's weight and sums, in emissions
+# Bytes that are alive at the peak of an eager sweep: for the data, and then for each chain.
+_PER_PLACE = 520
+_PER_CHAIN_PLACE, _PER_EMISSION = 80, 16
+_PER_LOOSE_STEP, _PER_LOOSE_EMISSION = 1_500, 500
+_PER_SLOT, _PER_TRANSITION = 5_000, 100
+
+
+@dataclass(frozen=True)
+class Fixed(Spec, Model):
+    name = "fixed"
+    draws = FixedDraws
+
+    @classmethod
+    def plan(cls, settings: Settings, observations: Observations) -> tuple[Self, Settings]:
+        assert settings.states and settings.tails
+        lengths = np.hypot(*observations.displacements.T)
+        if not (lengths > 0).any():
+            raise InputError(
+                "No animal moves between two fixes in a row, and a fit with states (--states) rests on such "
+                "steps. Read the tracks with a longer step (--step), or leave out states."
+            )
+        short = float(np.quantile(lengths[lengths > 0], _SHORT_STEP))
+        return cls(settings.states, settings.tails, short**2, mean_squared_step(observations)), settings
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        return cls(**saved)
+
+    def fields(self, observations: Observations, sharded: bool) -> dict[str, Field]:
+        states = self.states
+        sizes = {"slot": states, "switch": states - 1, "entry": 3, "moment": 5, "finding": 3 + 2 * states}
+        return FixedDraws.layout(observations, sizes)
+
+    def cost(self, observations: Observations, settings: Settings) -> Cost:
+        states, chains = self.states, settings.chains
+        places = observations.steps + 2 * block_length(observations, BLOCK) * observations.animals
+        loose = min(observations.steps, len(observations.missing) + len(observations.segment_points))
+        chain = (
+            places * (_PER_CHAIN_PLACE + states * _PER_EMISSION)
+            + loose * (_PER_LOOSE_STEP + states * _PER_LOOSE_EMISSION)
+            + observations.animals * states * (_PER_SLOT + states**2 * _PER_TRANSITION)
+        )
+        chunk = min(
+            chains * places * chunk_bytes_per_step(self),
+            settings.memory_bytes or max(DEFAULT_BUDGET.values()),
+        )
+        return Cost(
+            places * _PER_PLACE + chains * chain + chunk, observations.steps * chains * (states + _OTHER_WORK)
+        )
+
+    def kernel(
+        self, observations: Observations, settings: Settings, device: torch.device, sharded: bool
+    ) -> Sampler:
+        return Sampler(
+            observations,
+            self,
+            chains=settings.chains,
+            warmup=settings.warmup,
+            device=device,
+            slices=settings.slices,
+            shards=Shards(distributed=sharded),
+            memory_budget=settings.memory_bytes,
+        )
+
+    def posterior(self, observations: Observations, scaling: Scaling, draws: FixedDraws) -> FixedPosterior:
+        return FixedPosterior(self, observations, scaling, draws)

@@ -1,0 +1,1 @@
+"""What the draws of the model with a fixed number of states mean."""
