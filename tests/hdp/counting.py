@@ -18,7 +18,6 @@ _TO_HOST |= {
     aten.is_nonzero,
     aten.normal,
     aten.multinomial,
-    aten.linalg_cholesky_ex,
     aten._linalg_check_errors,
 }
 

@@ -20,7 +20,7 @@ from torchstap._gibbs.shards import Shards
 from torchstap._gibbs.steps import at_steps, describe_steps
 from torchstap._model.observations import Observations
 
-BLOCK = 32
+BLOCK = 24
 
 
 def chunk_bytes_per_step(model: Spec) -> int:

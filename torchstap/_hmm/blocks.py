@@ -7,6 +7,7 @@ as the block. *Round* counts the positions from an end, and *half* runs over eac
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ Rounds = Sequence[Tensor]
 _NEGLIGIBLE = -60.0  # weights whose log is smaller become 0, which spares the products subnormal numbers
 _TRUSTED = math.exp(_NEGLIGIBLE + 15)  # beside a total this large, what was dropped is below rounding
 _RESCALING = 7  # rounds from one normalisation to the next
+_FEW_STATES = 6  # up to here, compiled sums over the states are written out, and fuse with their neighbours
 
 
 def weights_from_logs(log_weights: Tensor) -> Tensor:
@@ -55,7 +57,10 @@ def sample_blocks(
     levels = _draw_slices(inwards, path).unbind(1) if slices else [None] * rounds
     ends = torch.eye(states, dtype=emission.dtype, device=path.device)[path[:, 0]]
     beliefs, totals = fuse(_filter)(ends, emission, inwards, entering[:, None], restart[..., None], levels)
-    drawn, weights = _sample_outwards(beliefs, inwards, entering, restart, levels)
+    shares = 1 - torch.rand(rounds, halves, lanes, 1, dtype=emission.dtype, device=path.device)
+    shares[-1, 1::2] = shares[-1, ::2]  # the halves agree on the middle
+    outwards = fuse(_sample_outwards) if states <= _FEW_STATES else _sample_outwards
+    drawn, weights = outwards(beliefs, inwards, entering, restart, levels, shares)
 
     by_tile = (halves // 2, -1, lanes)
     # Rounding in a running sum could land on a state without weight.
@@ -120,33 +125,50 @@ def _filter(
 
 
 def _predict(belief: Tensor, inwards: Tensor, level: Tensor | None) -> Tensor:
+    if level is None and _written_out(belief):
+        return (inwards[:, None] * belief[..., None]).sum(2)
     if level is None:
         return torch.bmm(belief, inwards)
     return torch.where(inwards[:, None] > level[..., None], belief[..., None], 0).sum(2)
 
 
+def _written_out(weights: Tensor) -> bool:
+    return torch.compiler.is_compiling() and weights.shape[-1] <= _FEW_STATES
+
+
+def _pick(weights: Tensor, share: Tensor) -> Tensor:
+    """[..., 1] the first state at which the running sum of the weights reaches this share of them all."""
+    if _written_out(weights):
+        *running, total = accumulate(weights.split(1, -1))
+        return sum((part < share * total for part in running), torch.zeros_like(share, dtype=torch.int64))
+    sums = weights.cumsum(-1)
+    return torch.searchsorted(sums, share * sums[..., -1:])
+
+
 def _sample_outwards(
-    beliefs: Rounds, inwards: Tensor, entering: Tensor, restart: Tensor, levels: Sequence[Tensor | None]
+    beliefs: Rounds,
+    inwards: Tensor,
+    entering: Tensor,
+    restart: Tensor,
+    levels: Sequence[Tensor | None],
+    shares: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """[half, round, lane, 1] the states, and [half, round, lane, state] the weights they were drawn by.
 
     The weight of moving inwards to a state is a row of one table. Across a restart that row is the other
     half's ``entering``, which also stands where weights that are not numbers would pick past the last state.
     """
-    halves, lanes, states = beliefs[0].shape
+    states = beliefs[0].shape[-1]
     leaving = entering.view(-1, 2, 1, states).flip(1).flatten(0, 1)
     table = torch.cat([inwards.mT, leaving.expand(-1, states + 2, -1)], 1).flatten(0, 1)
     first_row = torch.arange(0, len(table), 2 * states + 2, device=table.device)[:, None, None]
     offsets = first_row.add(restart, alpha=states + 1)[..., None].unbind(1)
-    shares = 1 - torch.rand(len(beliefs), halves, lanes, 1, dtype=table.dtype, device=table.device)
-    shares[-1, 1::2] = shares[-1, ::2]  # the halves agree on the middle
 
     weights, drawn = [beliefs[-1]], []
     for number, share in reversed(list(enumerate(shares.unbind()))):
-        running = weights[-1].cumsum(-1)
-        drawn.append(torch.searchsorted(running, share * running[..., -1:]))
+        drawn.append(_pick(weights[-1], share))
         if number:
-            column = table.index_select(0, (drawn[-1] + offsets[number]).view(-1)).view_as(running)
+            column = table.index_select(0, (drawn[-1] + offsets[number]).view(-1)).view_as(weights[-1])
             if (level := levels[number]) is not None:
                 column = torch.where(restart[:, number, :, None], column, column > level)
             weights.append(column.mul_(beliefs[number - 1]))

@@ -166,7 +166,7 @@ def log_density_at(exponent: Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor
     """`log_density`, from what `exponent_of` returned."""
     *tails, peak = terms[_BEFORE_TAILS:]
     if tails:
-        exponent = (exponent * (-2 / tails[0])).log1p_() * (-1 - tails[0] / 2)
+        exponent = log_one_plus(exponent * (-2 / tails[0])) * (-1 - tails[0] / 2)
     return exponent + peak
 
 
@@ -182,6 +182,15 @@ def exponent_of(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tens
     along = (turn_cos * east).addcmul_(turn_sin, north)
     across = (turn_cos * north).addcmul_(turn_sin, east, value=-1).addcmul_(slope, along, value=-1)
     return along.square().mul_(first).addcmul_(second, across.square_())
+
+
+def log_one_plus(ratio: Tensor) -> Tensor:
+    """In float32, rounding the sum costs no more than the ratio's own rounding does, and is twice as fast."""
+    return (
+        (ratio + 1).log_()
+        if ratio.dtype == torch.float32 and torch.compiler.is_compiling()
+        else ratio.log1p()
+    )
 
 
 def _in_squares(function: Callable[[np.ndarray], np.ndarray]) -> tuple[float, ...]:

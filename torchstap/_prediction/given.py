@@ -11,6 +11,7 @@ from torchstap._base.wording import listing, quoted
 from torchstap._model.law import Law
 
 COLUMN_NAMES = ("mu_x", "mu_y", "eta_x", "eta_y", "sigma_xx", "sigma_xy", "sigma_yy", "tau", "rho")
+_UNTIED = ("mu_x", "mu_y", "pull", "drift_ahead", "drift_left", "sigma_xx", "sigma_xy", "sigma_yy")
 _TO = "to_"
 _ROUNDING = 0.02  # by which a row of transition probabilities, as someone typed it, may miss 1
 
@@ -26,13 +27,14 @@ class Given:
 
 
 def read_parameters(source: pd.DataFrame | str | PathLike[str]) -> Given:
-    """A row for each behavior of each animal: its nine parameters, and its bouts or its transitions."""
+    """A row for each behavior of each animal: the parameters of either model, and its bouts or its transitions."""
     table = (source if isinstance(source, pd.DataFrame) else _read_csv(source)).reset_index(drop=True)
     table = table.rename(columns=str)
-    if lacking := [name for name in ("behavior", *COLUMN_NAMES) if name not in table.columns]:
+    needed = _UNTIED if _is_untied(table) else COLUMN_NAMES
+    if lacking := [name for name in ("behavior", *needed) if name not in table.columns]:
         raise InputError(
             f"The table of parameters has no column {listing(lacking, 10)}. "
-            f"It needs behavior, {', '.join(COLUMN_NAMES)}, and bout_steps or a column to_NAME for each "
+            f"It needs behavior, {', '.join(needed)}, and bout_steps or a column to_NAME for each "
             "behavior."
         )
     if table.empty or table.columns.has_duplicates:
@@ -73,23 +75,52 @@ def _numbers(table: pd.DataFrame, name: str) -> pd.Series:
     return numbers
 
 
+def _is_untied(table: pd.DataFrame) -> bool:
+    """Whether it has the parameters of a fit with a fixed number of states."""
+    return "pull" in table.columns and not {"rho", "tau"} & set(table.columns)
+
+
 def _law(table: pd.DataFrame) -> Law:
-    """[row]. A parameter that has no effect at the row's rho may be left empty."""
-    values = pd.DataFrame({name: _numbers(table, name) for name in COLUMN_NAMES})
-    for rho, idle in ((1, ["mu_x", "mu_y", "tau"]), (0, ["eta_x", "eta_y"])):
-        values.loc[values["rho"] == rho, idle] = values[idle].fillna(0)
-    for name in ("rho", "tau"):
-        _require(table, values[name].between(0, 1), f"{name} must be from 0 to 1")
-    for name in COLUMN_NAMES:
+    """[row]. A parameter that has no effect, at the row's rho or without a pull, may be left empty."""
+    untied = _is_untied(table)
+    names = (
+        [*_UNTIED, *(name for name in ("p_turning", "df") if name in table.columns)]
+        if untied
+        else COLUMN_NAMES
+    )
+    values = pd.DataFrame({name: _numbers(table, name) for name in names})
+    idle = (
+        [("pull", 0, ["mu_x", "mu_y"])]
+        if untied
+        else [("rho", 1, ["mu_x", "mu_y", "tau"]), ("rho", 0, ["eta_x", "eta_y"])]
+    )
+    for name, level, columns in idle:
+        values.loc[values[name] == level, columns] = values[columns].fillna(0)
+    for name in ("rho", "tau", "pull", "p_turning"):
+        _require(table, name not in values or values[name].between(0, 1), f"{name} must be from 0 to 1")
+    for name in names:
         _require(table, values[name].notna(), f"{name} is empty")
     if "attractor_longitude" in table.columns:  # a run's behaviors.csv, whose mu is in degrees
         degrees = (values["mu_x"] - _numbers(table, "attractor_longitude")).abs() < 0.1
-        _require(table, ~degrees, "mu is in degrees and eta in metres; give the run's folder instead")
+        _require(table, ~degrees, "mu is in degrees and the steps in metres; give the run's folder instead")
     xx, xy, yy = (values[f"sigma_{entry}"] for entry in ("xx", "xy", "yy"))
     rule = "sigma_xx and sigma_yy must be positive variances, whose product is above the square of sigma_xy"
     _require(table, (xx > 0) & (xx * yy > xy**2), rule)
-    mu, eta, sigma = (values.filter(like=f"{name}_").to_numpy() for name in ("mu", "eta", "sigma"))
-    return Law.of_stap(mu, eta, sigma, values["tau"].to_numpy(), values["rho"].to_numpy())
+    mu, eta, drift, sigma = (
+        values.filter(like=f"{name}_").to_numpy() for name in ("mu", "eta", "drift", "sigma")
+    )
+    if not untied:
+        return Law.of_stap(mu, eta, sigma, values["tau"].to_numpy(), values["rho"].to_numpy())
+    _require(table, "df" not in values or values["df"] > 0, "df must be positive")
+    frame = values["p_turning"].round().to_numpy() if "p_turning" in values else np.ones(len(values))
+    return Law(
+        mu,
+        values["pull"].to_numpy(),
+        drift,
+        sigma,
+        frame,
+        values["df"].to_numpy() if "df" in values else None,
+    )
 
 
 def _transitions(table: pd.DataFrame, peers: np.ndarray, slot: np.ndarray) -> np.ndarray:
@@ -123,7 +154,7 @@ def _transitions(table: pd.DataFrame, peers: np.ndarray, slot: np.ndarray) -> np
     return np.where(itself, 1 - 1 / bout, exists / (bout * np.maximum(others, 1)))
 
 
-def _require(table: pd.DataFrame, holds: pd.Series | np.ndarray, rule: str) -> None:
+def _require(table: pd.DataFrame, holds: pd.Series | np.ndarray | bool, rule: str) -> None:
     if not np.all(holds):
         row = int(np.argmin(holds))
         raise InputError(f"Row {row + 1} of the parameters ({quoted(table['behavior'][row])}): {rule}.")

@@ -12,7 +12,7 @@ class ManyGammas(dist.Gamma):
     """For concentrations of 2 or more. On a CPU, where torch draws one at a time, it is several times as fast.
 
     Every draw gets one try of Marsaglia and Tsang's method, and all are made at once. Under 2% of those fail,
-    and get torch's own draws. There is room for 3% and a hundred, which runs out with a chance below 1e-40.
+    and get torch's own draws. There is room for 3% and a hundred, which runs out with a chance below 1e-35.
     """
 
     def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = ()) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.state import State, laws_of, log_odds, rows_of
@@ -74,7 +75,7 @@ def with_path(batch: Batch, state: State, path: Path, emissions: Emissions) -> S
     member, exponent = batch.fuse(_assign)(path.slot, emissions.exponent, batch.step_at, batch.seen)
     exponent.index_copy_(1, batch.loose_place, loose)
     by_chunk = zip(batch.by_chunk(member), batch.by_chunk(exponent), strict=True)
-    terms = emissions.terms[..., :1]
+    terms = pad(emissions.terms[..., 0], (0, 1), value=1)
     per_tile = [
         batch.fuse(_log_likelihood)(own.contiguous(), its.contiguous(), terms) for own, its in by_chunk
     ]
@@ -128,6 +129,6 @@ def _assign(slot: Tensor, exponent: Tensor, step_at: Tensor, seen: Tensor) -> tu
 
 def _log_likelihood(member: Tensor, exponent: Tensor, terms: Tensor) -> Tensor:
     """[chain, tile]"""
-    states = torch.arange(terms.shape[2], device=member.device)[:, None, None]
-    density = log_density_at(exponent[:, None], terms[..., None])
-    return (density * (member[:, None] == states)).sum(-1).sum(1).double()
+    *rest, df, peak = terms
+    own = (term.gather(1, member.flatten(1)).view_as(member) for term in (df, peak))
+    return (log_density_at(exponent, (*rest, *own)) * (member < len(peak.T) - 1)).sum(-1).double()

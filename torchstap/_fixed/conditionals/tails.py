@@ -11,6 +11,7 @@ from torchstap._fixed.spec import DF_RATE, DF_SHAPE, LEAST_DF, SIGMA_DF
 from torchstap._fixed.state import State
 from torchstap._gibbs.newton import newton_move
 from torchstap._gibbs.outcome import Outcome
+from torchstap._model.law import log_one_plus
 from torchstap.distributions._inverse_wishart import determinant
 
 
@@ -27,7 +28,7 @@ def resample_tails(batch: Batch, state: State, climb: bool = False) -> tuple[Sta
     ]
 
     def target(value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scale = pad(-2 / ((value[..., 0].exp() + LEAST_DF) * value[..., 1].exp()), (0, 1))
+        scale = pad(-2 / ((value[..., 0].exp() + LEAST_DF) * value[..., 1].exp()), (0, 1)).float()
         sums = torch.stack([batch.fuse(_sums)(*chunk, scale) for chunk in chunks]).sum(0)
         return _target(value, batch.shards.total(sums), prior_rate)
 
@@ -45,12 +46,12 @@ def resample_tails(batch: Batch, state: State, climb: bool = False) -> tuple[Sta
 
 def _sums(member: Tensor, exponent: Tensor, scale: Tensor) -> Tensor:
     """[3, chain, state] over a chunk's steps: 1, log(1 + r) and r / (1 + r), for r = distance² / df."""
-    member = member.flatten(1)
-    ratio = exponent.flatten(1) * scale.gather(1, member)
-    inside = member[:, None] == torch.arange(scale.shape[1] - 1, device=member.device)[:, None]
+    ratio = exponent * scale.gather(1, member.flatten(1)).view_as(member)
+    inside = member[:, None] == torch.arange(scale.shape[1] - 1, device=member.device)[:, None, None]
     inside = inside.to(ratio.dtype)
-    logs, shares = ratio.log1p()[:, None], (ratio / (ratio + 1))[:, None]
-    return torch.stack([inside.sum(-1), (inside * logs).sum(-1), (inside * shares).sum(-1)])
+    logs, shares = log_one_plus(ratio)[:, None], (ratio / (ratio + 1))[:, None]
+    per_tile = torch.stack([inside.sum(-1), (inside * logs).sum(-1), (inside * shares).sum(-1)])
+    return per_tile.sum(-1, dtype=torch.float64)
 
 
 def _target(value: Tensor, sums: Tensor, prior_rate: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -68,7 +68,7 @@ def judge(evidence: Evidence) -> tuple[str, str]:
 
 def shortfall(table: pd.DataFrame) -> float:
     """About how many times the draws would meet the limits, with a tenth to spare; 1 if they are met."""
-    needed = max(1 / _sufficiency(table).min(axis=None), (table["r_hat"].max() - 1) / (LARGEST_R_HAT - 1))  # type: ignore[operator]
+    needed = max(1 / _sufficiency(table).min().min(), (table["r_hat"].max() - 1) / (LARGEST_R_HAT - 1))
     return 1.1 * float(needed) if needed > 1 else 1
 
 

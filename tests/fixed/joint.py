@@ -1,0 +1,196 @@
+"""Exact draws from the joint law of parameters and data, a data set per chain, in plain NumPy.
+
+It follows docs/fixed-states.md, and shares no arithmetic with the sampler.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import special, stats
+
+from torchstap._fixed.batch import Batch
+from torchstap._fixed.conditionals.paths import laid_anew
+from torchstap._fixed.spec import Spec
+from torchstap._fixed.state import blank_state
+from torchstap._model.observations import Observations
+
+# Animals of unequal length, one in two segments, with lone missing fixes and a run of them.
+RAGGED = (["oooxooo", "ooo"], ["ooxxxooooooxo"], ["ooo"])
+
+
+def tiny_batch(chains, states=3, tails="student", patterns=RAGGED, device="cpu", **options):
+    segments = [(animal, marks) for animal, own in enumerate(patterns) for marks in own]
+    missing = np.array([mark == "x" for _, marks in segments for mark in marks])
+    fixes = np.random.default_rng(0).normal(size=(len(missing), 2)) * [1, 0.4] + [3, -2]
+    fixes[missing] = np.nan
+    observations = Observations(
+        fixes, np.array([len(marks) for _, marks in segments]), np.array([animal for animal, _ in segments])
+    )
+    options.setdefault("block", 4)
+    return Batch(observations, Spec(states, tails, 0.8, 0.2), chains, torch.device(device), **options)
+
+
+def arrays(state):
+    return {name: tensor.cpu().numpy() for name, tensor in state.tensors().items()}
+
+
+def transition_rows(drawn):
+    """[chain, animal, state, state]"""
+    odds = drawn["odds"][:, None] + drawn["spread"][:, None] * drawn["deviation"]
+    rows = [np.insert(odds[:, :, state], state, 0, axis=-1) for state in range(odds.shape[2])]
+    return special.softmax(np.stack(rows, 2), axis=-1)
+
+
+def draw_joint(batch, rng):
+    """A state for every chain and its own steps, which ``batch`` holds from now on."""
+    model, observations = batch.model, batch.observations
+    common, own = (batch.chains, model.states), (batch.chains, batch.animals, model.states)
+    sigma = stats.invwishart.rvs(4, model.sigma_scale * np.eye(2), np.prod(common), rng)
+    df = stats.gamma(2, scale=10)
+    point_animal = np.repeat(observations.segment_animal, observations.segment_points)
+    variance = np.array([np.nanvar(observations.fixes[point_animal == a], 0) for a in range(batch.animals)])
+    drawn = {
+        "pull": rng.random(common),
+        "drift": rng.normal(0, (4 * model.squared_step) ** 0.5, (*common, 2)),
+        "sigma": sigma.reshape(*common, 4)[..., [0, 1, 3]],
+        "frame": rng.integers(2, size=common).astype(float),
+        "df": df.ppf(rng.uniform(df.cdf(2), 1, common)),
+        "odds": rng.normal(-2, 2.5, (*common, model.states - 1)),
+        "spread": abs(rng.normal(size=(*common, model.states - 1))),
+        "attractor": rng.normal(size=(*own, 2)) * np.sqrt(4 * variance + model.squared_step)[:, None],
+        "deviation": rng.normal(size=(*own, model.states - 1)),
+    }
+    rows, slot = transition_rows(drawn), np.zeros((batch.chains, batch.steps), int)
+    for step, animal in enumerate(observations.step_animal):
+        chances = rows[np.arange(batch.chains), animal, slot[:, step - 1]]
+        logits = np.log(chances) * ~observations.starts_segment[step]
+        slot[:, step] = (logits + rng.gumbel(size=common)).argmax(1)
+    tensors = {
+        name: batch.tensor(np.ascontiguousarray(value)) for name, value in (drawn | {"slot": slot}).items()
+    }
+    return with_new_data(batch, blank_state(batch, **tensors), rng)
+
+
+def _law(batch, drawn, step, position, bearing):
+    """The centre of a step as a complex number, the turn of its noise, the noise's Cholesky factor, and df."""
+    observations, chain, slot = batch.observations, np.arange(batch.chains), drawn["slot"][:, step]
+    animal = observations.step_animal[step]
+    own = np.repeat(observations.segment_animal, observations.segment_points) == animal
+    attractor = (drawn["attractor"][chain, animal, slot] + np.nanmean(observations.fixes[own], 0)) @ [1, 1j]
+    pull, drift, sigma, frame, df = (
+        drawn[name][chain, slot] for name in ("pull", "drift", "sigma", "frame", "df")
+    )
+    centre = pull * (attractor - position) + np.exp(1j * bearing) * (drift @ [1, 1j])
+    return centre, np.exp(1j * frame * bearing), np.linalg.cholesky(sigma[:, [[0, 1], [1, 2]]]), df
+
+
+def with_new_data(batch, state, rng):
+    """With every seen step and unknown bearing drawn anew. Where an animal is found after a gap is given."""
+    observations, drawn = batch.observations, arrays(state)
+    steps, known = np.zeros((7, batch.chains, batch.steps)), False
+    for step, point in enumerate(observations.step_point):
+        if np.isnan(observations.displacements[step, 0]):
+            known = False
+            continue
+        if observations.starts_segment[step] or not known:
+            position = np.full(batch.chains, observations.fixes[point] @ [1, 1j])
+            bearing = rng.uniform(-np.pi, np.pi, batch.chains)
+        centre, turn, root, df = _law(batch, drawn, step, position, bearing)
+        noise = (root @ rng.normal(size=(batch.chains, 2, 1)))[..., 0] @ [1, 1j]
+        move = centre + turn * noise * (np.sqrt(df / rng.chisquare(df)) if batch.model.student else 1)
+        steps[..., step] = (
+            move.real,
+            move.imag,
+            position.real,
+            position.imag,
+            bearing,
+            np.cos(bearing),
+            np.sin(bearing),
+        )
+        position, bearing, known = position + move, np.angle(move), True
+    batch.laid = batch.lay_out(batch.tensor(steps))
+    bearing = batch.tensor(steps[4])[:, batch.loose_step]
+    return laid_anew(batch, replace(state, bearing=bearing)), steps
+
+
+def densities(batch, state, steps):
+    """[chain, step] squared distances, log-densities and bearings; NaN for a step that is not seen."""
+    drawn, bearings = arrays(state), steps[4].copy()
+    bearings[:, batch.loose_step.cpu()] = drawn["bearing"]
+    found = np.full((3, batch.chains, batch.steps), np.nan)
+    for step in np.flatnonzero(~np.isnan(batch.observations.displacements[:, 0])):
+        dx, dy, x, y = steps[:4, :, step]
+        centre, turn, root, df = _law(batch, drawn, step, x + 1j * y, bearings[:, step])
+        noise = (dx + 1j * dy - centre) / turn
+        square = (np.linalg.solve(root, np.stack([noise.real, noise.imag], -1)[..., None]) ** 2).sum((1, 2))
+        tail = (df / 2 + 1) * np.log1p(square / df) if batch.model.student else square / 2
+        found[..., step] = (
+            square,
+            -tail - np.log(2 * np.pi * root[:, 0, 0] * root[:, 1, 1]),
+            bearings[:, step],
+        )
+    return found
+
+
+def statistics(batch, state, steps):
+    """Per chain, functions of the state and the data that ignore how the states are numbered."""
+    drawn, observations, loose = arrays(state), batch.observations, batch.loose_step.cpu().numpy()
+    square, log_density, bearing = densities(batch, state, steps)
+    slot, chain, (xx, xy, yy) = (
+        drawn["slot"],
+        np.arange(batch.chains)[:, None],
+        np.moveaxis(drawn["sigma"], -1, 0),
+    )
+    later, seen = np.flatnonzero(~observations.starts_segment), ~np.isnan(square[0])
+    per_state = {
+        "pull": drawn["pull"],
+        "log pull": np.log(drawn["pull"]),
+        "drift": np.log((drawn["drift"] ** 2).sum(-1)),
+        "log det sigma": np.log(xx * yy - xy**2),
+        "correlation": xy**2 / (xx * yy),
+        "frame": drawn["frame"],
+        "attractor": np.log(drawn["attractor"] ** 2).mean((1, 3)),
+    }
+    if batch.model.student:
+        per_state |= {"log df": np.log(drawn["df"] - 2), "its spread": (np.log(drawn["df"] - 2) - 2.5) ** 2}
+    found = {name: values[chain, slot] for name, values in per_state.items()} | {
+        "pull of any state": drawn["pull"],
+        "log-likelihood": log_density[:, seen],
+        "distance": np.log1p(square[:, seen]),
+        "far out": square[:, seen] > 9,
+        "distance at unknown bearings": np.log1p(square[:, loose]),
+        "unknown bearing": np.abs(bearing[:, loose]),
+    }
+    if batch.slots > 1:
+        chance = transition_rows(drawn)[
+            chain, observations.step_animal[later], slot[:, later - 1], slot[:, later]
+        ]
+        found |= {
+            "stays": slot[:, later] == slot[:, later - 1],
+            "stays in gaps": (slot[:, later] == slot[:, later - 1])[:, ~seen[later]],
+            "same state": slot[:, :, None] == slot[:, None],
+            "log chance of the path": np.log(chance),
+            "odds": drawn["odds"],
+            "odds' spread": (drawn["odds"] + 2) ** 2,
+            "spread": drawn["spread"],
+            "log spread": np.log(drawn["spread"]),
+            "deviation": drawn["deviation"],
+            "deviation's spread": drawn["deviation"] ** 2,
+        }
+    return {name: value.reshape(batch.chains, -1).mean(1) for name, value in found.items()}
+
+
+def drift(batch, move, rounds, seed=0):
+    """Geweke's test from exact starts, as in tests/hdp/joint.py: each statistic's change in Monte Carlo errors."""
+    rng = np.random.default_rng(seed)
+    torch.manual_seed(seed)
+    state, steps = draw_joint(batch, rng)
+    before, after = statistics(batch, state, steps), []
+    for number in range(rounds):
+        state = move(state)
+        if number >= rounds // 2:
+            after.append(statistics(batch, state, steps))
+        state, steps = with_new_data(batch, state, rng)
+    changes = {name: np.mean([one[name] for one in after], 0) - value for name, value in before.items()}
+    return {name: change.mean() / (stats.sem(change) + 1e-12) for name, change in changes.items()}

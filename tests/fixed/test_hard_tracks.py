@@ -1,0 +1,80 @@
+"""Tracks that strain the model give finite numbers, and a verdict that names the trouble."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchstap as ts
+from tests.fixed.support import SHORT, fit, walk
+from torchstap import predict
+
+
+def track(steps, animal="a"):
+    """From complex steps."""
+    places = np.cumsum(steps)
+    return pd.DataFrame({"animal": animal, "x": places.real, "y": places.imag})
+
+
+def noise(steps, seed=0):
+    return np.random.default_rng(seed).normal(size=(steps, 2)) @ [1, 1j]
+
+
+def assert_finite(run):
+    found = run.behaviors()
+    assert np.isfinite(found.summary.loc[:, "time":].to_numpy(float)).all()
+    assert np.isfinite(found.transitions[["probability", "low", "high"]]).all(axis=None)
+    assert np.isfinite(run.criteria()).all() and np.isfinite(predict.forecast(run, 2)["radius_95"]).all()
+
+
+@pytest.mark.parametrize("tails", ["student", "normal"])
+def test_half_the_steps_have_length_zero(tails):
+    run = fit(track(20 * noise(600) * (np.arange(600) // 10 % 2)), tails=tails, **SHORT)
+    assert_finite(run)
+    assert "Behavior 1 has collapsed onto repeated positions" in run.diagnostics().verdict
+
+
+@pytest.mark.parametrize("tails", ["student", "normal"])
+def test_a_migration_keeps_its_smallest_steps(tails):
+    legs = [noise(200), 100 * noise(200, 1), 1e5 + 1e4 * noise(40, 2), noise(200, 3)]
+    run = fit(track(np.concatenate(legs)), 3, tails=tails, **SHORT | {"warmup": 96})
+    assert_finite(run)
+    np.testing.assert_allclose(run.behaviors().summary["scatter"][:2], [1, 100], rtol=0.2)
+
+
+def test_thousands_of_tiny_tracks():
+    steps = noise(15_000).reshape(3000, 5) * np.where(np.arange(3000) % 2, 30, 1)[:, None]
+    frame = track(steps.ravel(), np.repeat(np.arange(3000), 5))
+    run = fit(frame, **SHORT | {"draws": 4})
+    assert_finite(run)
+    np.testing.assert_allclose(run.behaviors().summary["time"], 0.5, atol=0.02)
+    assert len(run.behaviors().table) == 6000 and (run.behaviors().table["steps"] == 0).any()
+
+
+def test_a_few_wild_steps_are_named():
+    steps = noise(500)
+    steps[[50, 200, 300, 420]] *= 300
+    verdict = fit(track(steps), tails="normal", **SHORT | {"warmup": 96}).diagnostics().verdict
+    assert "Behavior 2 is a few outliers: about 4 long steps" in verdict
+
+
+def test_too_many_states_are_named_and_still_reported(tmp_path):
+    run = fit(track(noise(300)), 4, **SHORT | {"warmup": 96, "draws": 40}, out=tmp_path)
+    assert "The tracks do not fill 4 states" in run.diagnostics().verdict
+    assert_finite(run)
+    assert run.write_results().exists() and len(ts.load(tmp_path).behaviors().summary) == 4
+
+
+def test_one_state_is_a_baseline(tmp_path):
+    run = fit(walk(steps=60).drop([7, 8, 100]), 1, **SHORT, out=tmp_path)
+    assert_finite(run)
+    assert run.write_results().exists()
+    assert (
+        predict.decode(run, walk(steps=20, seed=1).assign(animal=lambda f: "b" + f["animal"]))["probability"]
+        == 1
+    ).all()
+
+
+def test_tracks_without_two_fixes_in_a_row_are_refused():
+    frame = walk(steps=40).groupby("animal").nth(slice(None, None, 2))
+    with pytest.raises(ts.TorchstapError, match="longer step"):
+        ts.fit(ts.read_tracks(frame, crs="planar", step="1h"), states=2)

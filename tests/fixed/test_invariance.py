@@ -1,0 +1,102 @@
+"""Each move and the whole sweep keep the joint law of parameters and data, and planted bugs do not."""
+
+import inspect
+
+import numpy as np
+import pytest
+import torch
+
+from tests.fixed.joint import densities, draw_joint, drift, tiny_batch
+from tests.hdp.joint import departures
+from torchstap._fixed.conditionals import movement, paths, tails, transitions
+from torchstap._fixed.moves import MOVES, Move, sweep
+from torchstap._gibbs import newton
+
+CHAINS, ROUNDS = 2000, 6
+
+
+def found_by(moves, chains=CHAINS, rounds=ROUNDS, **options):
+    batch = tiny_batch(chains, **options)
+    with torch.inference_mode():
+        return departures(drift(batch, lambda state: sweep(batch, state, moves)[0], rounds))
+
+
+@pytest.mark.parametrize("move", MOVES, ids=lambda move: move.name)
+def test_each_move_keeps_the_posterior_and_moves(move):
+    assert found_by([move]) == {}
+    batch = tiny_batch(50)
+    before, _ = draw_joint(batch, np.random.default_rng(0))
+    after = sweep(batch, before, [move])[0].tensors()
+    changed = [(after[name] != value).reshape(50, -1).any(1) for name, value in before.tensors().items()]
+    assert torch.stack(changed).any(0).double().mean() > 0.5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"tails": "normal", "states": 2},
+        {"states": 1},
+        {"slices": True, "states": 2, "memory_budget": 3_000_000},
+    ],
+    ids=str,
+)
+def test_the_whole_sweep_keeps_the_posterior(options, device):
+    assert found_by(MOVES, rounds=12, device=device, **options) == {}
+
+
+BUGS = {
+    "the weights' shape": (
+        "movement",
+        movement.sample_sums,
+        "ManyGammas(half + 1,",
+        "ManyGammas(half + 0.5,",
+    ),
+    "loose steps left out": (
+        "movement",
+        movement.sample_sums,
+        ".expand_as(products), products)",
+        ".expand_as(products), 0 * products)",
+    ),
+    "the pull's Jacobian": ("movement", movement.resample_pull, "height + pull.log()", "height"),
+    "a lattice that leans": ("movement", movement.resample_pull, "(offset * _POINTS).floor()", "20"),
+    "the wrong frame": (
+        "movement",
+        movement.quadratic_form,
+        "[1 - state.frame, state.frame]",
+        "[state.frame, 1 - state.frame]",
+    ),
+    "df's Jacobian": ("tails", tails._target, "height = (\n        log_excess", "height = (\n        0"),
+    "Newton's way back": ("uncentred", newton.newton_move, "(noise.square() - back.square())", "(0 * noise)"),
+    "the spread's Jacobian": ("centred", transitions.resample_centred, "(new / state.spread).log()", "0"),
+    "the spread's sign": ("uncentred", transitions.resample_uncentred, " * spread.sign()[:, None]", ""),
+    "rows and columns": ("paths", paths.resample_paths, "batch.others).float()", "batch.others).mT.float()"),
+    "the likeliest bearing": ("paths", paths.with_path, "[:, 0].mT)", "[:, 0].mT * 2)"),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught(bug, monkeypatch):
+    name, function, right, wrong = BUGS[bug]
+    source, scope = inspect.getsource(function), dict(function.__globals__)
+    assert source.count(right) == 1
+    exec(source.replace(right, wrong), scope)
+    (move,) = (move for move in MOVES if move.name == name)
+
+    def planted(batch, state):
+        with monkeypatch.context() as patch:  # only now, since laying out the exact draws uses some of them
+            patch.setattr(function, "__code__", scope[function.__name__].__code__)
+            return move.function(batch, state)
+
+    assert found_by([Move(name, planted)])
+
+
+@pytest.mark.parametrize("tails", ["student", "normal"])
+def test_the_log_likelihood_is_that_of_the_seen_steps(tails):
+    batch = tiny_batch(20, tails=tails, memory_budget=30_000)
+    state, steps = draw_joint(batch, np.random.default_rng(0))
+    state, _ = sweep(batch, state)
+    each = np.nan_to_num(densities(batch, state, steps)[1])
+    expected = each @ np.eye(batch.animals)[batch.observations.step_animal]
+    assert len(batch.step_at) > 1
+    np.testing.assert_allclose(state.log_likelihood, expected, rtol=1e-4, atol=1e-4)
