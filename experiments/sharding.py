@@ -74,7 +74,7 @@ def exchanged(team, sharing, dogs, fixes, sweeps=64):
     tracks = ts.read_tracks(pack_of_dogs(dogs, fixes))
     plan = make_plan(tracks, Settings(sharing=sharing, chains=1, warmup=0, seed=0), team.size)
     with held_settings(CPU):
-        sampler = Loop(plan, team, CPU, None).kernel
+        sampler = Loop(plan, team, CPU, None, {}).kernel
         state = sampler.start()
         before = sampler.batch.all_shards.bytes_sent
         for sweep in range(sweeps):

@@ -48,15 +48,18 @@ def reader(tmp_path, monkeypatch, export, shared_fits):
     """A reader's folder with collars.csv, where fits are short and equal ones in memory are made once."""
     begin = _fitting.begin
 
-    def briefly(tracks, settings, folder, *flags):
+    def briefly(plan, folder, *flags):
         lengths = {"chains": 2, "warmup": 20, "draws": 10, "thin": 1}
-        shorter = {name: min(getattr(settings, name), most) for name, most in lengths.items()}
-        settings = replace(settings, **shorter, seed=1, compile=False)
-        key = (repr(settings), tracks.planar.tobytes())
+        shorter = {name: min(getattr(plan.settings, name), most) for name, most in lengths.items()}
+        settings = replace(plan.settings, **shorter, max_draws=None, seed=1, compile=False)
+        plan, key = (
+            replace(plan, settings=settings, provisional=False),
+            (repr(settings), plan.tracks.planar.tobytes()),
+        )
         if folder is not None:
-            return begin(tracks, settings, folder, *flags)
+            return begin(plan, folder, *flags)
         if key not in shared_fits:
-            shared_fits[key] = begin(tracks, settings, None, *flags)
+            shared_fits[key] = begin(plan, None, *flags)
         return shared_fits[key]
 
     monkeypatch.setattr(_fitting, "begin", briefly)

@@ -66,7 +66,7 @@ BUGS = {
         "[1 - state.frame, state.frame]",
         "[state.frame, 1 - state.frame]",
     ),
-    "df's Jacobian": ("tails", tails._target, "height = (\n        log_excess", "height = (\n        0"),
+    "df's Jacobian": ("tails", tails._target, "height = log_excess", "height = 0"),
     "Newton's way back": ("uncentred", newton.newton_move, "(noise.square() - back.square())", "(0 * noise)"),
     "the spread's Jacobian": ("centred", transitions.resample_centred, "(new / state.spread).log()", "0"),
     "the spread's sign": ("uncentred", transitions.resample_uncentred, " * spread.sign()[:, None]", ""),

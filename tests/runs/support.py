@@ -14,7 +14,9 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import torchstap as ts
 from experiments import sharding
+from tests.fixed import support as fixed
 from torchstap._cli import main
+from torchstap._fixed.warmup import search
 from torchstap._hdp.kernel import Sampler
 from torchstap._model.settings import SHARING
 from torchstap._runs.machine.launch import Launch
@@ -204,3 +206,10 @@ def measure_exchange(path):
 
 def fit_case(case, answer, folder):
     sharding.fit_case(case, answer, folder, chains=96, warmup=0, draws=12, thin=10, seed=0)
+
+
+def fit_fixed(folder):
+    """Many short chains with a fixed number of states, on a sample in the search, and with a verdict on the way."""
+    search._SAMPLE = 200
+    frame = fixed.walk(steps=40).drop([5, 50, 51])
+    fixed.fit(frame, out=folder, chains=64, warmup=48, max_draws=10, thin=4)

@@ -67,7 +67,7 @@ def test_flags_arrive_as_the_settings_that_python_would_give(answer, meant, comm
     flags = ["--compile", answer, "--memory-budget", "2MiB", "--slices", "--no-standardize", "--no-progress"]
     assert command("fit", tiny_csv, "--crs", "planar", "--out", "run", "--behaviors", 2, *flags).code == 0
     expected = Settings(compile=meant, memory_budget=2**21, slices=True, standardize=False, behaviors=2)
-    assert given == [(expected, Path("run"), False, False)]
+    assert given == [(expected, Path("run"), False, False, None)]
 
 
 @pytest.mark.parametrize(("text", "size"), [("512MiB", 1 << 29), ("1.5 GB", 3 << 29), (2e9, 2 * 10**9)])

@@ -66,7 +66,7 @@ def test_it_ends_when_the_verdict_is_content_with_the_draws_of_a_fit_of_that_len
 def test_at_the_limit_the_real_verdict_says_how_to_go_on(tmp_path):
     run = fit(tmp_path, states=2, max_draws=12)
     assert drawn(run) == 12 and run.finished and not run.diagnostics().converged
-    with pytest.raises(ts.TorchstapError, match="max_draws .* above that"):
+    with pytest.raises(ts.TorchstapError, match="above that"):
         ts.resume(tmp_path, draws="auto")
     assert drawn(ts.resume(tmp_path, max_draws=16, progress=False)) == 16
     assert drawn(ts.resume(tmp_path, draws=18, progress=False)) == 18

@@ -62,13 +62,8 @@ def reads_in_sweeps(tracks, folder, monkeypatch, **options):
 
         patch.setattr(Sampler, "advance", support.at_sweep(0, forget_the_start))
         patch.setattr(loop, "BATCH_SECONDS", np.inf)
-        begin(
-            tracks,
-            Settings(warmup=4, draws=3, device="cpu", checkpoint_every=1e9, **options),
-            folder,
-            False,
-            False,
-        )
+        settings = Settings(warmup=4, draws=3, device="cpu", checkpoint_every=1e9, **options)
+        begin(make_plan(tracks, settings), folder, False, False, None)
     return reads.count + transfers.count
 
 
@@ -109,7 +104,9 @@ def test_memory_does_not_grow_with_the_draws_and_the_estimate_covers_the_disk(mo
 
     def peak(draws):
         try:
-            begin(tracks, replace(settings, draws=draws), tmp_path / str(draws), False, False)
+            begin(
+                make_plan(tracks, replace(settings, draws=draws)), tmp_path / str(draws), False, False, None
+            )
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import torchstap as ts
 from experiments import sharding as study
@@ -17,6 +18,8 @@ from tests.runs import support
 from tests.runs.support import KILL, KILLED, assert_same_draws, finish, start
 from torchstap._base.errors import InputError
 from torchstap._model.settings import SHARING, Settings
+from torchstap._posterior.diagnostics.monitored import quantities_of
+from torchstap._run import record_of
 from torchstap._runs.machine.sharding import balance, merge
 from torchstap._runs.plan import make_plan
 
@@ -143,3 +146,16 @@ def test_the_posterior_of_two_processes_is_the_known_one(tmp_path):
     both(support.fit_case, case, answer, tmp_path)
     found = study.discrepancies(ts.load(tmp_path), answer)
     assert found["standard errors"].max() < study.LIMIT, found
+
+
+def test_a_fixed_number_of_states_has_the_posterior_of_one_process(tmp_path):
+    """Chains are independent after warm-up, so the spread of their means gives the Monte Carlo error."""
+    both(support.fit_fixed, tmp_path / "two")
+    assert finish(start(support.fit_fixed, tmp_path / "one")) == 0
+    runs = [ts.load(tmp_path / name) for name in ("one", "two")]
+    assert all(run.finished for run in runs)
+    one, two = (
+        np.concatenate([own.draws.mean(1) for own in quantities_of(record_of(run).fitted)], 1) for run in runs
+    )
+    varies = np.ptp([*one, *two], axis=0) > 0
+    assert stats.ttest_ind(one[:, varies], two[:, varies], equal_var=False).pvalue.min() > 1e-4 / varies.sum()
