@@ -1,8 +1,9 @@
 """How fast is a sweep, beside jax-moseq and dynamax, on the same machine in the same run?
 
-    python experiments/benchmark.py [--dogs maremma.csv] [--device cuda] [--parts sweep compile fit]
+    python experiments/benchmark.py [--dogs maremma.csv] [--elk elk.csv] [--device cuda] [--parts sweep fit]
 
-The workload is six tracks of 4,800 steps, 4 chains and 16 states, with shared parameters. The peers
+The workload is six tracks of 4,800 steps, 4 chains and 16 states, with shared parameters. The parts
+that begin with "fixed" have 3 states in common instead. The peers
 come from the `benchmark` extra and are left out if it is not installed. With --device cuda, the
 sampler's correctness tests run on the GPU first (they need the `test` extra).
 """
@@ -27,11 +28,12 @@ from torch.utils._pytree import tree_leaves
 
 import torchstap as ts
 from torchstap._hdp.conditionals.paths import resample_paths
+from torchstap._model.pack import pack_of_dogs
 from torchstap._runs.machine.devices import choose_device, held_settings
 
-CHAINS, STATES = 4, 16
+CHAINS, STATES, FIXED_STATES = 4, 16, 3
 REPEATS = 16  # of a call that is the same each time
-PARTS = ("sweep", "compile", "fit")
+PARTS = ("sweep", "compile", "fit", "fixed-sweep", "fixed-fit", "fixed-scale")
 
 
 class Traffic(TorchDispatchMode):
@@ -52,15 +54,15 @@ def repeated(call):
     return lambda: [call() for _ in range(REPEATS)]
 
 
-def peer_calls(plan):
+def peer_calls(plan, states):
     if not all(importlib.util.find_spec(name) for name in ("jax_moseq", "dynamax")):
         print('The peers are left out: pip install ".[benchmark]" brings them.')
         return {}
     fixes = pd.DataFrame(plan.observations.fixes).interpolate().to_numpy()
     tracks = np.tile(fixes.reshape(plan.observations.animals, -1, 2), (CHAINS, 1, 1))
     return {
-        "jax-moseq sweep": repeated(peers.moseq_sweep(tracks, STATES)),
-        "dynamax paths": repeated(peers.dynamax_paths(len(tracks), tracks.shape[1] - 1, STATES)),
+        "jax-moseq sweep": repeated(peers.moseq_sweep(tracks, states)),
+        "dynamax paths": repeated(peers.dynamax_paths(len(tracks), tracks.shape[1] - 1, states)),
     }
 
 
@@ -72,7 +74,7 @@ def time_sweeps(tracks, device, rounds):
         "compiled sweep": cycle_of_sweeps(compiled, swept),
         "eager sweep": cycle_of_sweeps(eager, swept),
         "compiled paths": repeated(lambda: resample_paths(compiled.batch, swept.state)),
-        **peer_calls(plan),
+        **peer_calls(plan, STATES),
     }
     calls = dict.fromkeys(work, REPEATS) | dict.fromkeys(("compiled sweep", "eager sweep"), eager.cycle)
     each = {name: total / calls[name] for name, total in side_by_side(work, device, rounds).items()}
@@ -87,6 +89,23 @@ def time_sweeps(tracks, device, rounds):
         if theirs in each:
             print(f"{ours}: {each[theirs] / each[ours]:.1f} times as fast as {theirs}")
     report_traffic(work["eager sweep"], eager.cycle, swept.state, each, device)
+
+
+def time_fixed_sweeps(tracks, device, rounds):
+    plan, compiled = sampler_for(tracks, device, True, states=FIXED_STATES, warmup=48)
+    _, eager = sampler_for(tracks, device, False, states=FIXED_STATES, warmup=48)
+    swept = compiled.start()
+    for number in range(plan.settings.warmup):
+        swept, _ = compiled.advance(swept, number)
+    work = {
+        "compiled sweep": repeated(lambda: compiled.advance(swept, plan.settings.warmup)),
+        "eager sweep": repeated(lambda: eager.advance(swept, plan.settings.warmup)),
+    }
+    peer = {name: call for name, call in peer_calls(plan, FIXED_STATES).items() if name == "jax-moseq sweep"}
+    each = side_by_side(work | peer, device, rounds)
+    for name, total in each.items():
+        ratio = f", {each['jax-moseq sweep'] / total:.1f} times as fast" if peer and name in work else ""
+        print(f"{FIXED_STATES} states, {name:18}{total / REPEATS * 1e3:8.1f} ms{ratio}", flush=True)
 
 
 def report_traffic(eager_cycle, sweeps, state, each, device):
@@ -125,23 +144,12 @@ def time_compiling(environment):
         print(f"compiling, {label}: {float(done.stdout):.0f} s")
 
 
-def time_fit(tracks, device, environment, scratch):
-    """`torchstap fit` at its defaults, from the command to the report."""
+def command_to_report(tracks, flags, device, environment, scratch):
+    """`torchstap fit`: its seconds, the most bytes that it held, and its run."""
     source, out = scratch / "tracks.csv", scratch / "run"
-    tracks.to_frame()[["animal", "time", "x", "y"]].to_csv(source, index=False)
-    options = [
-        "--crs",
-        "planar",
-        "--max-gap",
-        "48",
-        "--priors",
-        "paper",
-        "--seed",
-        "0",
-        "--device",
-        str(device),
-    ]
-    command = [sys.executable, "-m", "torchstap", "fit", source, "--out", out, *options]
+    tracks.to_frame()[["animal", *["time"] * bool(tracks.interval), "x", "y"]].to_csv(source, index=False)
+    options = ["--crs", "planar", "--max-gap", "48", "--seed", "0", "--device", str(device), "--overwrite"]
+    command = [sys.executable, "-m", "torchstap", "fit", source, "--out", out, *options, *map(str, flags)]
     began, peak = time.perf_counter(), 0
     with psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
@@ -150,7 +158,28 @@ def time_fit(tracks, device, environment, scratch):
     elapsed = time.perf_counter() - began
     if process.returncode:
         sys.exit("The fit failed.")
-    effective = ts.load(out).diagnostics().table["ess_bulk"]
+    return elapsed, peak, ts.load(out)
+
+
+def time_both_models(name, tracks, *where):
+    """At their defaults. Each compiles what the other has not, as a user's first fit would."""
+    for model, flags in (("the paper's model", []), (f"{FIXED_STATES} states", ["--states", FIXED_STATES])):
+        elapsed, _, run = command_to_report(tracks, flags, *where)
+        print(f"{name}, {model}: {elapsed:.0f} s, {run.diagnostics().status}; {run}", flush=True)
+
+
+def time_many_animals(*where):
+    flags = ["--states", FIXED_STATES, "--warmup", 24, "--draws", 8, "--thin", 1, "--compile", "no"]
+    elapsed, peak, _ = command_to_report(ts.read_tracks(pack_of_dogs(1000, 2001)), flags, *where)
+    print(
+        f"1,000 animals of 2,000 steps, 32 sweeps: {elapsed:.0f} s, at most {peak / 2**30:.2f} GiB",
+        flush=True,
+    )
+
+
+def time_fit(tracks, *where):
+    elapsed, peak, run = command_to_report(tracks, ["--priors", "paper"], *where)
+    effective = run.diagnostics().table["ess_bulk"]
     print(f"the default fit, command to report: {elapsed:.0f} s, at most {peak / 2**30:.2f} GiB")
     print(
         f"effective draws per second of that: median {effective.median() / elapsed:.2f}, "
@@ -169,6 +198,7 @@ def main():
     parser.add_argument(
         "--dogs", type=Path, help="the paper's tracks; by default, simulated ones of that size"
     )
+    parser.add_argument("--elk", type=Path, help="a small study, to time whole fits of too")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--rounds", type=int, default=9)
@@ -182,10 +212,11 @@ def main():
     if device.type == "cuda":
         check_on_gpu()
     print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads", flush=True)
-    if "sweep" in arguments.parts:
-        with held_settings(device):
-            torch.manual_seed(0)
-            time_sweeps(tracks, device, arguments.rounds)
+    for part, timed in (("sweep", time_sweeps), ("fixed-sweep", time_fixed_sweeps)):
+        if part in arguments.parts:
+            with held_settings(device):
+                torch.manual_seed(0)
+                timed(tracks, device, arguments.rounds)
     with tempfile.TemporaryDirectory() as scratch:
         # The fit finds its kernels cached if the compiling was timed, and compiles them otherwise.
         environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": str(Path(scratch) / "kernels")}
@@ -193,6 +224,12 @@ def main():
             time_compiling(environment)
         if "fit" in arguments.parts:
             time_fit(tracks, device, environment, Path(scratch))
+        if "fixed-fit" in arguments.parts:
+            studies = {"dogs": tracks} | ({"elk": ts.read_tracks(arguments.elk)} if arguments.elk else {})
+            for name, study in studies.items():
+                time_both_models(name, study, device, environment, Path(scratch))
+        if "fixed-scale" in arguments.parts:
+            time_many_animals(device, environment, Path(scratch))
 
 
 if __name__ == "__main__":

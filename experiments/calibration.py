@@ -1,9 +1,10 @@
 """Simulation-based calibration: is the truth ranked uniformly among the posterior's draws?
 
-    python experiments/calibration.py [--data-sets 200] [--device cuda]
+    python experiments/calibration.py [--models parameters student] [--data-sets 200] [--device cuda]
 
 Each data set is simulated from the prior by the tests' own simulator, and fitted by one chain of the
-whole sampler from its usual start, warm-up search included. Exits with 1 if any quantity's ranks are
+whole sampler from its usual start. The paper's model has its warm-up search too. That of a fixed number of states
+compares chains on one data set, so it is left out. Exits with 1 if any quantity's ranks are
 not uniform.
 """
 
@@ -16,10 +17,13 @@ import torch
 from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.fixed import joint as fixed
 from tests.hdp.joint import draw_joint, statistics, tiny_batch
+from torchstap._fixed.moves import sweep
+from torchstap._fixed.warmup.start import first_state
 from torchstap._gibbs.steps import steps_through
 from torchstap._hdp.kernel import Sampler
-from torchstap._model.settings import SHARING
+from torchstap._model.settings import SHARING, TAILS
 from torchstap._runs.machine.devices import held_settings
 
 TRACKS = (["ooooxooooooo", "oooooo"], ["ooooooxxxoooooooooooo"])  # o: observed, x: missing
@@ -39,9 +43,23 @@ def without_the_truth(batch, steps):
     )
 
 
-def ranks(sharing, arguments):
-    """By quantity, each data set's rank of the truth among its draws, with ties broken at random."""
-    rng, device = np.random.default_rng(arguments.seed), torch.device(arguments.device)
+def is_kept(number, arguments):
+    return number >= arguments.warmup and (number - arguments.warmup + 1) % arguments.thin == 0
+
+
+def fixed_statistics(tails, arguments, rng, device):
+    """Those of the truth, and of each draw."""
+    batch = fixed.tiny_batch(arguments.data_sets, 3, tails, TRACKS, device, block=8)
+    truth, steps = fixed.draw_joint(batch, rng)
+    state, draws = first_state(batch), []
+    for number in range(arguments.warmup + (BINS - 1) * arguments.thin):
+        state, _ = sweep(batch, state, climb=number < arguments.warmup // 4)
+        if is_kept(number, arguments):
+            draws.append(fixed.statistics(batch, state, steps))
+    return fixed.statistics(batch, truth, steps), draws
+
+
+def paper_statistics(sharing, arguments, rng, device):
     batch = tiny_batch(sharing, arguments.data_sets, TRACKS, max_states=4, atoms=8, device=device)
     truth = draw_joint(batch, rng)
     sampler = Sampler(batch.observations, batch.model, chains=batch.chains, warmup=0, device=device)
@@ -49,27 +67,34 @@ def ranks(sharing, arguments):
     sampler.warmup = arguments.warmup // 4  # the search, then exact sweeps to forget it
     for number in range(arguments.warmup + (BINS - 1) * arguments.thin):
         swept, _ = sampler.advance(swept, number)
-        if number >= arguments.warmup and (number - arguments.warmup + 1) % arguments.thin == 0:
+        if is_kept(number, arguments):
             draws.append(statistics(batch, swept.state))
+    return statistics(batch, truth), draws
+
+
+def ranks(model, arguments):
+    """By quantity, each data set's rank of the truth among its draws, with ties broken at random."""
+    rng, device = np.random.default_rng(arguments.seed), torch.device(arguments.device)
+    truth, draws = (paper_statistics if model in SHARING else fixed_statistics)(model, arguments, rng, device)
     found = {}
-    for name, value in statistics(batch, truth).items():
+    for name, value in truth.items():
         gaps = np.array([draw[name] for draw in draws]) - value
         found[name] = (gaps < -1e-9).sum(0) + rng.integers((abs(gaps) <= 1e-9).sum(0) + 1)
     return found
 
 
-def calibrated(sharing, arguments):
+def calibrated(model, arguments):
     with held_settings(torch.device(arguments.device)):
         torch.manual_seed(arguments.seed)
         histograms = {
-            name: np.bincount(rank, minlength=BINS) for name, rank in ranks(sharing, arguments).items()
+            name: np.bincount(rank, minlength=BINS) for name, rank in ranks(model, arguments).items()
         }
     p_values = {name: stats.chisquare(histogram).pvalue for name, histogram in histograms.items()}
     for name, histogram in histograms.items():
         print(f"  {name:28}", *(f"{count:3}" for count in histogram), f"  p = {p_values[name]:.3f}")
     smallest, limit = min(p_values.values()), FALSE_ALARMS / len(p_values)
     print(
-        f"{sharing}: the smallest p of {len(p_values)} is {smallest:.4f}; below {limit:.4f} would fail",
+        f"{model}: the smallest p of {len(p_values)} is {smallest:.4f}; below {limit:.4f} would fail",
         flush=True,
     )
     return smallest > limit
@@ -80,11 +105,18 @@ def main():
     parser.add_argument("--data-sets", type=int, default=200)
     parser.add_argument("--warmup", type=int, default=400)
     parser.add_argument("--thin", type=int, default=75)
-    parser.add_argument("--sharing", nargs="+", choices=SHARING, default=SHARING)
+    parser.add_argument(
+        "--models",
+        "--sharing",
+        nargs="+",
+        choices=SHARING + TAILS,
+        default=SHARING + TAILS,
+        help="the paper's by their sharing, and a fixed number of states by its tails",
+    )
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    return sum(not calibrated(sharing, arguments) for sharing in arguments.sharing) == 0
+    return sum(not calibrated(model, arguments) for model in arguments.models) == 0
 
 
 if __name__ == "__main__":

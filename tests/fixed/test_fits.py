@@ -1,5 +1,7 @@
 """A fit of simulated tracks finds what made them, and does all that a run can do."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import torchstap as ts
 from tests.fixed.support import DENS, DF, DRIFT, LEAVING, PULL, SCATTER, SHORT, fit, read, walk
 from tests.runs import support
 from torchstap import figures, predict
+from torchstap._run import record_of
 
 WHOLE = walk()
 LOST = (np.random.default_rng(1).random(len(WHOLE)) < 0.1) & WHOLE.groupby("animal").cumcount().between(
@@ -38,7 +41,7 @@ def test_it_converges_and_says_how_the_search_went(run):
 def test_the_parameters_are_those_that_made_the_tracks(run, name, truth):
     """Within about four posterior standard deviations."""
     summary = run.behaviors().summary
-    assert (abs(summary[name] - truth) < summary[f"{name}_high"] - summary[f"{name}_low"]).all()
+    assert (abs(summary[name] - np.array(truth)) < summary[f"{name}_high"] - summary[f"{name}_low"]).all()
     np.testing.assert_allclose(run.behaviors().table[name], np.tile(summary[name], 4))
 
 
@@ -59,7 +62,16 @@ def test_labels_dens_and_switches(run):
 def test_who_shares_a_den(run):
     shared = run.behaviors().sharing("mu")
     assert shared.loc[("a0", 1), ("a1", 1)] > 0.95 and shared.loc[("a0", 1), ("a2", 1)] < 0.001
-    assert 0.2 < shared.loc[("a0", 2), ("a2", 2)] < 0.8  # without a pull the tracks do not say
+
+
+def test_attractors_that_the_tracks_say_nothing_of_are_shared_at_even_odds(run):
+    record = record_of(run)
+    fitted, draws = record.fitted, record.fitted.draws
+    centre, reach = (part[:, None] for part in fitted.model.attractor_prior(fitted.observations))
+    covariance = np.broadcast_to(np.insert(reach**2, 1, 0, axis=-1), (*draws.counts.shape, 3))
+    prior = replace(draws, attractor_law=np.concatenate([centre - draws.attractor, covariance], -1))
+    shared = ts.Run(replace(record, fitted=replace(fitted, draws=prior))).behaviors().sharing("mu")
+    np.testing.assert_allclose(shared, 0.5 + np.eye(8) / 2)
 
 
 def test_draws_by_step_and_for_arviz(run):

@@ -23,7 +23,7 @@ def at_steps(per_step: Tensor, step: Tensor) -> Tensor:
 def first_steps(batch: Padded) -> Tensor:
     """Missing fixes near the line between their neighbours, and first bearings at random."""
     observations = batch.observations
-    points = torch.as_tensor(on_the_line(observations), device=batch.device).repeat(batch.chains, 1, 1)
+    points = torch.as_tensor(_on_the_line(observations), device=batch.device).repeat(batch.chains, 1, 1)
     missing = torch.as_tensor(observations.missing, device=batch.device)
     spread = 0.05 * mean_squared_step(observations) ** 0.5
     points[:, missing] += spread * torch.randn_like(points[:, missing])
@@ -32,8 +32,7 @@ def first_steps(batch: Padded) -> Tensor:
     )
 
 
-def on_the_line(observations: Observations) -> np.ndarray:
-    """[point, 2] with the missing fixes between their neighbours."""
+def _on_the_line(observations: Observations) -> np.ndarray:
     fixes, missing = observations.fixes.copy(), observations.missing
     seen = np.flatnonzero(~np.isnan(fixes[:, 0]))
     for axis in range(2):

@@ -1,57 +1,141 @@
-"""Missing fixes, predicted under given draws.
+"""Missing fixes, predicted by a particle filter across each gap.
 
-The fit has no term for a step with a missing end. Here those steps get theirs, and a short Markov chain for each
-draw moves the missing fixes and those steps' states. All else stays as it was drawn.
+The fit has no term for a step with a missing end, so its states in a gap know nothing of how far the animal
+went. Each particle takes one draw's parameters and its state before the gap, and then makes states and steps of
+its own. It is weighed by the step that closes the gap and by the one after, whose bearing that is. Gaps are
+filled apart from each other.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy.special import logsumexp, softmax
 
-from torchstap._gibbs.choices import choose
-from torchstap._gibbs.layout import Gaps
-from torchstap._gibbs.missing import move_missing
-from torchstap._gibbs.steps import describe_steps, on_the_line
-from torchstap._model.hmm import Hmm
-from torchstap._model.law import log_density
+from torchstap._model.law import Law, log_density
 from torchstap._model.observations import Observations
 
-_ROUNDS, _MOVES = 4, 10  # draws of the states, and moves of the fixes after each
-_CPU = torch.device("cpu")
+# For the steps [gap] that start some gaps: the laws [gap, draw, state], the transitions [gap, draw, state, state],
+# and the state [gap, draw] of the step before.
+Tables = Callable[[np.ndarray], tuple[Law, np.ndarray, np.ndarray]]
+
+_PARTICLES_A_DRAW, _FEWEST_PARTICLES = 8, 512
+_MOST_TIMES = 4  # as many, for a gap of more fixes
+_AT_ONCE = 100_000  # gaps times particles
+_NEAR_THE_END = 0.25  # the share of the fixes that are proposed around the gap's end, and not by a step
 
 
-def fill(observations: Observations, hmm: Hmm, paths: np.ndarray) -> np.ndarray:
-    """[draw, missing, 2] for draws with these chains and ``paths`` [draw, step]."""
-    gaps, path = Gaps.of(observations, _CPU), torch.tensor(paths)
-    law, states = hmm.law.map(np.array).on(_CPU), hmm.initial.shape[-1]
-    steps = _on_lines(observations, gaps).repeat(1, len(path), 1)
-    unseen = torch.as_tensor(np.flatnonzero(np.isnan(observations.displacements[gaps.step, 0])))
-    terms, log_rows = law.terms()[:, :, gaps.animal[unseen]], torch.as_tensor(hmm.transition).log()
-    each = law.map(lambda field: field.flatten(1, 2))
-    for _ in range(_ROUNDS):
-        density = log_density(steps[:, :, unseen, None], terms)
-        for parity in range(2):  # steps that are not neighbours are independent
-            some = gaps.step[unseen] % 2 == parity
-            step = gaps.step[unseen][some]
-            logits = density[:, some] + _given_neighbours(observations, log_rows, path, step)
-            path[:, step] = choose(logits)[..., 0].to(path.dtype)
-        for _ in range(_MOVES):
-            steps, _ = move_missing(gaps, steps, each, gaps.animal * states + path[:, gaps.step])
-    return steps[2:4, :, gaps.missing_place].movedim(0, -1).numpy()
+def fill(observations: Observations, tables: Tables, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """[draw, missing, 2]"""
+    missing, fewest = observations.missing, max(_PARTICLES_A_DRAW * draws, _FEWEST_PARTICLES)
+    first = np.flatnonzero(np.diff(missing, prepend=-2) > 1)
+    sizes, step = (
+        np.diff(first, append=len(missing)),
+        np.searchsorted(observations.step_point, missing[first] - 1),
+    )
+    places = np.empty((draws, len(missing), 2))
+    for size in np.unique(sizes) if draws else ():
+        alike, particles = np.flatnonzero(sizes == size), fewest * min(size, _MOST_TIMES)
+        for some in np.array_split(alike, min(-(-len(alike) * particles // _AT_ONCE), len(alike))):
+            fixes, weights = _cross(observations, step[some], size, particles, *tables(step[some]), rng)
+            chosen = rng.permuted(_resampled(weights, draws, rng), axis=1)
+            places[:, first[some, None] + np.arange(size)] = fixes[np.arange(len(some)), chosen.T]
+    return places
 
 
-def _on_lines(observations: Observations, gaps: Gaps) -> Tensor:
-    """[7, 1, touched]"""
-    fixes, start = on_the_line(observations), observations.step_point
-    moves = fixes[start + 1] - fixes[start]
-    bearing = np.arctan2(moves[:, 1], moves[:, 0])[observations.bearing_step]
-    return describe_steps(*map(torch.as_tensor, (moves.T, fixes[start].T, bearing)))[:, None, gaps.step]
+def _cross(
+    observations: Observations,
+    step: np.ndarray,
+    size: int,
+    particles: int,
+    law: Law,
+    rows: np.ndarray,
+    before: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """[gap, particle, size, 2] fixes and [gap, particle] their log-weights, for gaps of one ``size``."""
+    gap, shape, states = np.arange(len(step))[:, None], (len(step), particles), rows.shape[-1]
+    start, end = (
+        observations.fixes[observations.step_point[step] + ahead][:, None] for ahead in (0, size + 1)
+    )
+    draw = np.broadcast_to(np.arange(particles) % rows.shape[1], shape)
+    chances = np.where(
+        observations.starts_segment[step, None, None], 1 / states, rows[gap, draw, before[gap, draw]]
+    )
+    bearing = observations.bearings[step, None]
+    bearing = np.where(np.isnan(bearing), rng.uniform(-np.pi, np.pi, shape), bearing)
+    scatter, drift = law.trace.mean(1)[:, None] / 2, np.square(law.drift).sum(-1).mean(1)[:, None] / 2
+    fixes, weights = np.broadcast_to(start[:, :, None], (*shape, 1, 2)), np.zeros(shape)
+    for left in range(size, 0, -1):
+        here, variance = fixes[:, :, -1], left * scatter + left**1.5 * drift
+        state = (chances.cumsum(-1)[..., :-1] < rng.random((*shape, 1))).sum(-1)
+        own = law[gap, draw, state]
+        stepped = here + np.stack(own.sample(here, bearing, rng), -1)
+        spread = np.sqrt(variance[gap, 0, rng.integers(states, size=shape)] / rng.exponential(size=shape))
+        near = end + spread[..., None] * rng.normal(size=(*shape, 2))
+        there = np.where(rng.random((*shape, 1)) < _NEAR_THE_END, near, stepped)
+        density, nearness = _log_density(own, here, there, bearing), _log_nearness(there - end, variance)
+        weights = (
+            weights
+            + density
+            - np.logaddexp(density + np.log1p(-_NEAR_THE_END), nearness + np.log(_NEAR_THE_END))
+        )
+        fixes, bearing, chances = (
+            np.concatenate([fixes, there[:, :, None]], 2),
+            _bearing(here, there),
+            rows[gap, draw, state],
+        )
+        if left > 1:  # favour those that can still get there, and take the favour back afterwards
+            kept = gap, _resampled(weights + nearness, particles, rng)
+            fixes, bearing, chances, draw, weights = (
+                fixes[kept],
+                bearing[kept],
+                chances[kept],
+                draw[kept],
+                -nearness[kept],
+            )
+
+    each, here, end = law[gap, draw], fixes[:, :, -1, None], end[:, None]
+    with np.errstate(divide="ignore"):
+        closing = np.log(chances) + _log_density(each, here, end, bearing[..., None])
+    following = np.minimum(step + size + 1, observations.steps - 1)
+    onwards = observations.displacements[following, None, None]
+    seen = (observations.step_segment[following] == observations.step_segment[step]) & (
+        following > step + size
+    )
+    after = _log_density(each, end, end + np.nan_to_num(onwards), _bearing(here, end))
+    after = logsumexp(after, -1, np.einsum("gpk,gpkl->gpl", softmax(closing, -1), rows[gap, draw]))
+    return fixes[:, :, 1:], weights + logsumexp(closing, -1) + after * (
+        seen[:, None] & ~np.isnan(onwards[..., 0, 0])
+    )
 
 
-def _given_neighbours(observations: Observations, log_rows: Tensor, path: Tensor, step: Tensor) -> Tensor:
-    """[draw, step, state] the log-probability of the transitions into and out of each ``step``."""
-    starts, draw = torch.as_tensor(observations.starts_segment), torch.arange(len(path))[:, None]
-    animal, following = torch.as_tensor(observations.step_animal)[step], (step + 1) % observations.steps
-    into = log_rows[draw, animal, path[:, step - 1].long()]
-    onwards = log_rows.mT[draw, animal, path[:, following].long()]
-    return torch.where(starts[step, None], 0, into) + torch.where(starts[following, None], 0, onwards)
+def _bearing(here: np.ndarray, there: np.ndarray) -> np.ndarray:
+    return np.arctan2(there[..., 1] - here[..., 1], there[..., 0] - here[..., 0])
+
+
+def _log_density(law: Law, here: np.ndarray, there: np.ndarray, bearing: np.ndarray) -> np.ndarray:
+    steps = (
+        *np.moveaxis(there - here, -1, 0),
+        *np.moveaxis(here, -1, 0),
+        bearing,
+        np.cos(bearing),
+        np.sin(bearing),
+    )
+    return log_density([torch.tensor(part) for part in steps], law.on(torch.device("cpu")).terms()).numpy()
+
+
+def _log_nearness(offset: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The log-density of an even mixture of round Student laws with 2 degrees of freedom, one for each state."""
+    squares = np.square(offset).sum(-1, keepdims=True)
+    return np.log((2 / np.pi * variance / (2 * variance + squares) ** 2).mean(-1))
+
+
+def _resampled(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """[gap, count] particles, by systematic resampling."""
+    gaps, particles = log_weights.shape
+    gap, running = np.arange(gaps)[:, None], softmax(log_weights, -1).cumsum(-1)
+    levels = (np.arange(count) + rng.random((gaps, 1))) / count
+    return (np.searchsorted((running + 2 * gap).ravel(), levels + 2 * gap) - gap * particles).clip(
+        max=particles - 1
+    )

@@ -30,7 +30,6 @@ from torchstap._model.steps import Steps
 from torchstap._model.words import Words
 
 _DECODING_ROUNDS = 24  # of fitting a new animal
-_FILLED_AT_ONCE = 20_000_000  # draws times steps, of which one in fifty may be at a missing fix
 _LEAST_PULL = 0.01  # at which an attractor counts as a parameter
 
 
@@ -41,7 +40,7 @@ class FixedPosterior(CommonStates):
     scaling: Scaling
     draws: FixedDraws
 
-    places_filled = 100_000
+    places_filled = 150_000
 
     @property
     def slot_states(self) -> np.ndarray:
@@ -102,17 +101,16 @@ class FixedPosterior(CommonStates):
         return self._steps
 
     def missing(self, picks: Picks) -> np.ndarray:
-        observations, missing = self.observations, len(self.observations.missing)
-        places = np.empty((len(picks[0]), missing, 2))
-        size = max(
-            1,
-            _FILLED_AT_ONCE // max(observations.steps, 50 * (3 * missing + len(observations.segment_points))),
-        )
-        with own_stream(torch.device("cpu")):
-            for first in range(0, len(places) * bool(missing), size):
-                some = picks[0][first : first + size], picks[1][first : first + size]
-                places[first : first + size] = fill(observations, self.hmm(some), self.draws.path[some])
-        return places
+        """The picks are pooled, so a row does not belong to one of them."""
+        chain, draw = picks
+
+        def tables(step: np.ndarray) -> tuple[Law, np.ndarray, np.ndarray]:
+            animal = self.observations.step_animal[step, None, None]
+            slots = SlotIndex(chain[:, None], draw[:, None], animal, np.arange(self.model.states))
+            rows = chances(self.draws.animal_odds[slots].astype(float))
+            return self.law(slots), rows, self.draws.path[chain, draw, step[:, None] - 1]
+
+        return fill(self.observations, tables, len(chain), np.random.default_rng(0))
 
     def transitions(self, chain: int, draw: int, member: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return (chances(self.draws.animal_odds[chain, draw].astype(float)) @ member)[member.any(-1)]

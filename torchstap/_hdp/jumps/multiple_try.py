@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 
 from torchstap._gibbs.choices import accepts, choose, draw_indices
 from torchstap._gibbs.layout import share_within
-from torchstap._gibbs.missing import shifted, windows_of
 from torchstap._gibbs.outcome import Outcome
 from torchstap._gibbs.paths import Path, Switching
 from torchstap._gibbs.steps import at_steps, describe_steps
 from torchstap._hdp.batch import Batch
+from torchstap._hdp.conditionals.missing import shifted, windows_of
 from torchstap._hdp.conditionals.paths import sample_switching
 from torchstap._hdp.parameters import law_of
 from torchstap._hdp.state import State, values_of
