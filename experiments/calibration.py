@@ -3,8 +3,8 @@
     python experiments/calibration.py [--models parameters student] [--data-sets 200] [--device cuda]
 
 Each data set is simulated from the prior by the tests' own simulator, and fitted by one chain of the
-whole sampler from its usual start. The paper's model has its warm-up search too. That of a fixed number of states
-compares chains on one data set, so it is left out. Exits with 1 if any quantity's ranks are
+whole sampler from its usual start. The paper's model has its warm-up search too. That of a fixed number of
+states compares chains on one data set, so it is left out. Exits with 1 if any quantity's ranks are
 not uniform.
 """
 

@@ -61,8 +61,8 @@ def _fit(tracks: Tracks, options: FitOptions) -> Run:
     """Sample the posterior of the model, and end with a verdict on whether the chains agree.
 
     Without ``states`` it is the paper's model, which finds the number of behaviors. Each chain makes
-    ``warmup + draws * thin`` sweeps. Ctrl-C returns the draws so far. Torch's random state and settings are left
-    as they were.
+    ``warmup + draws * thin`` sweeps. Ctrl-C returns the draws so far. Torch's random state and settings are
+    left as they were.
 
     Args:
         tracks: From `read_tracks`.
@@ -120,7 +120,7 @@ def resume(
 
 
 class _Judge:
-    """Says whether a run needs more draws. It keeps its last diagnostics, so that they are worked out once."""
+    """Says whether a run needs more draws. It keeps its last diagnostics, which the run can use."""
 
     diagnostics: Diagnostics | None = None
 

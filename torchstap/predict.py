@@ -37,7 +37,8 @@ def decode(
     """Label the steps of new tracks with the run's behaviors.
 
     An animal whose name the run knows keeps its own states and transitions; any other draws on those of
-    all the fitted animals. After a fit with ``states``, a new animal gets attractors and transitions of its own.
+    all the fitted animals. After a fit with ``states``, a new animal gets attractors and transitions of its
+    own.
 
     Args:
         source: What `read_tracks` takes or returns. It is read as the run's own tracks were, into the same
@@ -89,7 +90,8 @@ def simulate(
         source: A run; or a DataFrame or CSV file with a row for each behavior of each ``animal`` (optional):
             ``behavior, mu_x, mu_y, eta_x, eta_y, sigma_xx, sigma_xy, sigma_yy, tau, rho``, and either the
             mean ``bout_steps`` or a transition probability ``to_NAME`` for each behavior. In place of
-            eta, tau and rho it may have ``pull, drift_ahead, drift_left``, and maybe ``df`` and ``p_turning``.
+            eta, tau and rho it may have ``pull, drift_ahead, drift_left``, and maybe ``df`` and
+            ``p_turning``.
         steps: Of each track. By default as many as the animal has in the run, or 1,000 from parameters.
         replicates: Tracks of each animal. More than one are named "Ash #1", "Ash #2" and so on.
 

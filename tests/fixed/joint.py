@@ -73,7 +73,7 @@ def draw_joint(batch, rng):
 
 
 def _law(batch, drawn, step, position, bearing):
-    """The centre of a step as a complex number, the turn of its noise, the noise's Cholesky factor, and df."""
+    """The centre of a step as a complex number, its noise's turn and Cholesky factor, and df."""
     observations, chain, slot = batch.observations, np.arange(batch.chains), drawn["slot"][:, step]
     animal = observations.step_animal[step]
     own = np.repeat(observations.segment_animal, observations.segment_points) == animal
@@ -182,7 +182,7 @@ def statistics(batch, state, steps):
 
 
 def drift(batch, move, rounds, seed=0):
-    """Geweke's test from exact starts, as in tests/hdp/joint.py: each statistic's change in Monte Carlo errors."""
+    """Geweke's test from exact starts: each statistic's change in Monte Carlo errors."""
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     state, steps = draw_joint(batch, rng)

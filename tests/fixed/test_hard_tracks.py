@@ -54,7 +54,7 @@ def test_a_few_wild_steps_are_named():
     steps = noise(500)
     steps[[50, 200, 300, 420]] *= 300
     verdict = fit(track(steps), tails="normal", **SHORT | {"warmup": 96}).diagnostics().verdict
-    assert "Behavior 2 is a few outliers: about 4 long steps" in verdict
+    assert "Behavior 2 is a few outliers: 4 long steps" in verdict
 
 
 def test_too_many_states_are_named_and_still_reported(tmp_path):

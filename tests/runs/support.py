@@ -209,7 +209,7 @@ def fit_case(case, answer, folder):
 
 
 def fit_fixed(folder):
-    """Many short chains with a fixed number of states, on a sample in the search, and with a verdict on the way."""
+    """Many short chains with two states, a search on a sample, and a verdict on the way."""
     search._SAMPLE = 200
     frame = fixed.walk(steps=40).drop([5, 50, 51])
     fixed.fit(frame, out=folder, chains=64, warmup=48, max_draws=10, thin=4)

@@ -25,7 +25,7 @@ FilesOrRun = Annotated[
     list[Path],
     typer.Argument(
         metavar="FILE...",
-        help="Tracks: delimited text (also .gz, .zip), xlsx, Parquet or GPX. Or the folder of an earlier run.",
+        help="Tracks: delimited text (also .gz, .zip), xlsx, Parquet or GPX. Or an earlier run's folder.",
         show_default=False,
     ),
 ]

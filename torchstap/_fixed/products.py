@@ -1,6 +1,7 @@
 """The sums of products that all the Gaussian conditionals follow from.
 
-A step's residual is a sum of six vectors, its *terms*, times coefficients that belong to its animal and state:
+A step's residual is a sum of six vectors, its *terms*, times coefficients that belong to its animal and
+state:
 
     term         step    position    x, y (on the map)    ahead, left (of the bearing)
     coefficient  1       pull        -pull attractor      -drift
@@ -45,7 +46,7 @@ PRODUCTS = PAIRS.shape[1]
 
 
 def products_of(steps: Tensor, pairs: Tensor) -> Tensor:
-    """[..., product] of ``steps`` [7, ...] as `log_density` takes them. ``pairs`` is `PAIRS` on their device."""
+    """[..., product] of ``steps`` [7, ...] as `log_density` takes them. ``pairs`` is `PAIRS`."""
     dx, dy, x, y, _, cos, sin = steps
     turned = (cos * dx + sin * dy, cos * dy - sin * dx, cos * x + sin * y, cos * y - sin * x)
     basis = torch.stack([dx, dy, x, y, *turned, torch.ones_like(x), cos, sin])

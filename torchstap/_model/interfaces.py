@@ -144,7 +144,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def transitions(self, chain: int, draw: int, member: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """[slot that is in a group, group] a draw of the chances that the next step is in each group of slots.
+        """[slot in some group, group] a draw of the chances that the next step is in each group of slots.
 
         ``member`` [animal, slot, group] is true where a slot belongs to a group.
         """
@@ -182,7 +182,8 @@ class Posterior(ABC):
     def monitored(self) -> xr.Dataset:
         """Its quantities that mean the same in every draw, in planar units.
 
-        Their axes are chain, draw, maybe animal, and any others. The coordinate ``draw`` says which were taken.
+        Their axes are chain, draw, maybe animal, and any others. The coordinate ``draw`` says which were
+        taken.
         """
 
     @abstractmethod

@@ -181,8 +181,8 @@ def spelled(name: str) -> str:
 class Settings(_Options):
     """The options that a run keeps, with its model's defaults filled in.
 
-    ``draws`` is a number. With ``max_draws`` the verdict chooses it, and it is the number aimed at so far. In a
-    run's record, ``seed`` and ``atoms`` are the ones used.
+    ``draws`` is a number. With ``max_draws`` the verdict chooses it, and it is the number aimed at so far. In
+    a run's record, ``seed`` and ``atoms`` are the ones used.
     """
 
     behaviors: int | None = _count(None, "Report exactly N behaviors.", None)  # only the commands do

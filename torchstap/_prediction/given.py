@@ -27,7 +27,7 @@ class Given:
 
 
 def read_parameters(source: pd.DataFrame | str | PathLike[str]) -> Given:
-    """A row for each behavior of each animal: the parameters of either model, and its bouts or its transitions."""
+    """A row for each behavior of each animal: either model's parameters, and its bouts or transitions."""
     table = (source if isinstance(source, pd.DataFrame) else _read_csv(source)).reset_index(drop=True)
     table = table.rename(columns=str)
     needed = _UNTIED if _is_untied(table) else COLUMN_NAMES

@@ -38,7 +38,7 @@ def as_asked(plan: Plan, sweeps_made: int, draws: Any, max_draws: int | None) ->
 
 
 def lengthened(plan: Plan, wanted: float) -> Plan:
-    """After a verdict that wants about ``wanted`` times the draws. At 1, or at the limit, the length is settled."""
+    """With about ``wanted`` times the draws. At 1, or at the limit, the length is settled."""
     draws, most = plan.settings.draws, plan.settings.max_draws or 0
     if wanted <= 1 or draws >= most:
         return replace(plan, provisional=False)

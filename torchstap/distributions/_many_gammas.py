@@ -9,7 +9,7 @@ _SPARE_SHARE, _SPARE = 0.03, 100
 
 
 class ManyGammas(dist.Gamma):
-    """For concentrations of 2 or more. On a CPU, where torch draws one at a time, it is several times as fast.
+    """For concentrations of 2 or more. On a CPU, where torch draws one at a time, it is faster.
 
     Every draw gets one try of Marsaglia and Tsang's method, and all are made at once. Under 2% of those fail,
     and get torch's own draws. There is room for 3% and a hundred, which runs out with a chance below 1e-35.

@@ -20,7 +20,8 @@ class StudentStep(NextFix):
         scatter   R(frame bearing) sigma R(frame bearing)'
 
     As ``df`` grows it becomes `STAP`, with pull = (1 - rho) tau, drift = rho eta and frame = rho. Arguments
-    broadcast as they do there, samples are reparameterised, and ``log_prob`` is differentiable in every argument.
+    broadcast as they do there, samples are reparameterised, and ``log_prob`` is differentiable in every
+    argument.
 
     :param position: ``[..., 2]`` the present fix.
     :param bearing: ``[...]`` of the last step, in radians anticlockwise from the x axis.

@@ -15,7 +15,7 @@ from torchstap._runs.storage.formats import FORMAT
 NAMED = {1: "format-1-named"} | {number: f"format-{number}" for number in range(2, FORMAT + 1)}
 
 
-@pytest.mark.parametrize("name", ["format-1", *NAMED.values()])
+@pytest.mark.parametrize("name", ["format-1", *NAMED.values(), "format-2-fixed"])
 def test_a_run_of_every_format_opens_with_its_values_and_goes_on(name, tmp_path):
     original = KEPT / name
     run, expected = ts.load(original), json.loads(original.with_suffix(".json").read_text())
@@ -23,10 +23,10 @@ def test_a_run_of_every_format_opens_with_its_values_and_goes_on(name, tmp_path)
     assert found["grid"] == expected["grid"]
     for name, values in expected["means"].items():
         np.testing.assert_allclose(found["means"][name], values, rtol=1e-9, err_msg=name)
-    assert len(run.behaviors().steps) == run.step_draws("tau").shape[2]
+    assert len(run.behaviors().steps) == run.step_draws("mu").shape[2]
 
     longer = ts.resume(shutil.copytree(original, tmp_path / "run"), draws=5, progress=False)
-    assert longer.step_draws("tau").shape[1] == 5
+    assert longer.step_draws("mu").shape[1] == 5
     assert_same_draws(run, longer, 4)
 
 

@@ -32,7 +32,8 @@ def resample_movement(batch: Batch, state: State) -> tuple[State, None]:
 def sample_sums(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
     """[chain, state, animal, product] the weighted sums of `products_of`, and [chain, state] their steps.
 
-    A Student step is normal given a weight on its precision, which is Gamma(df / 2 + 1, (df + distance²) / 2).
+    A Student step is normal given a weight on its precision, which is Gamma(df / 2 + 1, (df + distance²) /
+    2).
     """
     half_df = pad(state.df / 2, (0, 1), value=1).float()
     weights, per_tile, steps = [], [], []
@@ -75,8 +76,8 @@ def quadratic_form(batch: Batch, state: State, sums: Tensor) -> Tensor:
 def resample_pull(batch: Batch, state: State, form: Tensor) -> State:
     """Draw the pull with the attractors integrated out: given them, a pull near 0 sits in a funnel.
 
-    It is a Gibbs step on a lattice in the pull's logarithm. The spacing is random, and the present value has a
-    place on it at random, so every point would have made the same lattice as often.
+    It is a Gibbs step on a lattice in the pull's logarithm. The spacing is random, and the present value has
+    a place on it at random, so every point would have made the same lattice as often.
     """
     spacing, offset = batch.shards.agree(batch.uniform(2, *state.pull.shape, 1))
     points = torch.arange(_POINTS, device=batch.device) - (offset * _POINTS).floor()
@@ -99,7 +100,7 @@ def _less_drift(form: Tensor, drift: Tensor) -> Tensor:
 
 
 def _attractor_statistics(form: Tensor, rest: Tensor, reach: Tensor, pull: Tensor) -> Tensor:
-    """[chain, state, animal, point, 5] at ``pull`` [chain, state, point], in units of the prior's ``reach``."""
+    """[chain, state, animal, point, 5] at ``pull`` [chain, state, point], in the prior's units."""
     pull, scaled = pull[:, :, None, :, None], form[..., MAP, MAP] * reach[:, None] * reach[:, :, None]
     linear = pad(rest[..., MAP] * reach, (0, 3))[..., None, :]
     square = torch.cat([form[..., POSITION, MAP] * reach, _entries(scaled)], -1)[..., None, :]

@@ -34,9 +34,9 @@ class Emissions:
 def resample_paths(batch: Batch, state: State) -> tuple[State, None]:
     """Draw the states given the parameters, with the steps' weights integrated out.
 
-    An unknown bearing is a ring of evenly spaced directions, which is held, and a place on it, which is summed
-    out. Given the state, the bearing is then drawn from that ring and a second one at random. The two rings
-    are exchangeable, so that keeps its conditional.
+    An unknown bearing is a ring of evenly spaced directions, which is held, and a place on it, which is
+    summed out. Given the state, the bearing is then drawn from that ring and a second one at random. The two
+    rings are exchangeable, so that keeps its conditional.
     """
     emissions = emissions_of(batch, state)
     rows = rows_of(log_odds(state), batch.others).float()

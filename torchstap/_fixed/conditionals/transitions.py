@@ -99,7 +99,7 @@ def _animal_target(
 
 
 def _regression(value: Tensor, deviation: Tensor, switches: Tensor, moves: Tensor) -> Tensor:
-    """[chain, state, ...] `_multinomial` over all animals as a function of ``value``, flat for one exchange."""
+    """[chain, state, ...] `_multinomial` over all animals in terms of ``value``, flat for one exchange."""
     odds, spread = value[:, None].chunk(2, -1)
     height, gradient, curvature = _multinomial(odds + spread * deviation, switches, moves)
     design = torch.stack([torch.ones_like(deviation), deviation], -2)

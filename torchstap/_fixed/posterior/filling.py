@@ -1,9 +1,9 @@
 """Missing fixes, predicted by a particle filter across each gap.
 
 The fit has no term for a step with a missing end, so its states in a gap know nothing of how far the animal
-went. Each particle takes one draw's parameters and its state before the gap, and then makes states and steps of
-its own. It is weighed by the step that closes the gap and by the one after, whose bearing that is. Gaps are
-filled apart from each other.
+went. Each particle takes one draw's parameters and its state before the gap, and then makes states and steps
+of its own. It is weighed by the step that closes the gap and by the one after, whose bearing that is. Gaps
+are filled apart from each other.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,8 @@ from scipy.special import logsumexp, softmax
 from torchstap._model.law import Law, log_density
 from torchstap._model.observations import Observations
 
-# For the steps [gap] that start some gaps: the laws [gap, draw, state], the transitions [gap, draw, state, state],
-# and the state [gap, draw] of the step before.
+# For the steps [gap] that start some gaps: the laws [gap, draw, state], the transitions [gap, draw, state,
+# state], and the state [gap, draw] of the step before.
 Tables = Callable[[np.ndarray], tuple[Law, np.ndarray, np.ndarray]]
 
 _PARTICLES_A_DRAW, _FEWEST_PARTICLES = 8, 512
@@ -126,7 +126,7 @@ def _log_density(law: Law, here: np.ndarray, there: np.ndarray, bearing: np.ndar
 
 
 def _log_nearness(offset: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The log-density of an even mixture of round Student laws with 2 degrees of freedom, one for each state."""
+    """The log-density of an even mixture of round Student laws with df 2, one for each state."""
     squares = np.square(offset).sum(-1, keepdims=True)
     return np.log((2 / np.pi * variance / (2 * variance + squares) ** 2).mean(-1))
 

@@ -163,7 +163,7 @@ class FixedPosterior(CommonStates):
         return monitored(self.model, self.observations, self.scaling, self.draws, self.slot_states)
 
     def path_log_probability(self, chain: int, draw: int) -> tuple[float, float, float]:
-        """The transitions are drawn, so all three are given them, and they count among the free parameters."""
+        """The transitions are drawn, so all three are given them. They count as free parameters."""
         moves = transition_counts(self.observations, self.draws, chain, draw)
         given = xlogy(moves, chances(self.draws.animal_odds[chain, draw].astype(float))).sum()
         total = float(given - len(self.observations.segment_points) * np.log(self.model.states))

@@ -41,14 +41,15 @@ _COLUMNS = (
     Column("scatter", "Scatter ({unit})"),
     Column("drift_ahead", "Drift ahead ({unit})"),
     Column("drift_left", "Drift left ({unit})"),
-    Column("pull", "Pull", share=True),
+    Column("pull", "Pull"),
     Column("df", "df"),
-    Column("p_turning", "Turns with it", share=True, probability=True),
+    Column("p_turning", "Scatter turns with the animal", share=True, probability=True),
 )
 _ABOUT_COLUMNS = (
     "Drift is the centre of a step, measured from the last heading. Scatter is its spread about that centre, "
     "det(Sigma)^(1/4). Pull is the share of the way to the animal's attractor that a step covers. The last "
-    "column is the probability that the shape of the scatter turns with the animal rather than keeping to the map."
+    "row is the probability that the shape of the scatter turns with the animal rather than keeping to the "
+    "map."
 )
 _ABOUT_DF = " The lower df is, the more often a step is far longer than usual; it cannot fall below 2."
 _ABOUT_SHARING = (
@@ -56,8 +57,8 @@ _ABOUT_SHARING = (
     "judged alone, from even odds, so 0.5 means that the tracks do not say."
 )
 _ON_EQUAL_MODES = (
-    "The tracks can be divided into this many behaviors in more than one way, which is a finding. Look at each "
-    "with `--chains` or `run.select_chains`, or try one state more or fewer (`--states`)."
+    "The tracks can be divided into this many behaviors in more than one way, which is a finding. Look at "
+    "each with `--chains` or `run.select_chains`, or try one state more or fewer (`--states`)."
 )
 _UNTIED = "With a fixed number of states there is no {}. {}"
 _COMMON = 'It is common to all animals, so only "mu" can be shared or not.'
@@ -67,12 +68,8 @@ _INSTEAD = {
     "rho": _UNTIED.format("rho", 'Its three uses are "pull", "drift" and "frame".'),
     **{name: _COMMON for name in _PARAMETERS if name != "mu"},
 }
-_FEW_STEPS, _SMALL_SHARE = (
-    10,
-    0.01,
-)  # a state with fewer, in the poorest twentieth of the draws, is not filled
-_FEW_OUTLIERS, _BRIEF = 0.03, 0.5  # of the steps; and the chance of staying
-_UNSURE = 0.5
+_FEW_STEPS, _POOREST = 10, 0.05  # a state with fewer, in that share of the draws, is not filled
+_OUTLIERS = 0.03  # of the steps, at most
 
 
 def words_for(model: Spec) -> Words:
@@ -93,9 +90,9 @@ def words_for(model: Spec) -> Words:
 def method(model: Spec) -> str:
     return (
         f"a Bayesian hidden Markov model with {count(model.states, 'state')} common to all animals, in which "
-        f"steps are bivariate {'Student' if model.student else 'normal'} about a drift along the last heading and a "
-        "pull towards an attractor; each animal had its own attractors, and a normal random effect on the "
-        "log-odds of each switch"
+        f"steps are bivariate {'Student' if model.student else 'normal'} about a drift along the last "
+        "heading and a pull towards an attractor; each animal had its own attractors, and a normal random "
+        "effect on the log-odds of each switch"
     )
 
 
@@ -109,8 +106,8 @@ def about_the_search(summary: np.ndarray, scaling: Scaling) -> str:
         order = np.argsort(scatter)
         states = ", ".join(f"{float(f'{scatter[k] * scaling.scale:.2g}'):,g} ({share[k]:.0%})" for k in order)
         text += (
-            f" The best of the others was {behind:,.0f} behind in log-likelihood when it was set aside, with these "
-            f"scatters and shares of time: {states}."
+            f" The best of the others was {behind:,.0f} behind in log-likelihood when it was set aside, with "
+            f"these scatters and shares of time: {states}."
         )
     if reached < 3:
         text += " So few may have missed a better mode: compare with another seed (`--seed`)."
@@ -119,41 +116,44 @@ def about_the_search(summary: np.ndarray, scaling: Scaling) -> str:
 
 def doubts(observations: Observations, draws: FixedDraws, alignment: Alignment) -> Iterator[str]:
     """A paragraph for each state that is no behavior."""
-    frequency, slots = alignment.frequency, np.argsort(alignment.slot_states)
-    if frequency.shape[1] == 1:
-        return
-    steps = np.take_along_axis(np.stack([counts.sum(1) for counts in draws.counts]), slots, 2).reshape(
-        -1, slots.shape[2]
-    )
-    lengths = np.hypot(*observations.displacements.T)
-    labels, seen = frequency.argmax(1), ~np.isnan(lengths)
-    for state, (often, own) in enumerate(zip(frequency.T, steps.T, strict=True)):
-        name, usual, taken = f"Behavior {state + 1}", np.median(own), (labels == state) & seen
-        share = usual / observations.steps
-        stays = (taken[1:] & taken[:-1]).sum() / max(taken.sum(), 1)
-        if taken.any() and (zeros := (lengths[taken] == 0).mean()) >= 0.5:
-            yield (
-                f"{name} has collapsed onto repeated positions: {zeros:.0%} of its steps have length zero, so its "
-                "scatter comes from the prior. If those are a collar's repeats and not rest, leave them out."
-            )
-        elif taken.any() and share < _FEW_OUTLIERS and stays < _BRIEF and _longest(lengths, seen, taken):
-            yield (
-                f"{name} is a few outliers: about {count(round(usual), 'long step')} ({percent(share)}) that seldom follow "
-                "each other. If they are wild fixes, leave them out (`--max-speed`)."
-            )
-        elif np.quantile(own, 0.05) < max(
-            _FEW_STEPS, _SMALL_SHARE * observations.steps * (usual > 4 * np.quantile(own, 0.05))
-        ):
-            yield (
-                f"The tracks do not fill {len(steps.T)} states: behavior {state + 1} has {np.quantile(own, 0.05):,.0f} steps or fewer in "
-                "one draw of twenty, so its parameters are largely the prior's. Fit fewer (`--states`)."
-            )
-        elif often[seen] @ often[seen] < _UNSURE * often[seen].sum():
-            yield (
-                f"The tracks do not fill {len(steps.T)} states: most steps that a draw puts in behavior {state + 1} are in "
-                "another in the next. Fit fewer (`--states`)."
-            )
+    states, lengths = alignment.frequency.shape[1], np.hypot(*observations.displacements.T)
+    per_slot = np.stack([counts.sum(1) for counts in draws.counts])
+    steps = np.take_along_axis(per_slot, np.argsort(alignment.slot_states), 2).reshape(-1, states)
+    seen = ~np.isnan(lengths)
+    frequency, lengths = alignment.frequency[seen], lengths[seen]
+    for state in range(states if states > 1 else 0):
+        labelled = frequency.argmax(1) == state
+        if oddity := _oddity(lengths, labelled):
+            yield f"Behavior {state + 1} {oddity}"
+        elif lack := _lack(steps[:, state], frequency[:, state]):
+            text = f"The tracks do not fill {states} states: behavior {state + 1} {lack}."
+            yield f"{text} Fit fewer (`--states`)."
 
 
-def _longest(lengths: np.ndarray, seen: np.ndarray, taken: np.ndarray) -> bool:
-    return bool(np.median(lengths[taken]) >= np.quantile(lengths[seen], 1 - 2 * _FEW_OUTLIERS))
+def _oddity(lengths: np.ndarray, labelled: np.ndarray) -> str:
+    """Of the steps that are ``labelled`` with a state."""
+    own, bouts = lengths[labelled], (np.diff(labelled.astype(int), prepend=0) == 1).sum()
+    if not len(own):
+        return ""
+    if (zeros := (own == 0).mean()) >= 0.5:
+        return (
+            f"has collapsed onto repeated positions: {zeros:.0%} of its steps have length zero, so its "
+            "scatter comes from the prior. If those are a collar's repeats and not rest, leave them out."
+        )
+    # A wild fix makes two long steps in a row.
+    brief, long = len(own) < 2.5 * bouts, np.median(own) >= np.quantile(lengths, 1 - 2 * _OUTLIERS)
+    if labelled.mean() < _OUTLIERS and brief and long:
+        return (
+            f"is a few outliers: {count(len(own), 'long step')} ({percent(labelled.mean())}), mostly alone "
+            "or in pairs. If they are wild fixes, leave them out (`--max-speed`)."
+        )
+    return ""
+
+
+def _lack(steps: np.ndarray, frequency: np.ndarray) -> str:
+    """From a state's ``steps`` [draw], and the ``frequency`` [step] with which each is in it."""
+    if (fewest := np.quantile(steps, _POOREST)) < _FEW_STEPS:
+        return f"has {count(int(fewest), 'step')} or fewer in some draws, which leaves it to the prior"
+    if frequency @ frequency < frequency.sum() / 2:
+        return "has no steps of its own, since most that one draw gives it are elsewhere in another"
+    return ""

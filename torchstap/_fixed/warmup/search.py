@@ -1,8 +1,8 @@
 """The search among many starts for the best mode, and its summary.
 
-Warm-up is twelve *periods*. The starts share one batch, and after each of the first three periods the worse half
-is dropped, until the chains are left. Those climb for three more. After the eighth, any that is far behind is
-replaced by a copy of the best, and the last four are exact.
+Warm-up is twelve *periods*. The starts share one batch, and after each of the first three periods the worse
+half is dropped, until the chains are left. Those climb for three more. After the eighth, any that is far
+behind is replaced by a copy of the best, and the last four are exact.
 """
 
 import math
@@ -40,7 +40,7 @@ def is_large(steps: int, animals: int) -> bool:
 
 
 def sample_of(observations: Observations, steps: int, animals: int) -> Observations:
-    """Evenly spaced pieces of the tracks, if the whole study, of so many ``steps`` and ``animals``, is large."""
+    """Evenly spaced pieces of the tracks, if a whole study of these ``steps`` and ``animals`` is large."""
     every = math.ceil((steps + _ANIMAL_COST * animals) / _SAMPLE)
     within = (
         np.arange(observations.steps) - np.flatnonzero(observations.starts_segment)[observations.step_segment]

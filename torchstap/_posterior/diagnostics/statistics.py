@@ -1,7 +1,7 @@
 """Rank-normalised R-hat and effective draws (Vehtari and others 2021), for many series at once.
 
-A test holds them to ArviZ's, which loops over the series in Python. That is too slow for a fit that asks again
-and again about thousands.
+A test holds them to ArviZ's, which loops over the series in Python. That is too slow for a fit that asks
+again and again about thousands.
 """
 
 import numpy as np

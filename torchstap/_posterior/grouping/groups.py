@@ -256,9 +256,9 @@ class Grouper:
             states = self.fitted.draws.counts.shape[-1]
             if per_animal or isinstance(n, bool) or n not in (None, states):
                 raise InputError(
-                    f"The behaviors of this run are its {count(states, 'state')}, the same in every animal, so it "
-                    f"takes neither per_animal nor another number. Merge some by giving them one name, or fit "
-                    "with other states (--states)."
+                    f"The behaviors of this run are its {count(states, 'state')}, the same in every animal, "
+                    "so it takes neither per_animal nor another number. Merge some by giving them one name, "
+                    "or fit with other states (--states)."
                 )
             return None
         if n is None:

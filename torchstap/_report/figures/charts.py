@@ -56,7 +56,7 @@ def _draw_turns(ax: Axes, turns: np.ndarray, colour: str) -> None:
 
 
 def sharers(behaviors: Behaviors) -> pd.Series:
-    """[entry] those that the figure of sharing shows. Where only attractors can be shared, they must have one."""
+    """[entry] those in the figure of sharing. If only attractors can be shared, they must have one."""
     table = behaviors.table
     placed = grouping_of(behaviors).fitted.posterior.words.shared == ("mu",)
     return ~table["rare"] & (table["attractor_radius"].notna() | (not placed))

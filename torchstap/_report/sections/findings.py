@@ -61,7 +61,7 @@ class Findings:
             parts.append(f"{agreement} The names were chosen on these same steps, which flatters the match.")
             parts.append(Table(counts, "Steps by what was observed (rows) and by behavior (columns)."))
         if isinstance(self.grouping, StateGrouping):
-            parts.append(self._common_parameters(summary, tuple(colours)))
+            parts.append(self._common_parameters(summary))
         caption = (
             "Each step in the colour of its behavior; north (or y) is up. A star marks an "
             "attractor, a place that draws the animal, where the tracks identify one."
@@ -69,12 +69,15 @@ class Findings:
         parts.append(Picture(gallery.tracks(self.behaviors, self.animals), caption, "tracks"))
         return Section("What was found", tuple(parts))
 
-    def _common_parameters(self, summary: pd.DataFrame, colours: tuple[str, ...]) -> Table:
+    def _common_parameters(self, summary: pd.DataFrame) -> Table:
         time = cells.intervals(summary["time"], summary["time_low"], summary["time_high"], percent)
-        columns = {"Behavior": summary["behavior"].astype(str), "Share of time": time}
-        frame = pd.DataFrame(columns | cells.parameter_columns(summary, self.tracks, self.words.columns))
-        caption = f"Parameters. They are posterior means with 95% intervals, common to all animals. {self.words.about_columns}"
-        return Table(frame, caption, colours=colours)
+        rows = {"Share of time": time} | cells.parameter_columns(summary, self.tracks, self.words.columns)
+        names = [name if isinstance(name, str) else f"Behavior {name}" for name in self.grouping.names]
+        frame = (
+            pd.DataFrame(rows).T.set_axis(names, axis=1).reset_index(names="Parameter", allow_duplicates=True)
+        )
+        caption = "Parameters. They are posterior means with 95% intervals, common to all animals. "
+        return Table(frame, caption + self.words.about_columns)
 
     def _smaller(self, frame: pd.DataFrame, share: float, colours: tuple[str, ...]) -> list[Part]:
         title = f"{count(len(frame), 'more behavior')}, with {percent(share)} of the time"
@@ -148,8 +151,8 @@ class Findings:
         )
         if isinstance(self.grouping, StateGrouping) and len(self.grouping.state_label) > 1:
             typical = (
-                "Transitions of the typical animal. The probability of passing at the next step, and the standard "
-                "deviation between animals of its log-odds against staying, with 95% intervals."
+                "Transitions of the typical animal. The probability of passing at the next step, and the "
+                "standard deviation between animals of its log-odds against staying, with 95% intervals."
             )
             parts.append(Table(cells.typical_transitions(self.grouping), typical))
         columns = cells.transition_columns(self.behaviors, self.legend, self.common.index)
@@ -190,7 +193,8 @@ class Findings:
         sharers = charts.sharers(self.behaviors) & np.isin(self.grouping.entry_animal, drawn)
         if isinstance(self.grouping, StateGrouping) and sharers.sum() < 2:
             parts.append(
-                "All animals have the same behaviors. Only their attractors could be shared or not, and the tracks of those drawn here identify fewer than two."
+                "All animals have the same behaviors. Only their attractors could be shared or not, and the "
+                "tracks of those drawn here identify fewer than two."
             )
         elif self.words.shares:
             caption = (
