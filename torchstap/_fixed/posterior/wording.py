@@ -41,7 +41,7 @@ _COLUMNS = (
     Column("scatter", "Scatter ({unit})"),
     Column("drift_ahead", "Drift ahead ({unit})"),
     Column("drift_left", "Drift left ({unit})"),
-    Column("pull", "Pull"),
+    Column("pull", "Pull", share=True),
     Column("df", "df"),
     Column("p_turning", "Scatter turns with the animal", share=True, probability=True),
 )
