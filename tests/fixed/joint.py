@@ -49,7 +49,9 @@ def draw_joint(batch, rng):
     sigma = stats.invwishart.rvs(4, model.sigma_scale * np.eye(2), np.prod(common), rng)
     df = stats.gamma(2, scale=10)
     point_animal = np.repeat(observations.segment_animal, observations.segment_points)
-    variance = np.array([np.nanvar(observations.fixes[point_animal == a], 0) for a in range(batch.animals)])
+    variance = np.array(
+        [np.nanvar(observations.fixes[point_animal == a], 0).mean() for a in range(batch.animals)]
+    )
     drawn = {
         "pull": rng.random(common),
         "drift": rng.normal(0, (4 * model.squared_step) ** 0.5, (*common, 2)),
@@ -58,7 +60,7 @@ def draw_joint(batch, rng):
         "df": df.ppf(rng.uniform(df.cdf(2), 1, common)),
         "odds": rng.normal(-2, 2.5, (*common, model.states - 1)),
         "spread": abs(rng.normal(size=(*common, model.states - 1))),
-        "attractor": rng.normal(size=(*own, 2)) * np.sqrt(4 * variance + model.squared_step)[:, None],
+        "attractor": rng.normal(size=(*own, 2)) * np.sqrt(4 * variance + model.squared_step)[:, None, None],
         "deviation": rng.normal(size=(*own, model.states - 1)),
     }
     rows, slot = transition_rows(drawn), np.zeros((batch.chains, batch.steps), int)

@@ -11,7 +11,9 @@ import torchstap as ts
 from tests.fixed.support import DENS, DF, DRIFT, LEAVING, PULL, SCATTER, SHORT, fit, read, walk
 from tests.runs import support
 from torchstap import figures, predict
+from torchstap._model.settings import Settings
 from torchstap._run import record_of
+from torchstap._runs.plan import make_plan
 
 WHOLE = walk()
 LOST = (np.random.default_rng(1).random(len(WHOLE)) < 0.1) & WHOLE.groupby("animal").cumcount().between(
@@ -68,7 +70,7 @@ def test_attractors_that_the_tracks_say_nothing_of_are_shared_at_even_odds(run):
     record = record_of(run)
     fitted, draws = record.fitted, record.fitted.draws
     centre, reach = (part[:, None] for part in fitted.model.attractor_prior(fitted.observations))
-    covariance = np.broadcast_to(np.insert(reach**2, 1, 0, axis=-1), (*draws.counts.shape, 3))
+    covariance = np.broadcast_to(reach[..., None] ** 2 * [1, 0, 1], (*draws.counts.shape, 3))
     prior = replace(draws, attractor_law=np.concatenate([centre - draws.attractor, covariance], -1))
     shared = ts.Run(replace(record, fitted=replace(fitted, draws=prior))).behaviors().sharing("mu")
     np.testing.assert_allclose(shared, 0.5 + np.eye(8) / 2)
@@ -200,3 +202,11 @@ def test_held_out_steps_prefer_the_true_states_to_one():
 def test_options_that_do_not_apply(options, message):
     with pytest.raises(ts.TorchstapError, match=message):
         ts.fit(support.tracks(), **options)
+
+
+def test_the_priors_do_not_depend_on_the_direction_of_the_x_axis():
+    places = WHOLE[["x", "y"]].to_numpy() @ [1, 1j] * np.exp(0.7j)
+    frames = WHOLE, WHOLE.assign(x=places.real, y=places.imag)
+    one, other = (make_plan(read(frame), Settings(states=2, standardize=False)) for frame in frames)
+    assert one.model.to_json() == pytest.approx(other.model.to_json())
+    np.testing.assert_allclose(*(plan.model.attractor_prior(plan.observations)[1] for plan in (one, other)))

@@ -67,7 +67,8 @@ class Batch(Padded):
             shards=shards or Shards(),
         )
         self.model, self.memory_budget, blocks = model, memory_budget, self.blocks
-        self.centre, self.reach = map(self.tensor, model.attractor_prior(observations))  # [animal, 2]
+        centre, reach = model.attractor_prior(observations)
+        self.centre, self.reach = self.tensor(centre), self.tensor(reach[:, None])  # [animal, 2 or 1]
         self.others = self.tensor(other_states(model.states))
         self.pairs, self.table = self.tensor(PAIRS), self.tensor(TABLE).reshape(6, -1)
         self.all_animals = self.shards.total(self.tensor(np.array(float(self.animals))))

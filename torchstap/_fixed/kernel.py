@@ -105,14 +105,13 @@ class Sampler:
         state, batch = swept.state, self.batch
         reach = batch.reach[:, None]
         mean, covariance = NormalVector(1.0).moments(state.attractor_statistics)
-        scales = torch.stack([reach[..., 0].square(), reach.prod(-1), reach[..., 1].square()], -1)
         return {name: getattr(state, name) for name in COMMON} | {
             "df": state.df if batch.model.student else state.df + torch.inf,
             "path": state.slot,
             "counts": state.transitions.sum(2),
             "log_likelihood": state.log_likelihood,
             "attractor": state.attractor + batch.centre[:, None],
-            "attractor_law": torch.cat([mean * reach - state.attractor, covariance * scales], -1),
+            "attractor_law": torch.cat([mean * reach - state.attractor, covariance * reach.square()], -1),
             "animal_odds": log_odds(state),
             "search": swept.judged.summary().expand(batch.chains, -1),
         }

@@ -35,10 +35,14 @@ class Spec:
         return 4 * self.squared_step
 
     def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
-        """[animal, 2] twice: the mean and the standard deviation of an attractor along each axis."""
+        """[animal, 2] an attractor's mean, and [animal] its standard deviation.
+
+        That is the same in every direction, so that the model does not depend on the direction of the x axis.
+        """
         animal = np.repeat(observations.segment_animal, observations.segment_points)
         fixes = pd.DataFrame(observations.fixes).groupby(animal)
-        return fixes.mean().to_numpy(copy=True), np.sqrt(4 * fixes.var(ddof=0).to_numpy() + self.squared_step)
+        variance = fixes.var(ddof=0).to_numpy().mean(axis=1)
+        return fixes.mean().to_numpy(copy=True), np.sqrt(4 * variance + self.squared_step)
 
 
 def other_states(states: int) -> np.ndarray:

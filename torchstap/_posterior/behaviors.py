@@ -34,13 +34,8 @@ class Behaviors:
     @property
     def probabilities(self) -> pd.DataFrame:
         """A row per step and a column per behavior: the posterior probability of each."""
-        grouping = self._grouping
-        counts = np.zeros((len(grouping.labels), len(grouping.names)))
-        for entries in grouping.entry_paths():
-            counts[np.arange(len(counts)), grouping.entry_label[entries]] += 1
-        return pd.DataFrame(
-            counts / len(grouping.picks[0]), columns=pd.Index(grouping.names, name="behavior")
-        )
+        names = pd.Index(self._grouping.names, name="behavior")
+        return pd.DataFrame(self._grouping.probabilities(), columns=names)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -101,9 +101,11 @@ def _less_drift(form: Tensor, drift: Tensor) -> Tensor:
 
 def _attractor_statistics(form: Tensor, rest: Tensor, reach: Tensor, pull: Tensor) -> Tensor:
     """[chain, state, animal, point, 5] at ``pull`` [chain, state, point], in the prior's units."""
-    pull, scaled = pull[:, :, None, :, None], form[..., MAP, MAP] * reach[:, None] * reach[:, :, None]
+    pull = pull[:, :, None, :, None]
     linear = pad(rest[..., MAP] * reach, (0, 3))[..., None, :]
-    square = torch.cat([form[..., POSITION, MAP] * reach, _entries(scaled)], -1)[..., None, :]
+    square = (torch.cat([form[..., POSITION, MAP], _entries(form[..., MAP, MAP]) * reach], -1) * reach)[
+        ..., None, :
+    ]
     return torch.addcmul(linear, pull, square).mul_(pull)
 
 

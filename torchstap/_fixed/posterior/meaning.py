@@ -90,7 +90,7 @@ class FixedPosterior(CommonStates):
         for mean, covariance in zip(means, moments[..., 2:], strict=True):
             total = np.logaddexp(total, _log_density_of_meeting(mean, covariance))
         centre, reach = (part[slots.animal] for part in self.model.attractor_prior(self.observations))
-        prior = _log_density_of_meeting(centre, np.insert(reach**2, 1, 0, axis=1))
+        prior = _log_density_of_meeting(centre, np.outer(reach**2, [1, 0, 1]))
         return np.where(np.eye(len(centre)), 1, expit(total - np.log(len(means)) - prior))
 
     @cached_property

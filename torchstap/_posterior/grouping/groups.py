@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 _CELLS = 30_000_000  # draws times steps, within the bounds below
 _FEWEST_DRAWS, _MOST_DRAWS = 120, 1000
+_COUNTED_CELLS = 200_000_000  # the same, for the probabilities of states, which cost little
 _GOOD_PART = 0.2
 _LEAST_SUPPORT = 0.1  # the mean probability of a group's steps, below which it is no behavior
 
@@ -143,6 +144,13 @@ class Grouping:
         for chain, draw, entries in zip(*self.picks, self.picked_entries, strict=True):
             yield entries.ravel()[offset + self.fitted.draws.path[chain, draw]]
 
+    def probabilities(self) -> np.ndarray:
+        """[step, label] the share of draws in which the step's state counts as each."""
+        counts = np.zeros((len(self.labels), len(self.names)))
+        for entries in self.entry_paths():
+            counts[np.arange(len(counts)), self.entry_label[entries]] += 1
+        return counts / len(self.picks[0])
+
     @cached_property
     def chain_agreement(self) -> np.ndarray:
         """[chain] the share of the steps whose state counts as their label, on average over draws."""
@@ -172,22 +180,41 @@ class StateGrouping(Grouping):
 
     posterior: CommonStates
     state_label: np.ndarray  # [state]
+    frequency: np.ndarray  # [step, label]
 
     @classmethod
-    def of(
-        cls,
-        fitted: Fitted,
-        posterior: CommonStates,
-        state_label: np.ndarray,
-        names: tuple[int, ...] | tuple[str, ...],
-    ) -> "StateGrouping":
-        """Each step has its most probable behavior."""
-        blank = cls(fitted, np.zeros(0, int), names, posterior=posterior, state_label=state_label)
-        steps = fitted.observations.steps
-        counts, first = np.zeros(steps * len(names), np.int16), np.arange(steps) * len(names)
-        for pick in zip(*blank.picks, strict=True):
-            counts[first + state_label[posterior.slot_states[pick]][fitted.draws.path[pick]]] += 1
-        return replace(blank, labels=counts.reshape(steps, -1).argmax(axis=1))
+    def of(cls, fitted: Fitted, posterior: CommonStates) -> "StateGrouping":
+        """Each step has its most probable state."""
+        steps, states = fitted.observations.steps, fitted.draws.counts.shape[-1]
+        picks = spread_draws(fitted.draws, max(_COUNTED_CELLS // steps, _FEWEST_DRAWS))
+        counts = np.zeros((states, steps), np.int32)
+        for pick in zip(*picks, strict=True):
+            counts += (
+                fitted.draws.path[pick] == np.argsort(posterior.slot_states[pick]).astype(np.uint8)[:, None]
+            )
+        numbers, frequency = np.arange(states), counts.T / len(picks[0])
+        return cls(
+            fitted,
+            frequency.argmax(axis=1),
+            tuple(range(1, states + 1)),
+            posterior=posterior,
+            state_label=numbers,
+            frequency=frequency,
+        )
+
+    def merged(self, state_label: np.ndarray, names: tuple[str, ...]) -> "StateGrouping":
+        """From the states themselves."""
+        frequency = self.frequency @ np.eye(len(names))[state_label]
+        return replace(
+            self, labels=frequency.argmax(axis=1), names=names, state_label=state_label, frequency=frequency
+        )
+
+    def probabilities(self) -> np.ndarray:
+        return self.frequency.copy()
+
+    @cached_property
+    def probability(self) -> np.ndarray:
+        return self.frequency.max(axis=1)
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -212,10 +239,8 @@ class Grouper:
     @cached_property
     def states(self) -> StateGrouping | None:
         """The only grouping, if the model's states are its behaviors."""
-        if not isinstance(posterior := self.fitted.posterior, CommonStates):
-            return None
-        states = self.fitted.draws.counts.shape[-1]
-        return StateGrouping.of(self.fitted, posterior, np.arange(states), tuple(range(1, states + 1)))
+        posterior = self.fitted.posterior
+        return StateGrouping.of(self.fitted, posterior) if isinstance(posterior, CommonStates) else None
 
     def group(self, n: int | None = None, *, per_animal: bool = False) -> Grouping:
         """The partition of least expected variation of information, or ``n`` behaviors by movement."""

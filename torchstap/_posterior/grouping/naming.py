@@ -55,7 +55,7 @@ class Naming:
         overlap = np.bincount(states.labels * size + self.labels, minlength=size**2).reshape(size, size)
         given = linear_sum_assignment(overlap + 0.1 * np.eye(size), maximize=True)[1]
         codes, names = pd.factorize(pd.Series(self.shown)[given])
-        return StateGrouping.of(states.fitted, states.posterior, codes, tuple(names))
+        return states.merged(codes, tuple(names))
 
     def renamed(self, changes: Mapping[int | str, str]) -> "Naming":
         """Each key is a behavior's number or its present name."""
