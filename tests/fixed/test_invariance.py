@@ -8,7 +8,7 @@ import torch
 
 from tests.fixed.joint import densities, draw_joint, drift, tiny_batch
 from tests.hdp.joint import departures
-from torchstap._fixed.conditionals import movement, paths, tails, transitions
+from torchstap._fixed.conditionals import frames, movement, paths, tails, transitions
 from torchstap._fixed.moves import MOVES, Move, sweep
 from torchstap._gibbs import newton
 
@@ -48,13 +48,13 @@ def test_the_whole_sweep_keeps_the_posterior(options, device):
 BUGS = {
     "the weights' shape": (
         "movement",
-        movement.sample_sums,
+        movement.weight_laws,
         "ManyGammas(half + 1,",
         "ManyGammas(half + 0.5,",
     ),
     "loose steps left out": (
         "movement",
-        movement.sample_sums,
+        movement.weighted_sums,
         ".expand_as(products), products)",
         ".expand_as(products), 0 * products)",
     ),
@@ -66,6 +66,8 @@ BUGS = {
         "[1 - state.frame, state.frame]",
         "[state.frame, 1 - state.frame]",
     ),
+    "the shape's Jacobian": ("frames", frames.flip_frames, " - half_trace.log()", " + half_trace.log()"),
+    "the shape's proposal": ("frames", frames.flip_frames, "[1] - proposal", "[1]"),
     "df's Jacobian": ("tails", tails._target, "height = log_excess", "height = 0"),
     "Newton's way back": ("uncentred", newton.newton_move, "(noise.square() - back.square())", "(0 * noise)"),
     "the spread's Jacobian": ("centred", transitions.resample_centred, "(new / state.spread).log()", "0"),

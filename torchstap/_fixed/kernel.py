@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.conditionals.paths import laid_anew
-from torchstap._fixed.moves import sweep
+from torchstap._fixed.moves import MOVES, sweep
 from torchstap._fixed.spec import Spec
 from torchstap._fixed.state import COMMON, State, log_odds
 from torchstap._fixed.warmup import search
@@ -79,7 +79,8 @@ class Sampler:
         if self.period and number % self.period == 0:
             swept = self._after_periods(swept, number // self.period)
         batch = self._batch_of(swept)
-        state, outcomes = sweep(batch, swept.state, climb=number < search.CLIMBS_UNTIL * self.period)
+        due = [move for move in MOVES if number % move.period == 0]
+        state, outcomes = sweep(batch, swept.state, due, climb=number < search.CLIMBS_UNTIL * self.period)
         traces = {tag: values[: self.batch.chains] for tag, values in trace(batch, state, outcomes).items()}
         return Swept(state, swept.judged, swept.searching), traces
 
@@ -135,9 +136,13 @@ class Sampler:
 
 def trace(batch: Batch, state: State, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:
     """[chain] values by TensorBoard tag. The states are numbered by their scatter in this sweep."""
-    counts = torch.cat([outcome.counts() for outcome in outcomes.values()] or [state.pull.T[:0]])
+    moves, idle = (
+        [move.name for move in MOVES if move.needed(batch.model) and not move.gibbs],
+        state.pull.new_zeros(2, batch.chains),
+    )
+    counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]
     sums = batch.shards.total(
-        torch.cat([state.log_likelihood.sum(1)[None], state.transitions.sum((1, 2)).T, counts])
+        torch.cat([state.log_likelihood.sum(1)[None], state.transitions.sum((1, 2)).T, *counts])
     )
     steps, rates = sums[1 : 1 + batch.slots].T, sums[1 + batch.slots :]
     per_state = {
@@ -150,5 +155,5 @@ def trace(batch: Batch, state: State, outcomes: dict[str, Outcome]) -> dict[str,
     values = torch.stack(list(per_state.values()))
     values = values.gather(2, values[0].argsort().expand_as(values)).mT.flatten(0, 1)
     tags = [f"{name}/{number + 1}" for name in per_state for number in range(batch.slots)]
-    tags += [f"{kind}/{move}" for move in outcomes for kind in ("accepted", "proposed")]
+    tags += [f"{kind}/{move}" for move in moves for kind in ("accepted", "proposed")]
     return {"log_likelihood": sums[0], **dict(zip(tags, torch.cat([values, rates]), strict=True))}

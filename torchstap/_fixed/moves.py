@@ -1,4 +1,4 @@
-"""The moves of a sweep, in their order. Each keeps the posterior, and every sweep makes them all.
+"""The moves of a sweep, in their order and with their periods. Each keeps the posterior.
 
 The paths come last, because what they work out for each step serves both the draw and the next sweep.
 """
@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from torchstap._fixed.batch import Batch
+from torchstap._fixed.conditionals.frames import flip_frames
 from torchstap._fixed.conditionals.movement import resample_movement
 from torchstap._fixed.conditionals.paths import resample_paths
 from torchstap._fixed.conditionals.tails import resample_tails
@@ -22,6 +23,12 @@ class Move:
     function: Callable[..., tuple[State, Outcome | None]]
     needed: Callable[[Spec], bool] = lambda model: True
     climbs: bool = False  # it takes the ``climb`` of `newton_move`
+    period: int = 1
+    gibbs: bool = False  # it has no outcome
+
+
+def _student(model: Spec) -> bool:
+    return model.student
 
 
 def _switches(model: Spec) -> bool:
@@ -29,12 +36,13 @@ def _switches(model: Spec) -> bool:
 
 
 MOVES = (
-    Move("tails", resample_tails, lambda model: model.student, climbs=True),
-    Move("movement", resample_movement),
+    Move("frames", flip_frames, _student, period=8),
+    Move("tails", resample_tails, _student, climbs=True),
+    Move("movement", resample_movement, gibbs=True),
     Move("animals", resample_animals, _switches, climbs=True),
     Move("centred", resample_centred, _switches),
     Move("uncentred", resample_uncentred, _switches, climbs=True),
-    Move("paths", resample_paths),
+    Move("paths", resample_paths, gibbs=True),
 )
 
 

@@ -1,5 +1,6 @@
 """The weights of the steps, and all that is Gaussian given them: pull, attractors, drift, frame and Sigma."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -26,27 +27,36 @@ def resample_movement(batch: Batch, state: State) -> tuple[State, None]:
     sums, steps = sample_sums(batch, state)
     form = quadratic_form(batch, state, sums)
     state = resample_attractors(batch, resample_pull(batch, state, form), form)
-    return resample_scatter(batch, resample_drift(batch, state, form), sums, steps), None
+    state = resample_drift(batch, state, form)
+    return resample_scatter(batch, state, scatter_statistics(batch, state, sums, steps)), None
 
 
 def sample_sums(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
-    """[chain, state, animal, product] the weighted sums of `products_of`, and [chain, state] their steps.
+    """`weighted_sums`, with the weights drawn.
 
     A Student step is normal given a weight on its precision, which is Gamma(df / 2 + 1, (df + distance²) /
     2).
     """
+    if not batch.model.student:
+        return weighted_sums(batch, state, torch.ones_like(state.exponent))
+    weights = [law.sample() for law in weight_laws(batch, state)]
+    return weighted_sums(batch, state, joined(weights))
+
+
+def weight_laws(batch: Batch, state: State) -> Iterator[ManyGammas]:
+    """For each chunk, [chain, tile, n]."""
     half_df = pad(state.df / 2, (0, 1), value=1).float()
-    weights, per_tile, steps = [], [], []
-    chunks = zip(
-        batch.by_chunk(state.member), batch.by_chunk(state.exponent), batch.laid.products, strict=True
-    )
-    for member, exponent, products in chunks:
-        if batch.model.student:
-            half = half_df.gather(1, member.flatten(1)).view_as(member)
-            weights.append(ManyGammas(half + 1, half - exponent, validate_args=False).sample())
-        else:
-            weights.append(torch.ones_like(exponent))
-        spread, count = batch.fuse(_by_state)(member.contiguous(), weights[-1], batch.slot_numbers)
+    for member, exponent in zip(batch.by_chunk(state.member), batch.by_chunk(state.exponent), strict=True):
+        half = half_df.gather(1, member.flatten(1)).view_as(member)
+        yield ManyGammas(half + 1, half - exponent, validate_args=False)
+
+
+def weighted_sums(batch: Batch, state: State, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """[chain, state, animal, product] sums by ``weights`` [chain, place], and [chain, state] their steps."""
+    per_tile, steps = [], []
+    chunks = zip(batch.by_chunk(state.member), batch.by_chunk(weights), batch.laid.products, strict=True)
+    for member, weight, products in chunks:
+        spread, count = batch.fuse(_by_state)(member.contiguous(), weight.contiguous(), batch.slot_numbers)
         by_data = spread.view(len(products), -1, *spread.shape[2:]).transpose(1, 2)
         per_tile.append((by_data @ products).transpose(1, 2).reshape(*spread.shape[:3], PRODUCTS))
         steps.append(count)
@@ -54,7 +64,7 @@ def sample_sums(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
 
     loose = batch.laid.loose.expand(-1, batch.chains, -1)
     products = products_of(describe_steps(loose[:2], loose[2:], state.bearing), batch.pairs)
-    products = products * joined(tuple(weights)).index_select(1, batch.loose_place)[..., None]
+    products = products * weights.index_select(1, batch.loose_place)[..., None]
     cell = state.slot.index_select(1, batch.loose_step) * batch.animals + batch.loose_animal
     sums.flatten(1, 2).scatter_add_(1, cell[..., None].expand_as(products), products)
     return sums, torch.stack(steps).sum(0)
@@ -132,8 +142,8 @@ def resample_drift(batch: Batch, state: State, form: Tensor) -> State:
     )
 
 
-def resample_scatter(batch: Batch, state: State, sums: Tensor, steps: Tensor) -> State:
-    """The frame with Sigma integrated out, and then Sigma, which is inverse Wishart."""
+def scatter_statistics(batch: Batch, state: State, sums: Tensor, steps: Tensor) -> Tensor:
+    """[chain, state, frame, 4] the weighted scatter of the residuals in either frame, and their number."""
     coefficients = _coefficients(state)
     outer = (coefficients[..., None] * coefficients[..., None, :]).flatten(-2)
     scatter = ((sums.mT @ outer).flatten(2) @ batch.table.T).unflatten(-1, (2, 3))
@@ -142,7 +152,11 @@ def resample_scatter(batch: Batch, state: State, sums: Tensor, steps: Tensor) ->
     # Rounding can leave the scatter of steps that lie on a line, or are all the same, short of positive.
     xx, yy = xx.clamp(min=0), yy.clamp(min=0)
     limit = (xx * yy).sqrt() * (1 - 1e-12)
-    statistics = torch.stack([xx, xy.clamp(-limit, limit), yy, count], -1)
+    return torch.stack([xx, xy.clamp(-limit, limit), yy, count], -1)
+
+
+def resample_scatter(batch: Batch, state: State, statistics: Tensor) -> State:
+    """The frame with Sigma integrated out, and then Sigma, which is inverse Wishart."""
     family = Covariance(SIGMA_DF, batch.model.sigma_scale)
     frame = batch.shards.agree(choose(family.log_evidence(statistics)))
     sigma = family.sample(statistics.gather(2, frame[..., None].expand(-1, -1, 1, 4))[:, :, 0])

@@ -1,6 +1,7 @@
 """Every step's state, and the bearings that are not known."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -50,21 +51,35 @@ def resample_paths(batch: Batch, state: State) -> tuple[State, None]:
 
 
 def emissions_of(batch: Batch, state: State) -> Emissions:
-    laid = batch.laid
-    terms = laws_of(batch, state, batch.tile_animal).terms(laid.origin[:, None]).float()
-    by_chunk = zip(laid.columns, terms.chunk(len(laid.columns), -1), batch.whole, strict=True)
-    parts = [batch.fuse(_whole)(columns, own.contiguous(), whole) for columns, own, whole in by_chunk]
-    exponent, weights, best = (joined(part) for part in zip(*parts, strict=True))
-
+    terms, exponent, weights, best = _of_whole_steps(batch, state)
     turns = torch.arange(DIRECTIONS, device=batch.device, dtype=torch.float64) * (2 * math.pi / DIRECTIONS)
     rings = torch.stack([state.bearing, torch.rand_like(state.bearing) * (2 * math.pi)], 1)
     directions = (rings[:, :, None] + turns[:, None] + math.pi).remainder(2 * math.pi).flatten(1, 2) - math.pi
     *loose, loose_weights, loose_best = batch.fuse(_loose)(
-        laid.loose_columns, directions.float(), terms.index_select(-1, batch.loose_tile)
+        batch.laid.loose_columns, directions.float(), terms.index_select(-1, batch.loose_tile)
     )
     weights.index_copy_(2, batch.loose_place, loose_weights)
     best.index_copy_(1, batch.loose_place, loose_best)
     return Emissions(terms, exponent, weights, best, directions, *loose)
+
+
+def _of_whole_steps(batch: Batch, state: State) -> tuple[Tensor, ...]:
+    """The first four of `Emissions`."""
+    laid = batch.laid
+    terms = laws_of(batch, state, batch.tile_animal).terms(laid.origin[:, None]).float()
+    by_chunk = zip(laid.columns, terms.chunk(len(laid.columns), -1), batch.whole, strict=True)
+    parts = [batch.fuse(_whole)(columns, own.contiguous(), whole) for columns, own, whole in by_chunk]
+    return terms, *(joined(part) for part in zip(*parts, strict=True))
+
+
+def remeasured(batch: Batch, state: State) -> State:
+    """With `State.exponent` made anew for its parameters, at the same states and bearings."""
+    terms, table, *_ = _of_whole_steps(batch, state)
+    _, exponent = batch.fuse(_assign)(state.slot, table, batch.step_at, batch.seen)
+    cell = state.slot.index_select(1, batch.loose_step) * terms.shape[-1] + batch.loose_tile
+    own, bearing = terms.flatten(2).gather(2, cell.expand(len(terms), -1, -1)), state.bearing.float()
+    loose = exponent_of((*batch.laid.loose_columns, bearing, bearing.cos(), bearing.sin()), own)
+    return replace(state, exponent=exponent.index_copy_(1, batch.loose_place, loose))
 
 
 def with_path(batch: Batch, state: State, path: Path, emissions: Emissions) -> State:
@@ -95,9 +110,9 @@ def laid_anew(batch: Batch, state: State) -> State:
     return with_path(batch, state, Path.of(batch, state.slot), emissions_of(batch, state))
 
 
-def joined(chunks: tuple[Tensor, ...]) -> Tensor:
+def joined(chunks: Sequence[Tensor]) -> Tensor:
     """For each chunk [..., tile, n] -> [..., place]"""
-    return (chunks[0] if len(chunks) == 1 else torch.cat(chunks, -2)).flatten(-2)
+    return (chunks[0] if len(chunks) == 1 else torch.cat(list(chunks), -2)).flatten(-2)
 
 
 def _whole(columns: Tensor, terms: Tensor, whole: Tensor) -> tuple[Tensor, Tensor, Tensor]:

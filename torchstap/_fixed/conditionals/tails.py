@@ -22,15 +22,10 @@ def resample_tails(batch: Batch, state: State, climb: bool = False) -> tuple[Sta
     """
     xx, _, yy = state.sigma.unbind(-1)
     prior_rate = batch.model.sigma_scale * (xx + yy) / (2 * determinant(state.sigma))
-    chunks = [
-        (member.contiguous(), exponent.contiguous())
-        for member, exponent in zip(batch.by_chunk(state.member), batch.by_chunk(state.exponent), strict=True)
-    ]
 
     def target(value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scale = pad(-2 / ((value[..., 0].exp() + LEAST_DF) * value[..., 1].exp()), (0, 1)).float()
-        sums = torch.stack([batch.fuse(_sums)(*chunk, scale) for chunk in chunks]).sum(0)
-        return _target(value, batch.shards.total(sums), prior_rate)
+        divisor = (value[..., 0].exp() + LEAST_DF) * value[..., 1].exp()
+        return _target(value, tail_sums(batch, state, divisor), prior_rate)
 
     start = pad((state.df - LEAST_DF).log()[..., None], (0, 1))
     value, accepted = newton_move(start, target, batch.shards, climb)
@@ -44,8 +39,17 @@ def resample_tails(batch: Batch, state: State, climb: bool = False) -> tuple[Sta
     return moved, Outcome(accepted)
 
 
+def tail_sums(batch: Batch, state: State, divisor: Tensor) -> Tensor:
+    """[3, chain, state] over the steps: 1, log(1 + r) and r / (1 + r), for r = distance² / ``divisor``."""
+    scale = pad(-2 / divisor, (0, 1)).float()
+    chunks = zip(batch.by_chunk(state.member), batch.by_chunk(state.exponent), strict=True)
+    sums = [
+        batch.fuse(_sums)(member.contiguous(), exponent.contiguous(), scale) for member, exponent in chunks
+    ]
+    return batch.shards.total(torch.stack(sums).sum(0))
+
+
 def _sums(member: Tensor, exponent: Tensor, scale: Tensor) -> Tensor:
-    """[3, chain, state] over a chunk's steps: 1, log(1 + r) and r / (1 + r), for r = distance² / df."""
     ratio = exponent * scale.gather(1, member.flatten(1)).view_as(member)
     inside = member[:, None] == torch.arange(scale.shape[1] - 1, device=member.device)[:, None, None]
     inside = inside.to(ratio.dtype)

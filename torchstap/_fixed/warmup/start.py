@@ -23,7 +23,9 @@ def first_state(batch: Batch) -> State:
     """Parameters that suit random cuts of a random blend of the steps' lengths and turns."""
     state = laid_anew(batch, blank_state(batch, slot=_random_path(batch)))
     for _ in range(_SETTLING):
-        state, _ = sweep(batch, state, [move for move in MOVES if move.name != "paths"], climb=True)
+        state, _ = sweep(
+            batch, state, [move for move in MOVES if move.name not in ("frames", "paths")], climb=True
+        )
         state = laid_anew(batch, state)
     return state
 
