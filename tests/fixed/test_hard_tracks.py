@@ -78,3 +78,13 @@ def test_tracks_without_two_fixes_in_a_row_are_refused():
     frame = walk(steps=40).groupby("animal").nth(slice(None, None, 2))
     with pytest.raises(ts.TorchstapError, match="longer step"):
         ts.fit(ts.read_tracks(frame, crs="planar", step="1h"), states=2)
+
+
+def test_a_pull_that_is_known_to_five_places_still_moves():
+    """As on a very large study. Each return from far away measures it, and all come from one side."""
+    places = [1e6 * 0.5 ** np.arange(12) + noise(12, seed) for seed in range(20)]
+    frame = pd.DataFrame(
+        {"animal": np.repeat(np.arange(20), 12), "x": np.real(places).ravel(), "y": np.imag(places).ravel()}
+    )
+    pull = fit(frame, 1, **SHORT | {"warmup": 96}).step_draws("pull")[..., 0]
+    assert np.diff(pull).all() and abs(pull.mean() - 0.5) < 4 * pull.std() < 1e-4

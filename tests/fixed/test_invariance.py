@@ -60,6 +60,13 @@ BUGS = {
     ),
     "the pull's Jacobian": ("movement", movement.resample_pull, "height + pull.log()", "height"),
     "a lattice that leans": ("movement", movement.resample_pull, "(offset * _POINTS).floor()", "20"),
+    "the way to the attractor": ("movement", movement.refine_pull, "value=-1", "value=1"),
+    "attractors that do not give way": (
+        "movement",
+        movement.resample_drift,
+        " - coupling @ covariance @ coupling.mT",
+        "",
+    ),
     "the wrong frame": (
         "movement",
         movement.quadratic_form,

@@ -129,11 +129,11 @@ def _check_continuation(job: _Job, folder: Path, plan: Plan, checkpoint: Checkpo
         )
 
 
-def _check_resources(job: _Job, plan: Plan, sweeps_made: int) -> None:
+def _check_resources(job: _Job, plan: Plan, sweeps_made: int, running: bool = False) -> None:
     def check() -> None:
         owner = balance(plan.observations.animal_steps, job.team.size)
         shard = plan.observations.select(np.flatnonzero(owner == job.team.rank))
-        check_memory(plan, shard, job.device, Launch.detect().local_size, on_disk=job.folder is not None)
+        check_memory(plan, shard, job.device, Launch.detect().local_size, job.folder is not None, running)
         if job.folder is not None and job.team.leads:
             check_disk(plan, job.folder, sweeps_made)
 
@@ -180,7 +180,7 @@ def _after_verdict(job: _Job, plan: Plan, store: MemoryStore | FolderStore | Non
     longer = lengthened(plan, wanted)
     if longer.provisional:
         try:
-            _check_resources(job, longer, plan.settings.sweeps)
+            _check_resources(job, longer, plan.settings.sweeps, running=True)
         except InputError as error:
             longer = replace(plan, provisional=False)
             if job.team.leads:

@@ -13,7 +13,7 @@ from torchstap._fixed.products import BODY, MAP, POSITION, PRODUCTS, STEP, TERMS
 from torchstap._fixed.spec import SIGMA_DF
 from torchstap._fixed.state import State
 from torchstap._gibbs.choices import choose
-from torchstap._gibbs.conjugates import Covariance, NormalVector, sigma_features
+from torchstap._gibbs.conjugates import Covariance, NormalVector, UniformShare, sigma_features
 from torchstap._gibbs.steps import describe_steps
 from torchstap.distributions._many_gammas import ManyGammas
 
@@ -26,8 +26,8 @@ def resample_movement(batch: Batch, state: State) -> tuple[State, None]:
     """Draw the weights and then each parameter in turn. The weights are forgotten afterwards."""
     sums, steps = sample_sums(batch, state)
     form = quadratic_form(batch, state, sums)
-    state = resample_attractors(batch, resample_pull(batch, state, form), form)
-    state = resample_drift(batch, state, form)
+    for resample in (resample_pull, resample_drift, resample_attractors, refine_pull):
+        state = resample(batch, state, form)
     return resample_scatter(batch, state, scatter_statistics(batch, state, sums, steps)), None
 
 
@@ -123,6 +123,22 @@ def _entries(matrix: Tensor) -> Tensor:
     return torch.cat([matrix[..., 0, :], matrix[..., 1, 1:]], -1)
 
 
+def resample_drift(batch: Batch, state: State, form: Tensor) -> State:
+    """It is normal. The attractors stay integrated out: on a straight course they could stand in for it."""
+    undrifted = _attractor_statistics(form, form[..., STEP, :], batch.reach, state.pull[..., None])[..., 0, :]
+    (mean, covariance), pull = _STANDARD.moments(undrifted), state.pull[..., None, None]
+    coupling = form[..., BODY, MAP] * (pull * batch.reach)[..., None]
+    linear = (
+        form[..., BODY, STEP] + pull * form[..., BODY, POSITION] - (coupling * mean[..., None, :]).sum(-1)
+    )
+    covariance = torch.stack([covariance[..., :2], covariance[..., 1:]], -1)
+    precision = form[..., BODY, BODY] - coupling @ covariance @ coupling.mT
+    statistics = batch.shards.total(torch.cat([linear, _entries(precision)], -1).sum(2))
+    return replace(
+        state, drift=batch.shards.agree(NormalVector(batch.model.drift_variance).sample(statistics))
+    )
+
+
 def resample_attractors(batch: Batch, state: State, form: Tensor) -> State:
     """Each is normal."""
     statistics = _attractor_statistics(
@@ -133,13 +149,14 @@ def resample_attractors(batch: Batch, state: State, form: Tensor) -> State:
     return replace(state, attractor=attractor, attractor_statistics=statistics)
 
 
-def resample_drift(batch: Batch, state: State, form: Tensor) -> State:
-    """It is normal."""
-    linear = (form[..., BODY, : BODY.start] * _coefficients(state)[..., None, : BODY.start]).sum(-1)
-    statistics = batch.shards.total(torch.cat([linear, _entries(form[..., BODY, BODY])], -1).sum(2))
-    return replace(
-        state, drift=batch.shards.agree(NormalVector(batch.model.drift_variance).sample(statistics))
-    )
+def refine_pull(batch: Batch, state: State, form: Tensor) -> State:
+    """Given the attractors it is normal, cut to [0, 1]. This moves a pull too sure for any lattice."""
+    attractor, terms = state.attractor.transpose(1, 2), slice(POSITION, MAP.stop)
+    way = pad(attractor, (1, 0), value=-1)
+    linear = (_less_drift(form, state.drift)[..., terms] * way).sum((2, 3))
+    precision = (way[..., None] * form[..., terms, terms] * way[..., None, :]).sum((2, 3, 4))
+    statistics = batch.shards.total(torch.stack([linear, precision], -1))
+    return replace(state, pull=batch.shards.agree(UniformShare().sample(statistics)[..., 0]))
 
 
 def scatter_statistics(batch: Batch, state: State, sums: Tensor, steps: Tensor) -> Tensor:

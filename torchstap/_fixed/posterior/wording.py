@@ -57,8 +57,9 @@ _ABOUT_SHARING = (
     "judged alone, from even odds, so 0.5 means that the tracks do not say."
 )
 _ON_EQUAL_MODES = (
-    "The tracks can be divided into this many behaviors in more than one way, which is a finding. Look at "
-    "each with `--chains` or `run.select_chains`, or try one state more or fewer (`--states`)."
+    "Slow chains can look so at first, and `--draws auto` gives them time. If they stay apart, the tracks "
+    "can be divided into this many behaviors in more than one way, which is a finding. Look at each with "
+    "`--chains` or `run.select_chains`, or try one state more or fewer (`--states`)."
 )
 _UNTIED = "With a fixed number of states there is no {}. {}"
 _COMMON = 'It is common to all animals, so only "mu" can be shared or not.'

@@ -26,11 +26,19 @@ def draw_bytes(plan: Plan) -> int:
 
 
 def check_memory(
-    plan: Plan, shard: Observations, device: torch.device, neighbours: int, on_disk: bool
+    plan: Plan,
+    shard: Observations,
+    device: torch.device,
+    neighbours: int,
+    on_disk: bool,
+    running: bool = False,
 ) -> None:
-    """``neighbours`` is how many processes of the run share this machine, this one included."""
+    """``neighbours`` is how many processes of the run share this machine, this one included.
+
+    A sampler that is ``running`` has its own memory already.
+    """
     settings = plan.settings
-    working = plan.model.cost(shard, settings).memory
+    working = 0 if running else plan.model.cost(shard, settings).memory
     batch = 3 * max(draw_bytes(plan), BATCH_BYTES)
     states = spelled("max_states" if settings.states is None else "states")
     smaller = f"fewer chains (--chains), a smaller memory_budget (--memory-budget) or {states}"
