@@ -21,7 +21,7 @@ from torchstap._posterior.diagnostics.convergence import Diagnostics, diagnose
 from torchstap._posterior.diagnostics.criteria import criteria
 from torchstap._posterior.diagnostics.monitored import inference_data
 from torchstap._posterior.diagnostics.verdict import chain_list
-from torchstap._posterior.grouping.groups import Grouper
+from torchstap._posterior.grouping.grouper import Grouper
 from torchstap._posterior.grouping.naming import Naming
 from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts

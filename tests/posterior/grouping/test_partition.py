@@ -11,7 +11,8 @@ from tests.posterior.handmade import STATES, blurred, fitted_by_hand, planar, ru
 from torchstap._hdp.parameters import law_of
 from torchstap._model.law import log_density
 from torchstap._posterior.grouping.alike import divergence, step_moments
-from torchstap._posterior.grouping.groups import Grouping, without_fences
+from torchstap._posterior.grouping.grouper import without_fences
+from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.grouping.partition import least_variation
 from torchstap._posterior.grouping.sample import StateSample
 

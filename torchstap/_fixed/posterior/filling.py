@@ -54,59 +54,58 @@ def _cross(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """[gap, particle, size, 2] fixes and [gap, particle] their log-weights, for gaps of one ``size``."""
-    gap, shape, states = np.arange(len(step))[:, None], (len(step), particles), rows.shape[-1]
-    start, end = (
-        observations.fixes[observations.step_point[step] + ahead][:, None] for ahead in (0, size + 1)
-    )
+    gap, shape, point = np.arange(len(step))[:, None], (len(step), particles), observations.step_point[step]
+    start, end = observations.fixes[point, None], observations.fixes[point + size + 1, None]
     draw = np.broadcast_to(np.arange(particles) % rows.shape[1], shape)
-    chances = np.where(
-        observations.starts_segment[step, None, None], 1 / states, rows[gap, draw, before[gap, draw]]
-    )
-    bearing = observations.bearings[step, None]
+    opens, bearing = observations.starts_segment[step, None, None], observations.bearings[step, None]
+    chances = np.where(opens, 1 / rows.shape[-1], rows[gap, draw, before[gap, draw]])
     bearing = np.where(np.isnan(bearing), rng.uniform(-np.pi, np.pi, shape), bearing)
     scatter, drift = law.trace.mean(1)[:, None] / 2, np.square(law.drift).sum(-1).mean(1)[:, None] / 2
     fixes, weights = np.broadcast_to(start[:, :, None], (*shape, 1, 2)), np.zeros(shape)
     for left in range(size, 0, -1):
-        here, variance = fixes[:, :, -1], left * scatter + left**1.5 * drift
+        here, variance = fixes[:, :, -1], left * scatter + left**1.5 * drift  # roughly, of what is left to go
         state = (chances.cumsum(-1)[..., :-1] < rng.random((*shape, 1))).sum(-1)
-        own = law[gap, draw, state]
-        stepped = here + np.stack(own.sample(here, bearing, rng), -1)
-        spread = np.sqrt(variance[gap, 0, rng.integers(states, size=shape)] / rng.exponential(size=shape))
-        near = end + spread[..., None] * rng.normal(size=(*shape, 2))
-        there = np.where(rng.random((*shape, 1)) < _NEAR_THE_END, near, stepped)
-        density, nearness = _log_density(own, here, there, bearing), _log_nearness(there - end, variance)
-        weights = (
-            weights
-            + density
-            - np.logaddexp(density + np.log1p(-_NEAR_THE_END), nearness + np.log(_NEAR_THE_END))
-        )
-        fixes, bearing, chances = (
-            np.concatenate([fixes, there[:, :, None]], 2),
-            _bearing(here, there),
-            rows[gap, draw, state],
-        )
+        there, ratio, nearness = _propose(law[gap, draw, state], here, bearing, end, variance, rng)
+        fixes, weights = np.concatenate([fixes, there[:, :, None]], 2), weights + ratio
+        bearing, chances = _bearing(here, there), rows[gap, draw, state]
         if left > 1:  # favour those that can still get there, and take the favour back afterwards
             kept = gap, _resampled(weights + nearness, particles, rng)
-            fixes, bearing, chances, draw, weights = (
-                fixes[kept],
-                bearing[kept],
-                chances[kept],
-                draw[kept],
-                -nearness[kept],
-            )
+            fixes, bearing, chances, draw = fixes[kept], bearing[kept], chances[kept], draw[kept]
+            weights = -nearness[kept]
 
     each, here, end = law[gap, draw], fixes[:, :, -1, None], end[:, None]
     with np.errstate(divide="ignore"):
         closing = np.log(chances) + _log_density(each, here, end, bearing[..., None])
-    following = np.minimum(step + size + 1, observations.steps - 1)
-    onwards = observations.displacements[following, None, None]
-    seen = (observations.step_segment[following] == observations.step_segment[step]) & (
-        following > step + size
-    )
+    onwards = _step_after(observations, step + size)[:, None, None]
     after = _log_density(each, end, end + np.nan_to_num(onwards), _bearing(here, end))
     after = logsumexp(after, -1, np.einsum("gpk,gpkl->gpl", softmax(closing, -1), rows[gap, draw]))
-    return fixes[:, :, 1:], weights + logsumexp(closing, -1) + after * (
-        seen[:, None] & ~np.isnan(onwards[..., 0, 0])
+    return fixes[:, :, 1:], weights + logsumexp(closing, -1) + after * ~np.isnan(onwards[..., 0, 0])
+
+
+def _propose(
+    law: Law,
+    here: np.ndarray,
+    bearing: np.ndarray,
+    end: np.ndarray,
+    variance: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The next fixes, the log of their density over the proposal's, and their `_log_nearness` to the end."""
+    shape = bearing.shape
+    stepped = here + np.stack(law.sample(here, bearing, rng), -1)
+    own = np.take_along_axis(variance[:, 0], rng.integers(variance.shape[-1], size=shape), 1)
+    near = end + np.sqrt(own / rng.exponential(size=shape))[..., None] * rng.normal(size=(*shape, 2))
+    there = np.where(rng.random((*shape, 1)) < _NEAR_THE_END, near, stepped)
+    density, nearness = _log_density(law, here, there, bearing), _log_nearness(there - end, variance)
+    proposal = np.logaddexp(density + np.log1p(-_NEAR_THE_END), nearness + np.log(_NEAR_THE_END))
+    return there, density - proposal, nearness
+
+
+def _step_after(observations: Observations, step: np.ndarray) -> np.ndarray:
+    """[..., 2] its displacement; NaN if it is not seen, or if the segment ends."""
+    following = (step + 1) % observations.steps
+    return np.where(
+        observations.starts_segment[following, None], np.nan, observations.displacements[following]
     )
 
 

@@ -11,7 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count, listing, quoted
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.grouping.groups import Grouper, Grouping, StateGrouping, by_length
+from torchstap._posterior.grouping.grouper import Grouper, by_length
+from torchstap._posterior.grouping.groups import Grouping, StateGrouping
 from torchstap._posterior.tables.columns import source_column
 
 logger = logging.getLogger(__name__)
