@@ -50,7 +50,7 @@ def sweep(
     batch: Batch, state: State, moves: Iterable[Move] = MOVES, climb: bool = False
 ) -> tuple[State, dict[str, Outcome]]:
     """``climb`` does not keep the posterior, and is for warm-up."""
-    outcomes = {}
+    outcomes: dict[str, Outcome] = {}
     for move in moves:
         if move.needed(batch.model):
             state, outcome = move.function(batch, state, *[climb] * move.climbs)

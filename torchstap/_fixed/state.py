@@ -41,7 +41,8 @@ class State:
         return State(**{name: function(tensor) for name, tensor in self.tensors().items()})
 
 
-COMMON = ("pull", "drift", "sigma", "frame", "df", "odds", "spread")
+LAW = ("pull", "drift", "sigma", "frame", "df")
+COMMON = (*LAW, "odds", "spread")
 
 
 def blank_state(batch: Batch, **given: Tensor) -> State:
@@ -77,8 +78,8 @@ def blank_state(batch: Batch, **given: Tensor) -> State:
 def laws_of(batch: Batch, state: State, animal: Tensor) -> Law:
     """[chain, state, n] those of the animals ``animal`` [n], with attractors from their centres."""
     attractor = state.attractor.transpose(1, 2).index_select(2, animal)
-    common = (field[:, :, None] for field in (state.pull, state.drift, state.sigma, state.frame))
-    return Law(attractor, *common, state.df[..., None] if batch.model.student else None)
+    pull, drift, sigma, frame, df = (getattr(state, name)[:, :, None] for name in LAW)
+    return Law(attractor, pull, drift, sigma, frame, df if batch.model.student else None)
 
 
 def log_odds(state: State) -> Tensor:

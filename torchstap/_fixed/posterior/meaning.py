@@ -16,7 +16,7 @@ from torchstap._fixed.posterior.alignment import Alignment
 from torchstap._fixed.posterior.filling import fill
 from torchstap._fixed.posterior.monitored import monitored
 from torchstap._fixed.spec import Spec, chances, square
-from torchstap._fixed.state import COMMON, log_odds
+from torchstap._fixed.state import COMMON, LAW, log_odds
 from torchstap._fixed.warmup.start import fit_animals
 from torchstap._gibbs.choices import own_stream
 from torchstap._hmm.chains import Chains
@@ -48,9 +48,7 @@ class FixedPosterior(CommonStates):
 
     def law(self, slots: SlotIndex) -> Law:
         draws, (chain, draw, _, slot) = self.draws, np.broadcast_arrays(*slots)
-        pull, drift, sigma, frame, df = (
-            getattr(draws, name)[chain, draw, slot] for name in ("pull", "drift", "sigma", "frame", "df")
-        )
+        pull, drift, sigma, frame, df = (getattr(draws, name)[chain, draw, slot] for name in LAW)
         return Law(
             draws.attractor[slots],
             pull,

@@ -112,7 +112,10 @@ def diagnose(
     evidence = verdict.Evidence(
         table,
         chains,
-        {key: quantities[key[0]].of(key[1]).mean(axis=1) for key in table.index[separated.any(axis=0)]},
+        {
+            key: quantities[key[0]].of(key[1]).mean(axis=1)
+            for key in table.index[np.flatnonzero(separated.any(axis=0))]
+        },
         not unlike.any(),
         noise,
         draws.length,

@@ -104,15 +104,9 @@ def typical_transitions(grouping: StateGrouping) -> pd.DataFrame:
         f"{grouping.names[label]}" + f" ({state})" * bool(merged[label])
         for state, label in enumerate(grouping.state_label, 1)
     ]
-    draws = zip(
-        ("Probability", "Spread between animals"),
-        grouping.posterior.typical_transitions(grouping.picks),
-        strict=True,
-    )
-    columns = {
-        heading: intervals(
-            *map(pd.Series, with_intervals({"": own.reshape(len(own), -1)}).values()), text=number
-        )
-        for heading, own in draws
-    }
+    chances, spread = grouping.posterior.typical_transitions(grouping.picks)
+    columns: dict[str, object] = {}
+    for heading, draws in (("Probability", chances), ("Spread between animals", spread)):
+        mean, low, high = map(pd.Series, with_intervals({"": draws.reshape(len(draws), -1)}).values())
+        columns[heading] = intervals(mean, low, high, number)
     return pd.DataFrame({"From": np.repeat(names, len(names)), "To": np.tile(names, len(names))} | columns)
