@@ -94,13 +94,17 @@ def time_sweeps(tracks, device, rounds):
 def time_fixed_sweeps(tracks, device, rounds):
     plan, compiled = sampler_for(tracks, device, True, states=FIXED_STATES, warmup=48)
     _, eager = sampler_for(tracks, device, False, states=FIXED_STATES, warmup=48)
-    swept = compiled.start()
-    for number in range(plan.settings.warmup):
+    swept, first = compiled.start(), plan.settings.warmup
+    for number in range(first):
         swept, _ = compiled.advance(swept, number)
-    work = {
-        "compiled sweep": repeated(lambda: compiled.advance(swept, plan.settings.warmup)),
-        "eager sweep": repeated(lambda: eager.advance(swept, plan.settings.warmup)),
-    }
+
+    def cycles(sampler):
+        """`REPEATS` sweeps in a row, so that every move has its share."""
+        state = swept
+        for number in range(first, first + REPEATS):
+            state, _ = sampler.advance(state, number)
+
+    work = {"compiled sweep": lambda: cycles(compiled), "eager sweep": lambda: cycles(eager)}
     peer = {name: call for name, call in peer_calls(plan, FIXED_STATES).items() if name == "jax-moseq sweep"}
     each = side_by_side(work | peer, device, rounds)
     for name, total in each.items():
