@@ -66,7 +66,7 @@ class Batch(Padded):
             slices=slices,
             shards=shards or Shards(),
         )
-        self.model, self.memory_budget, blocks = model, memory_budget, self.blocks
+        self.model, blocks = model, self.blocks
         centre, reach = model.attractor_prior(observations)
         self.centre, self.reach = self.tensor(centre), self.tensor(reach[:, None])  # [animal, 2 or 1]
         self.others = self.tensor(other_states(model.states))
@@ -77,7 +77,7 @@ class Batch(Padded):
         step, padding = (torch.stack(parts).flatten(2) for parts in zip(*laid_out, strict=True))
         self.step_at = step  # [chunk, tile, n]
         self.tile_animal = blocks.animal.flatten()
-        seen = ~np.isnan(observations.displacements[:, 0])
+        seen = observations.seen
         loose = seen & np.isnan(observations.bearings)
         self.seen, self.whole = (self.tensor(kind)[step] & ~padding for kind in (seen, seen & ~loose))
         self.padding = padding

@@ -15,7 +15,7 @@ from torchstap._fixed.warmup.search import Judged
 from torchstap._fixed.warmup.start import first_state, fit_animals
 from torchstap._gibbs.conjugates import NormalVector
 from torchstap._gibbs.outcome import Outcome
-from torchstap._gibbs.shards import Shards
+from torchstap._gibbs.shards import Shards, study_size
 from torchstap._model.observations import Observations
 from torchstap.distributions._inverse_wishart import determinant
 
@@ -47,9 +47,7 @@ class Sampler:
         self.batch = Batch(
             observations, model, chains, device, slices=slices, shards=shards, memory_budget=memory_budget
         )
-        sizes = [observations.steps, observations.animals]
-        if shards is not None and shards.distributed:  # all shards must search alike
-            sizes = shards.total(torch.tensor(sizes, device=device)).tolist()
+        sizes = study_size(observations, shards, device)
         self._sampled = search.is_large(*sizes)
         self.period = warmup // search.PERIODS
         sample = search.sample_of(observations, *sizes)

@@ -118,7 +118,7 @@ class Gaps:
 
     @classmethod
     def of(cls, observations: Observations, device: torch.device) -> "Gaps":
-        unknown = np.isnan(observations.displacements[:, 0])
+        unknown = ~observations.seen
         starts_missing = np.isnan(observations.fixes[observations.step_point, 0])
         latent = observations.bearing_step < 0
         borrows = unknown[observations.bearing_step] & ~latent

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import torch
 import torch.distributed as distributed
 from torch import Tensor
+
+from torchstap._model.observations import Observations
 
 
 @dataclass
@@ -44,3 +47,11 @@ class Shards:
     def _outgoing(self, tensor: Tensor) -> Tensor:
         self.bytes_sent += tensor.nbytes
         return tensor.contiguous().clone()
+
+
+def study_size(observations: Observations, shards: Shards | None, device: torch.device) -> tuple[int, int]:
+    """The steps and the animals of all shards, by which they can make the same choices."""
+    steps, animals = observations.steps, observations.animals
+    if shards is not None and shards.distributed:
+        steps, animals = shards.total(torch.tensor([steps, animals], device=device)).tolist()
+    return steps, animals

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstap._gibbs.layout import BLOCK, block_length
-from torchstap._gibbs.shards import Shards
+from torchstap._gibbs.shards import Shards, study_size
 from torchstap._gibbs.steps import first_steps
 from torchstap._hdp import snapshots
 from torchstap._hdp.batch import Batch
@@ -37,10 +37,7 @@ class Sampler:
         shards: Shards | None = None,
         memory_budget: int | None = None,
     ) -> None:
-        sizes = [observations.steps, observations.animals]
-        if shards is not None and shards.distributed:  # all shards must make the same moves
-            sizes = shards.total(torch.tensor(sizes, device=device)).tolist()
-        steps, animals = sizes
+        steps, animals = study_size(observations, shards, device)
         long_tracks = steps > LONG_TRACK * animals
         self.spacing = LONG_TRACKS_SPACING if long_tracks else 1
         self.batch = Batch(

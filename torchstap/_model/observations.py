@@ -82,6 +82,11 @@ class Observations:
         return self.fixes[self.step_point + 1] - self.fixes[self.step_point]
 
     @cached_property
+    def seen(self) -> np.ndarray:
+        """[step] whether both its ends were observed."""
+        return ~np.isnan(self.displacements[:, 0])
+
+    @cached_property
     def bearing_step(self) -> np.ndarray:
         """[step] the earlier step that lends its bearing, or -1 for the segment's latent first bearing.
 

@@ -17,13 +17,12 @@ if TYPE_CHECKING:
 SHARING = ("parameters", "behaviors", "none")
 TAILS = ("student", "normal")
 MOST_STATES, MOST_FIXED_STATES = 128, 16
-# What each model takes for an option that is left at None. One that only the other model lists is refused.
+# What each model takes for an option that is left at None.
 DEFAULTS: dict[str, dict[str, Any]] = {
     "hdp": {
         "sharing": "parameters",
         "priors": "auto",
         "max_states": 16,
-        "atoms": None,
         "warmup": 1000,
         "draws": 500,
     },

@@ -34,8 +34,8 @@ def resample_movement(batch: Batch, state: State) -> tuple[State, None]:
 def sample_sums(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
     """`weighted_sums`, with the weights drawn.
 
-    A Student step is normal given a weight on its precision, which is Gamma(df / 2 + 1, (df + distance²) /
-    2).
+    A Student step is normal given a weight on its precision, which is
+    Gamma(df / 2 + 1, (df + distance²) / 2).
     """
     if not batch.model.student:
         return weighted_sums(batch, state, torch.ones_like(state.exponent))

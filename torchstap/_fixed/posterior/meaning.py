@@ -93,7 +93,7 @@ class FixedPosterior(CommonStates):
 
     @cached_property
     def modelled_steps(self) -> np.ndarray:
-        return np.bincount(self.observations.step_animal, ~np.isnan(self.observations.displacements[:, 0]))
+        return np.bincount(self.observations.step_animal, self.observations.seen)
 
     def steps(self, chain: int, draw: int) -> Steps:
         return self._steps

@@ -120,8 +120,7 @@ def doubts(observations: Observations, draws: FixedDraws, alignment: Alignment) 
     states, lengths = alignment.frequency.shape[1], np.hypot(*observations.displacements.T)
     per_slot = np.stack([counts.sum(1) for counts in draws.counts])
     steps = np.take_along_axis(per_slot, np.argsort(alignment.slot_states), 2).reshape(-1, states)
-    seen = ~np.isnan(lengths)
-    frequency, lengths = alignment.frequency[seen], lengths[seen]
+    frequency, lengths = alignment.frequency[observations.seen], lengths[observations.seen]
     for state in range(states if states > 1 else 0):
         labelled = frequency.argmax(1) == state
         if oddity := _oddity(lengths, labelled):

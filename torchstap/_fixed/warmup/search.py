@@ -41,14 +41,14 @@ def is_large(steps: int, animals: int) -> bool:
 
 def sample_of(observations: Observations, steps: int, animals: int) -> Observations:
     """Evenly spaced pieces of the tracks, if a whole study of these ``steps`` and ``animals`` is large."""
+    seen = np.flatnonzero(observations.seen)
+    if not is_large(steps, animals) or not len(seen):
+        return observations
     every = math.ceil((steps + _ANIMAL_COST * animals) / _SAMPLE)
     within = (
         np.arange(observations.steps) - np.flatnonzero(observations.starts_segment)[observations.step_segment]
     )
     piece = np.cumsum(within % _PIECE == 0) - 1
-    seen = np.flatnonzero(~np.isnan(observations.displacements[:, 0]))
-    if not is_large(steps, animals) or not len(seen):
-        return observations
     _, first, sizes = np.unique(piece[seen], return_index=True, return_counts=True)
     first, last = seen[first[::every]], seen[(first + sizes - 1)[::every]]
     points = last - first + 2
