@@ -15,6 +15,7 @@ import pandas as pd
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count
 from torchstap._model.draws import require_draws
+from torchstap._model.interfaces import CommonStates
 from torchstap._posterior import values
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.diagnostics.convergence import Diagnostics, diagnose
@@ -221,7 +222,8 @@ class Run:
 
     @cached_property
     def _choices(self) -> Choices:
-        return Choices.load(self.folder, self._fitted.observations.steps)
+        states = isinstance(self._fitted.posterior, CommonStates)
+        return Choices.load(self.folder, self._fitted.observations.steps, states)
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:

@@ -39,7 +39,8 @@ class Choices:
             )
 
     @classmethod
-    def load(cls, folder: Path | None, steps: int) -> "Choices":
+    def load(cls, folder: Path | None, steps: int, states: bool = False) -> "Choices":
+        """Every behavior has steps, unless the behaviors are the model's ``states``."""
         if folder is None or not (folder / FILE).exists():
             return cls()
         try:
@@ -47,7 +48,8 @@ class Choices:
                 about, labels = json.loads(str(arrays["about"])), arrays["labels"].astype(np.int64)
             choices = cls(about["shown"])
             for entry, own in zip(about["groupings"], labels, strict=True):
-                if len(own) != steps or not 0 <= own.min() <= own.max() < len(entry["names"]):
+                used, named = set(np.unique(own).tolist()), set(range(len(entry["names"])))
+                if len(own) != steps or not (used <= named if states else used == named):
                     raise ValueError("it does not fit this run's steps")
                 choices.namings[entry["n"]] = Naming(own, tuple(entry["names"]), entry["column"])
                 choices.sources[entry["n"]] = entry["source"]
