@@ -33,7 +33,7 @@ from torchstap._runs.machine.devices import choose_device, held_settings
 
 CHAINS, STATES, FIXED_STATES = 4, 16, 3
 REPEATS = 16  # of a call that is the same each time
-PARTS = ("sweep", "compile", "fit", "fixed-sweep", "fixed-fit", "fixed-scale")
+PARTS = ("sweep", "compile", "fit", "fixed-sweep", "fixed-covariates", "fixed-fit", "fixed-scale")
 
 
 class Traffic(TorchDispatchMode):
@@ -91,20 +91,42 @@ def time_sweeps(tracks, device, rounds):
     report_traffic(work["eager sweep"], eager.cycle, swept.state, each, device)
 
 
-def time_fixed_sweeps(tracks, device, rounds):
-    plan, compiled = sampler_for(tracks, device, True, states=FIXED_STATES, warmup=48)
-    _, eager = sampler_for(tracks, device, False, states=FIXED_STATES, warmup=48)
+def fixed_sweeps(tracks, device, **options):
+    """The plan, and calls that make `REPEATS` sweeps after warm-up, so that every move has its share."""
+    plan, compiled = sampler_for(tracks, device, True, states=FIXED_STATES, warmup=48, **options)
+    _, eager = sampler_for(tracks, device, False, states=FIXED_STATES, warmup=48, **options)
     swept, first = compiled.start(), plan.settings.warmup
     for number in range(first):
         swept, _ = compiled.advance(swept, number)
 
     def cycles(sampler):
-        """`REPEATS` sweeps in a row, so that every move has its share."""
         state = swept
         for number in range(first, first + REPEATS):
             state, _ = sampler.advance(state, number)
 
-    work = {"compiled sweep": lambda: cycles(compiled), "eager sweep": lambda: cycles(eager)}
+    return plan, {"compiled sweep": lambda: cycles(compiled), "eager sweep": lambda: cycles(eager)}
+
+
+def time_covariates(tracks, device, rounds):
+    """All four are noise that changes at every step, which is the most that four can cost."""
+    noise = np.random.default_rng(0).normal(size=(4, len(tracks.planar)))
+    tracks = tracks.assign(**dict(zip("abcd", noise, strict=True)))
+    plain, four = (
+        fixed_sweeps(tracks, device, transitions=formula)[1] for formula in (None, "a + b + c + d")
+    )
+    each = side_by_side(
+        plain | {f"{name}, 4 covariates": call for name, call in four.items()}, device, rounds
+    )
+    for name in plain:
+        without, given = (each[key] / REPEATS * 1e3 for key in (name, f"{name}, 4 covariates"))
+        print(
+            f"{name}: {without:.1f} ms, and {given:.1f} with 4 covariates: {given / without:.1f} times",
+            flush=True,
+        )
+
+
+def time_fixed_sweeps(tracks, device, rounds):
+    plan, work = fixed_sweeps(tracks, device)
     peer = {name: call for name, call in peer_calls(plan, FIXED_STATES).items() if name == "jax-moseq sweep"}
     each = side_by_side(work | peer, device, rounds)
     for name, total in each.items():
@@ -216,7 +238,11 @@ def main():
     if device.type == "cuda":
         check_on_gpu()
     print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads", flush=True)
-    for part, timed in (("sweep", time_sweeps), ("fixed-sweep", time_fixed_sweeps)):
+    for part, timed in (
+        ("sweep", time_sweeps),
+        ("fixed-sweep", time_fixed_sweeps),
+        ("fixed-covariates", time_covariates),
+    ):
         if part in arguments.parts:
             with held_settings(device):
                 torch.manual_seed(0)

@@ -14,7 +14,7 @@ import pytest
 import torchstap as ts
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._posterior.diagnostics.convergence import Diagnostics
-from torchstap._posterior.grouping.naming import Agreement
+from torchstap._posterior.grouping.agreement import Agreement
 from torchstap._tracks import Account
 
 PACKAGE = Path(ts.__file__).parent

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
-from torchstap._base.wording import count
+from torchstap._base.wording import count, listing
 from torchstap._model.draws import require_draws
 from torchstap._model.interfaces import CommonStates
 from torchstap._posterior import values
@@ -116,7 +116,8 @@ class Run:
         n = self._grouper.checked(n, False)
         naming = self._naming(n)
         if names is None:
-            naming = Naming(naming.labels, ("",) * len(naming.names))
+            states = self._grouper.states
+            naming = Naming.blank(states) if states else Naming(naming.labels, ("",) * len(naming.names))
         elif isinstance(names, str):
             naming = naming.from_column(self._fitted, names)
         elif isinstance(names, Mapping):
@@ -155,6 +156,19 @@ class Run:
         run._chains = tuple(self._chains[row] for row in rows)
         run._left_out = tuple(sorted({*self._left_out, *self._chains} - set(wanted)))
         run._choices = self._choices
+        return run
+
+    def assign(self, /, **columns: Any) -> "Run":
+        """The run with more columns, for time budgets, names and the table of steps. Its folder is unchanged.
+
+        Args:
+            columns: As in `Tracks.assign`.
+        """
+        if used := [name for name in columns if name in self._fitted.observations.inputs.columns]:
+            raise InputError(f"The fit used {listing(used)}, which cannot be replaced. Choose another name.")
+        fitted = replace(self._fitted, tracks=self.tracks.assign(**columns))
+        run = Run(replace(self._record, fitted=fitted), self._warned)
+        run._chains, run._left_out, run._choices = self._chains, self._left_out, self._choices
         return run
 
     def to_arviz(self) -> Any:
@@ -211,6 +225,7 @@ class Run:
             criteria=self.criteria(),
             cautions=tuple(filter(None, cautions)),
             n=n,
+            held_out=record.held_out,
         )
 
     def _naming(self, n: int | None) -> Naming:

@@ -15,15 +15,20 @@ from torchstap._model.draws import require_draws
 from torchstap._model.law import Law
 from torchstap._posterior.behaviors import Behaviors
 from torchstap._report.figures import charts, diagrams, gallery
+from torchstap._report.figures import effects as covariates
+from torchstap._report.figures import streams as measurements
 from torchstap._run import Run, record_of
 
 __all__ = [
+    "curve",
+    "effects",
     "ethogram",
     "movement",
     "sharing",
     "space_use",
     "stap",
     "steps_and_turns",
+    "streams",
     "time_budget",
     "traces",
     "tracks",
@@ -63,6 +68,21 @@ def steps_and_turns(behaviors: Behaviors, animals: Sequence[str] | None = None) 
 def sharing(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figure:
     """For each parameter, a heat map of the probability that two animals' behaviors have one value of it."""
     return gallery.sharing(behaviors, animals)
+
+
+def effects(behaviors: Behaviors) -> Figure:
+    """Each term's effect on each switch, with its interval."""
+    return covariates.effects(gallery.checked(behaviors))
+
+
+def curve(behaviors: Behaviors, name: str, at: Mapping[str, Any] | None = None) -> Figure:
+    """The shares of time and the chances of switching along one covariate, as in `Behaviors.curve`."""
+    return covariates.curve(gallery.checked(behaviors), name, behaviors.curve(name, at))
+
+
+def streams(behaviors: Behaviors) -> Figure:
+    """The distribution of each other measurement in each behavior, as observed and as fitted."""
+    return measurements.streams(gallery.checked(behaviors))
 
 
 def traces(run: Run) -> Figure:

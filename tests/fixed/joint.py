@@ -13,13 +13,51 @@ from torchstap._fixed.batch import Batch
 from torchstap._fixed.conditionals.paths import laid_anew
 from torchstap._fixed.spec import Spec
 from torchstap._fixed.state import blank_state
+from torchstap._model.inputs.design import Design
+from torchstap._model.inputs.inputs import Inputs, Recorded
+from torchstap._model.inputs.streams import Stream, features_of
 from torchstap._model.observations import Observations
 
 # Animals of unequal length, one in two segments, with lone missing fixes and a run of them.
 RAGGED = (["oooxooo", "ooo"], ["ooxxxooooooxo"], ["ooo"])
 
 
-def tiny_batch(chains, states=3, tails="student", patterns=RAGGED, device="cpu", **options):
+STREAMS = (
+    Stream("depth", "normal", centre=4, scale=3),
+    Stream("activity", "gamma", scale=2),
+    Stream("effort", "gamma", scale=0.5, zeros=True),
+    Stream("dives", "poisson", scale=0.4),
+    Stream("wet", "bernoulli"),
+)
+EVERYTHING = {"covariates": "vsa", "streams": STREAMS, "known": True}
+
+
+def recorded(observations, states, covariates, streams, known):
+    """``covariates`` has v for a varying slope, then s for one that changes, and a for an animal's own.
+
+    The streams and labels only mark the steps that have one; `with_new_data` draws them.
+    """
+    rng, steps, animal = np.random.default_rng(1), observations.steps, observations.step_animal
+    values = rng.normal(size=(observations.animals, len(covariates)))[animal]
+    values += rng.normal(size=values.shape) * [kind != "a" for kind in covariates]
+    design = Design(products=((),) * len(covariates), varying=covariates.count("v"))
+    inputs = Inputs(design, streams, "seen" if known else None, tuple("abc"[: states * known]))
+    measured = np.where(rng.random((steps, len(streams))) < 0.6, 1.0, np.nan)
+    labels = np.where(known & (rng.random(steps) < 0.25), 0, -1).astype(np.int8)
+    return Recorded(inputs, values.astype(np.float32), measured, labels)
+
+
+def tiny_batch(
+    chains,
+    states=3,
+    tails="student",
+    patterns=RAGGED,
+    device="cpu",
+    covariates="",
+    streams=(),
+    known=False,
+    **options,
+):
     segments = [(animal, marks) for animal, own in enumerate(patterns) for marks in own]
     missing = np.array([mark == "x" for _, marks in segments for mark in marks])
     fixes = np.random.default_rng(0).normal(size=(len(missing), 2)) * [1, 0.4] + [3, -2]
@@ -27,6 +65,7 @@ def tiny_batch(chains, states=3, tails="student", patterns=RAGGED, device="cpu",
     observations = Observations(
         fixes, np.array([len(marks) for _, marks in segments]), np.array([animal for animal, _ in segments])
     )
+    observations = replace(observations, beside=recorded(observations, states, covariates, streams, known))
     options.setdefault("block", 4)
     return Batch(observations, Spec(states, tails, 0.8, 0.2), chains, torch.device(device), **options)
 
@@ -35,9 +74,11 @@ def arrays(state):
     return {name: tensor.cpu().numpy() for name, tensor in state.tensors().items()}
 
 
-def transition_rows(drawn):
-    """[chain, animal, state, state]"""
-    odds = drawn["odds"][:, None] + drawn["spread"][:, None] * drawn["deviation"]
+def transition_rows(batch, drawn):
+    """[chain, step, state, state] into each step."""
+    values = np.insert(batch.observations.recorded.covariates, 0, 1, axis=1).astype(float)[:, None, None]
+    own = (drawn["spread"][:, None] * drawn["deviation"])[:, batch.observations.step_animal]
+    odds = (drawn["odds"][:, None] * values).sum(-1) + (own * values[..., : own.shape[-1]]).sum(-1)
     rows = [np.insert(odds[:, :, state], state, 0, axis=-1) for state in range(odds.shape[2])]
     return special.softmax(np.stack(rows, 2), axis=-1)
 
@@ -52,26 +93,79 @@ def draw_joint(batch, rng):
     variance = np.array(
         [np.nanvar(observations.fixes[point_animal == a], 0).mean() for a in range(batch.animals)]
     )
+    slopes, varying, switches = (
+        observations.inputs.design.slopes,
+        1 + observations.inputs.design.varying,
+        model.states - 1,
+    )
     drawn = {
         "pull": rng.random(common),
         "drift": rng.normal(0, (4 * model.squared_step) ** 0.5, (*common, 2)),
         "sigma": sigma.reshape(*common, 4)[..., [0, 1, 3]],
         "frame": rng.integers(2, size=common).astype(float),
         "df": df.ppf(rng.uniform(df.cdf(2), 1, common)),
-        "odds": rng.normal(-2, 2.5, (*common, model.states - 1)),
-        "spread": abs(rng.normal(size=(*common, model.states - 1))),
+        "odds": rng.normal([-2] + [0] * slopes, [2.5] + [1.5] * slopes, (*common, switches, 1 + slopes)),
+        "spread": abs(rng.normal(size=(*common, switches, varying))),
+        "moments": np.reshape(
+            [_moments(one, common, rng) for one in batch.streams], (-1, 3, *common)
+        ).transpose(2, 3, 0, 1),
         "attractor": rng.normal(size=(*own, 2)) * np.sqrt(4 * variance + model.squared_step)[:, None, None],
-        "deviation": rng.normal(size=(*own, model.states - 1)),
+        "deviation": rng.normal(size=(*own, switches, varying)),
     }
-    rows, slot = transition_rows(drawn), np.zeros((batch.chains, batch.steps), int)
-    for step, animal in enumerate(observations.step_animal):
-        chances = rows[np.arange(batch.chains), animal, slot[:, step - 1]]
+    rows, slot = transition_rows(batch, drawn), np.zeros((batch.chains, batch.steps), int)
+    for step in range(batch.steps):
+        chances = rows[np.arange(batch.chains), step, slot[:, step - 1]]
         logits = np.log(chances) * ~observations.starts_segment[step]
         slot[:, step] = (logits + rng.gumbel(size=common)).argmax(1)
     tensors = {
         name: batch.tensor(np.ascontiguousarray(value)) for name, value in (drawn | {"slot": slot}).items()
     }
     return with_new_data(batch, blank_state(batch, **tensors), rng)
+
+
+def _moments(stream, shape, rng):
+    """The mean, standard deviation and chance of a zero, from their priors."""
+    if stream.family == "normal":
+        return rng.normal(0, 2.5, shape), rng.gamma(0.5, 1 / 0.01, shape) ** -0.5, np.zeros(shape)
+    if stream.family == "gamma":
+        mean = 1 / rng.gamma(0.5, 1 / 0.1, shape)
+        return mean, mean / np.exp(rng.normal(0, 1.5, shape) / 2), rng.random(shape) * stream.zeros
+    mean = rng.gamma(0.5, stream.scale / 0.1, shape) if stream.family == "poisson" else rng.random(shape)
+    return mean, np.ones(shape), np.zeros(shape)
+
+
+def _stream_laws(batch, drawn):
+    """For each stream, SciPy's law [chain, step] of a value but a gamma's zero, and the chance of that."""
+    own = drawn["moments"][np.arange(batch.chains)[:, None], drawn["slot"]].transpose(2, 3, 0, 1)
+    for stream, (mean, sd, zero) in zip(batch.streams, own, strict=True):
+        if stream.family == "normal":
+            yield stats.norm(stream.centre + stream.scale * mean, stream.scale * sd), zero
+        elif stream.family == "gamma":
+            yield stats.gamma((mean / sd) ** 2, scale=stream.scale * sd**2 / mean), zero
+        else:
+            yield getattr(stats, stream.family)(mean), zero
+
+
+def _new_streams(batch, drawn, rng):
+    """[stream, chain, step]. A gamma's shape is seldom so small that its values underflow."""
+    values = np.empty((len(batch.streams), batch.chains, batch.steps))
+    for own, stream, (law, zero) in zip(values, batch.streams, _stream_laws(batch, drawn), strict=True):
+        own[:] = law.rvs(random_state=rng)
+        if stream.family == "gamma":
+            own[:] = np.maximum(own, 1e-300) * (rng.random(zero.shape) >= zero)
+    return values * batch.observations.recorded.streams.T[:, None]
+
+
+def stream_densities(batch, state, steps):
+    """[stream, chain, step] in logs, and 0 where nothing was measured."""
+    found = np.zeros_like(steps[7:])
+    for own, values, stream, (law, zero) in zip(
+        found, steps[7:], batch.streams, _stream_laws(batch, arrays(state)), strict=True
+    ):
+        with np.errstate(all="ignore"):
+            own[:] = (law.logpdf if stream.continuous else law.logpmf)(values) + np.log1p(-zero)
+            own[:] = np.where((values == 0) & stream.zeros, np.log(zero), own)
+    return np.where(np.isnan(steps[7:]), 0, found)
 
 
 def _law(batch, drawn, step, position, bearing):
@@ -88,7 +182,10 @@ def _law(batch, drawn, step, position, bearing):
 
 
 def with_new_data(batch, state, rng):
-    """With every seen step and unknown bearing drawn anew. Where an animal is found after a gap is given."""
+    """With every seen step, unknown bearing, stream and label drawn anew. Where a gap ends is given.
+
+    The steps come too: seven rows as `log_density` takes them, and then the streams.
+    """
     observations, drawn = batch.observations, arrays(state)
     steps, known = np.zeros((7, batch.chains, batch.steps)), False
     for step, point in enumerate(observations.step_point):
@@ -113,7 +210,11 @@ def with_new_data(batch, state, rng):
         position, bearing, known = position + move, np.angle(move), True
     batch.laid = batch.lay_out(batch.tensor(steps))
     bearing = batch.tensor(steps[4])[:, batch.loose_step]
-    return laid_anew(batch, replace(state, bearing=bearing)), steps
+    measured = _new_streams(batch, drawn, rng)
+    if batch.streams:
+        batch.features = batch.tensor(features_of(batch.streams, np.moveaxis(measured, 0, -1)))
+    batch.known = batch.tensor(np.where(observations.recorded.known < 0, -1, drawn["slot"]))
+    return laid_anew(batch, replace(state, bearing=bearing)), np.concatenate([steps, measured])
 
 
 def densities(batch, state, steps):
@@ -165,21 +266,29 @@ def statistics(batch, state, steps):
         "unknown bearing": np.abs(bearing[:, loose]),
     }
     if batch.slots > 1:
-        chance = transition_rows(drawn)[
-            chain, observations.step_animal[later], slot[:, later - 1], slot[:, later]
-        ]
+        chance = transition_rows(batch, drawn)[chain, later, slot[:, later - 1], slot[:, later]]
         found |= {
             "stays": slot[:, later] == slot[:, later - 1],
             "stays in gaps": (slot[:, later] == slot[:, later - 1])[:, ~seen[later]],
             "same state": slot[:, :, None] == slot[:, None],
             "log chance of the path": np.log(chance),
-            "odds": drawn["odds"],
-            "odds' spread": (drawn["odds"] + 2) ** 2,
-            "spread": drawn["spread"],
-            "log spread": np.log(drawn["spread"]),
-            "deviation": drawn["deviation"],
-            "deviation's spread": drawn["deviation"] ** 2,
         }
+        for place, odds in enumerate(np.moveaxis(drawn["odds"], -1, 0)):
+            found |= {f"odds {place}": odds, f"spread of odds {place}": (odds + 2 * (place == 0)) ** 2}
+        for place in range(drawn["spread"].shape[-1]):
+            spread, deviation = drawn["spread"][..., place], drawn["deviation"][..., place]
+            found |= {f"spread {place}": spread, f"log spread {place}": np.log(spread)}
+            found |= {f"deviation {place}": deviation, f"spread of deviation {place}": deviation**2}
+    for stream, density, (mean, sd, zero) in zip(
+        batch.streams,
+        stream_densities(batch, state, steps),
+        drawn["moments"].transpose(2, 3, 0, 1),
+        strict=True,
+    ):
+        mean, shape = (mean, sd) if stream.family == "normal" else (np.log(mean), mean / sd)
+        own = {"density": np.arcsinh(density), "mean": mean, "square": mean**2, "zero": (zero - 0.5) ** 2}
+        own |= {"shape": np.log(shape), "its square": np.log(shape) ** 2} if stream.continuous else {}
+        found |= {f"{stream.name}: {name}": values for name, values in own.items() if values.std()}
     return {name: value.reshape(batch.chains, -1).mean(1) for name, value in found.items()}
 
 

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import torch
 
-from tests.fixed.joint import densities, draw_joint, drift, tiny_batch
+from tests.fixed.joint import EVERYTHING, STREAMS, densities, draw_joint, drift, stream_densities, tiny_batch
 from tests.hdp.joint import departures
-from torchstap._fixed.conditionals import frames, movement, paths, tails, transitions
+from torchstap._fixed import switching
+from torchstap._fixed.conditionals import frames, movement, paths, streams, tails, transitions
 from torchstap._fixed.moves import MOVES, Move, sweep
 from torchstap._gibbs import newton
+from torchstap._gibbs import paths as gibbs_paths
 
 CHAINS, ROUNDS = 2000, 6
 
@@ -21,10 +23,18 @@ def found_by(moves, chains=CHAINS, rounds=ROUNDS, **options):
         return departures(drift(batch, lambda state: sweep(batch, state, moves)[0], rounds))
 
 
-@pytest.mark.parametrize("move", MOVES, ids=lambda move: move.name)
-def test_each_move_keeps_the_posterior_and_moves(move):
-    assert found_by([move]) == {}
-    batch = tiny_batch(50)
+TRIALS = {move.name: (move, {}) for move in MOVES if move.needed(tiny_batch(1))} | {
+    f"{move.name}, with covariates, streams and labels": (move, EVERYTHING)
+    for move in MOVES
+    if move.name not in ("frames", "tails", "movement")
+}
+
+
+@pytest.mark.parametrize("trial", TRIALS)
+def test_each_move_keeps_the_posterior_and_moves(trial):
+    move, options = TRIALS[trial]
+    assert found_by([move], **options) == {}
+    batch = tiny_batch(50, **options)
     before, _ = draw_joint(batch, np.random.default_rng(0))
     after = sweep(batch, before, [move])[0].tensors()
     changed = [(after[name] != value).reshape(50, -1).any(1) for name, value in before.tensors().items()]
@@ -38,6 +48,9 @@ def test_each_move_keeps_the_posterior_and_moves(move):
         {"tails": "normal", "states": 2},
         {"states": 1},
         {"slices": True, "states": 2, "memory_budget": 3_000_000},
+        pytest.param(EVERYTHING, id="everything"),
+        {"covariates": "a", "states": 2},
+        {"covariates": "vvs", "known": True, "slices": True, "memory_budget": 9_000_000},
     ],
     ids=str,
 )
@@ -79,14 +92,45 @@ BUGS = {
     "Newton's way back": ("uncentred", newton.newton_move, "(noise.square() - back.square())", "(0 * noise)"),
     "the spread's Jacobian": ("centred", transitions.resample_centred, "(new / state.spread).log()", "0"),
     "the spread's sign": ("uncentred", transitions.resample_uncentred, " * spread.sign()[:, None]", ""),
-    "rows and columns": ("paths", paths.resample_paths, "batch.others).float()", "batch.others).mT.float()"),
+    "rows and columns": ("paths", paths.resample_paths, "rows_of(batch, state)", "rows_of(batch, state).mT"),
     "the likeliest bearing": ("paths", paths.with_path, "[:, 0].mT)", "[:, 0].mT * 2)"),
+}
+SLOPES, MEASURED = {"covariates": "vsa"}, {"streams": STREAMS}
+BUGS = {name: (*bug, {}) for name, bug in BUGS.items()} | {
+    "the scores' prior": (
+        "effects",
+        transitions.resample_effects,
+        "sum((-2, -1)) / 2",
+        "sum((-2, -1)) / 4",
+        SLOPES,
+    ),
+    "a refused proposal's fit": (
+        "animals",
+        transitions._move,
+        "measured(batch, moved(value))",
+        "moved(value)",
+        SLOPES,
+    ),
+    "the step before's covariates": (
+        "paths",
+        gibbs_paths.sample_slots,
+        "torch.maximum",
+        "torch.minimum",
+        SLOPES,
+    ),
+    "the normaliser": ("uncentred", switching._multinomial, "total.log() + top", "total.log()", SLOPES),
+    "streams that steer nothing": ("paths", paths._relative, "density + evidence", "density", MEASURED),
+    "a normal's precision": ("streams", streams._normal, "count / 2", "count", MEASURED),
+    "a gamma's mean": ("streams", streams._gamma, "count * shape, ", "count, ", MEASURED),
+    "a gamma's shape": ("streams", streams._gamma, "- count * mean.log()", "", MEASURED),
+    "a count's prior": ("streams", streams._poisson, "_SHAPE + total", "1 + total", MEASURED),
+    "a chance's prior": ("streams", streams._chance, "1 + others", "0.5 + others", MEASURED),
 }
 
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug, monkeypatch):
-    name, function, right, wrong = BUGS[bug]
+    name, function, right, wrong, options = BUGS[bug]
     source, scope = inspect.getsource(function), dict(function.__globals__)
     assert source.count(right) == 1
     exec(source.replace(right, wrong), scope)
@@ -97,15 +141,15 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
             patch.setattr(function, "__code__", scope[function.__name__].__code__)
             return move.function(batch, state)
 
-    assert found_by([Move(name, planted)])
+    assert found_by([Move(name, planted)], **options)
 
 
-@pytest.mark.parametrize("tails", ["student", "normal"])
-def test_the_log_likelihood_is_that_of_the_seen_steps(tails):
-    batch = tiny_batch(20, tails=tails, memory_budget=30_000)
+@pytest.mark.parametrize(("tails", "options"), [("student", {}), ("normal", {}), ("student", EVERYTHING)])
+def test_the_log_likelihood_is_that_of_the_seen_steps_and_the_streams(tails, options):
+    batch = tiny_batch(20, tails=tails, memory_budget=30_000, **options)
     state, steps = draw_joint(batch, np.random.default_rng(0))
     state, _ = sweep(batch, state)
-    each = np.nan_to_num(densities(batch, state, steps)[1])
+    each = np.nan_to_num(densities(batch, state, steps)[1]) + stream_densities(batch, state, steps).sum(0)
     expected = each @ np.eye(batch.animals)[batch.observations.step_animal]
     assert len(batch.step_at) > 1
     np.testing.assert_allclose(state.log_likelihood, expected, rtol=1e-4, atol=1e-4)

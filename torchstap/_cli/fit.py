@@ -45,13 +45,13 @@ def fit(
     reading: dict[str, Any],
 ) -> None:
     """Fit tracks, and write steps.csv, behaviors.csv, report.html and the TensorBoard log into DIR."""
-    from torchstap._tracks import Options, read
+    from torchstap._tracks import read_with
 
     held_out = None
     if any((path.expanduser() / "run.json").is_file() for path in files):
         tracks, held_out, settings = _from_run(files, out, reading, settings)
     else:
-        tracks = read(files, Options.of(**reading))
+        tracks = read_with(files, reading)
     _fit_and_write(tracks, settings, out, overwrite, progress, held_out)
 
 
@@ -60,12 +60,13 @@ def _from_run(
 ) -> tuple["Tracks", "Tracks | None", Settings]:
     """The tracks of an earlier run. What it held out stays out, so that the two can be compared."""
     from torchstap._runs.storage.description import read_description, read_plan
+    from torchstap._tracks.attributes import with_attributes
 
     folder = files[0].expanduser()
-    if len(files) > 1 or reading:
+    if len(files) > 1 or set(reading) - {"attributes"}:
         raise InputError(
             "A run's tracks have been read already, so give its folder alone, with no other file and no "
-            "reading option. To read them otherwise, give the original files."
+            "reading option but --attributes. To read them otherwise, give the original files."
         )
     if out.expanduser().resolve() == folder.resolve():
         raise InputError(f"--out would replace the run {folder} that the tracks come from. Choose another.")
@@ -78,7 +79,13 @@ def _from_run(
             )
         logger.warning("As in %s, the last %.0f%% of each track is held out.", folder, 100 * share)
         settings = replace(settings, holdout=share)
-    return earlier.tracks, earlier.held_out, settings
+    tracks, held_out = earlier.tracks, earlier.held_out
+    if attributes := reading.get("attributes"):
+        tracks, held_out = (
+            with_attributes(tracks, attributes),
+            held_out and with_attributes(held_out, attributes),
+        )
+    return tracks, held_out, settings
 
 
 def resume(

@@ -18,10 +18,10 @@ def inspect(
     reading: dict[str, Any],
 ) -> None:
     """Say how the input is read: its columns, times, projection and grid, and what became of each row."""
-    from torchstap._tracks import Options, read
+    from torchstap._tracks import read_with
 
     out = None if out is None else checked_output(out, files, overwrite or _is_a_grid(out))
-    tracks = read(files, Options.of(**reading))
+    tracks = read_with(files, reading)
     typer.echo(tracks.account.text())
     if out is not None:
         from torchstap._base.spreadsheets import write_csv

@@ -34,6 +34,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "encoding": (str, "NAME", "The text's encoding, such as cp1250, where it is not recognised."),
     "decimal": (str, "MARK", "The decimal mark, '.' or ',', where the numbers do not settle it."),
     "sheet": (str, "NAME", "The sheet of a workbook."),
+    "attributes": (Path, "FILE", "A table with a row per animal, whose columns join the input's."),
 }
 
 

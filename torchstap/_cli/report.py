@@ -1,5 +1,6 @@
 """The commands `report` and `compare`."""
 
+import logging
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -26,6 +27,7 @@ def report(
         flag("Add a time budget by a column, or by date, month or year. Repeatable.", "COLUMN"),
     ] = None,
     animal: Annotated[list[str] | None, flag("Draw this animal. Repeat for more.", "NAME")] = None,
+    attributes: Annotated[Path | None, flag("A table with a row per animal, for --by.", "FILE")] = None,
     chains: Annotated[str | None, flag("Use only these chains.", "0,1,3")] = None,
     figures: Annotated[str | None, flag("Also save each figure as pdf, svg or png.", "FORMAT")] = None,
     out: Annotated[Path | None, flag("Write here, not into the run's folder.", "DIR")] = None,
@@ -37,10 +39,17 @@ def report(
     wanted, names = _number_of_behaviors(behaviors), _names(name or [])
     from torchstap._fitting import load
     from torchstap._run import how_many
+    from torchstap._tracks.attributes import attribute_columns
+    from torchstap._tracks.audit.journal import Journal
 
     if out is not None and not overwrite:
         _refuse_to_replace(out.expanduser(), folder.expanduser())
     run = load(folder)
+    if attributes is not None:
+        journal = Journal()
+        with journal.about(str(attributes)):
+            run = run.assign(**attribute_columns(run.tracks, attributes, journal))
+        journal.log(logging.getLogger(__name__))
     if chains is not None:
         run = run.select_chains(_chain_numbers(chains))
     n = how_many(run, wanted)

@@ -34,6 +34,12 @@ def simulate(
             metavar="N", min=1, help="Instead of tracks, forecast the N fixes after each animal's last."
         ),
     ] = None,
+    covariates: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Covariates to come: a table with one row, or a row for each step."
+        ),
+    ] = None,
     behaviors: OtherBehaviors = None,
     seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Repeats a simulation.")] = None,
     overwrite: OverwriteFile = False,
@@ -56,10 +62,15 @@ def simulate(
     out = checked_output(out or default, [source], overwrite)
     chosen = None if run is None or behaviors is None else run.behaviors(behaviors)
     if run is not None and forecast is not None:
-        table = predict.forecast(run, forecast, behaviors=chosen, seed=seed)
+        table = predict.forecast(run, forecast, behaviors=chosen, seed=seed, covariates=covariates)
     else:
         table = predict.simulate(
-            run or source, steps=steps, replicates=replicates, behaviors=chosen, seed=seed
+            run or source,
+            steps=steps,
+            replicates=replicates,
+            behaviors=chosen,
+            seed=seed,
+            covariates=covariates,
         )
     write_csv(table, out)
     typer.echo(

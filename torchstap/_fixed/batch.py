@@ -12,20 +12,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchstap._fixed.covariates import Covariates, Pairs
 from torchstap._fixed.products import PAIRS, PRODUCTS, TABLE, products_of
 from torchstap._fixed.spec import Spec, other_states
 from torchstap._gibbs.layout import block_length
 from torchstap._gibbs.padded import Padded
 from torchstap._gibbs.shards import Shards
 from torchstap._gibbs.steps import at_steps, describe_steps
+from torchstap._model.inputs.streams import features_of
 from torchstap._model.observations import Observations
 
 BLOCK = 24
 
 
-def chunk_bytes_per_step(model: Spec) -> int:
+def chunk_bytes_per_step(model: Spec, observations: Observations) -> int:
     """What a step of one chain takes while its chunk is worked on."""
-    return 40 * model.states + 60
+    states = model.states
+    return 40 * states + 60 + (2 * states + 24) * states**2 * bool(observations.inputs.design.slopes)
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Batch(Padded):
             model.states,
             device,
             block=block_length(observations, block),
-            step_bytes=chunk_bytes_per_step(model),
+            step_bytes=chunk_bytes_per_step(model, observations),
             memory_budget=memory_budget,
             slices=slices,
             shards=shards or Shards(),
@@ -86,6 +89,17 @@ class Batch(Padded):
         self.loose_tile = self.loose_place // step.shape[-1]
         self.loose_animal = self.step_animal[self.loose_step]
         self.laid = self.lay_out(self._observed_steps())
+
+        self.covariates = Covariates.of(observations, step, padding)
+        self.switch_pairs, own = Pairs.of(model.states - 1, device), self.covariates.pairs
+        cells = self.switch_pairs.square[:, None, :, None] * len(own.first) + own.square[:, None]
+        self.curvature_cells = cells.flatten()  # [switch, own, switch, own] among [their pair, their pair]
+        recorded, self.streams = observations.recorded, observations.inputs.streams
+        self.known = self.tensor(recorded.known[None].copy())  # [data, step]
+        # [data, step, stream * feature]
+        self.features = (
+            self.tensor(features_of(self.streams, recorded.streams)[None]) if self.streams else None
+        )
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, device=self.device)

@@ -11,7 +11,8 @@ from torchstap._model.draws import Draws, stored
 class FixedDraws(Draws):
     """A slot holds the same state in every animal, but which state may differ between chains and draws.
 
-    The log-likelihood is of the steps with both ends observed, given their states and bearings.
+    The log-likelihood is of the steps with both ends observed, and of the streams, given the states and
+    the bearings.
     """
 
     pull: np.ndarray = stored("<f8", "slot")
@@ -26,3 +27,15 @@ class FixedDraws(Draws):
     attractor_law: np.ndarray = stored("<f4", "animal", "slot", "moment", words="an attractor")
     animal_odds: np.ndarray = stored("<f4", "animal", "slot", "switch", words="a chance of switching")
     search: np.ndarray = stored("<f4", "finding")  # `Judged.summary`, the same in all draws
+    # With covariates. `odds` and `animal_odds` are then intercepts, and all slopes are of standardised ones.
+    slopes: np.ndarray = stored("<f8", "slot", "switch", "slope", optional=True)
+    path_log_probability: np.ndarray = stored("<f8", "animal", optional=True)  # given its first states
+    # With slopes that differ between animals
+    slope_spread: np.ndarray = stored("<f4", "slot", "switch", "varying", optional=True)
+    animal_slopes: np.ndarray = stored(
+        "<f4", "animal", "slot", "switch", "varying", words="a slope", optional=True
+    )
+    # With streams
+    moments: np.ndarray = stored(
+        "<f8", "slot", "stream", "stream_moment", words="a stream's parameter", optional=True
+    )

@@ -9,7 +9,8 @@ from torchstap._fixed.batch import Batch
 from torchstap._fixed.conditionals.paths import laid_anew
 from torchstap._fixed.moves import MOVES, sweep
 from torchstap._fixed.spec import Spec
-from torchstap._fixed.state import COMMON, State, log_odds
+from torchstap._fixed.state import COMMON, LAW, State, blank_state
+from torchstap._fixed.switching import tallied, varying_odds
 from torchstap._fixed.warmup import search
 from torchstap._fixed.warmup.search import Judged
 from torchstap._fixed.warmup.start import first_state, fit_animals
@@ -100,18 +101,26 @@ class Sampler:
         return Swept(state, swept.judged.joined(judged[kept:]), searching)
 
     def record(self, swept: Swept) -> dict[str, Tensor]:
-        """The fields of `FixedDraws`, without the draw axis."""
+        """The fields of `FixedDraws`, without the draw axis. The optional ones may be empty."""
         state, batch = swept.state, self.batch
         reach = batch.reach[:, None]
         mean, covariance = NormalVector(1.0).moments(state.attractor_statistics)
-        return {name: getattr(state, name) for name in COMMON} | {
+        own = varying_odds(batch, state)
+        return {name: getattr(state, name) for name in LAW} | {
+            "odds": state.odds[..., 0],
+            "slopes": state.odds[..., 1:],
+            "spread": state.spread[..., 0],
+            "slope_spread": state.spread[..., 1:],
+            "moments": state.moments,
             "df": state.df if batch.model.student else state.df + torch.inf,
             "path": state.slot,
             "counts": state.transitions.sum(2),
             "log_likelihood": state.log_likelihood,
             "attractor": state.attractor + batch.centre[:, None],
             "attractor_law": torch.cat([mean * reach - state.attractor, covariance * reach.square()], -1),
-            "animal_odds": log_odds(state),
+            "animal_odds": own[..., 0],
+            "animal_slopes": own[..., 1:],
+            "path_log_probability": state.switching[..., 0].sum(-1),
             "search": swept.judged.summary().expand(batch.chains, -1),
         }
 
@@ -127,15 +136,19 @@ class Sampler:
     def unpack(self, packed: dict[str, Tensor]) -> Swept:
         packed = {name: tensor.to(self.batch.device) for name, tensor in packed.items()}
         judged, searching = Judged(packed.pop("behind"), packed.pop("traits")), bool(packed.pop("searching"))
-        return Swept(
-            State(**packed | {name: packed[name].long() for name in ("slot", "member")}), judged, searching
-        )
+        packed |= {name: packed[name].long() for name in ("slot", "member")}
+        if "switching" in packed:
+            return Swept(State(**packed), judged, searching)
+        # Run format 2 has intercepts alone.
+        batch = self._searches[len(packed["pull"])] if searching else self.batch
+        packed |= {name: packed[name][..., None] for name in ("odds", "spread", "deviation")}
+        return Swept(tallied(batch, blank_state(batch, **packed)), judged, searching)
 
 
 def trace(batch: Batch, state: State, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:
     """[chain] values by TensorBoard tag. The states are numbered by their scatter in this sweep."""
     moves, idle = (
-        [move.name for move in MOVES if move.needed(batch.model) and not move.gibbs],
+        [move.name for move in MOVES if move.needed(batch) and not move.gibbs],
         state.pull.new_zeros(2, batch.chains),
     )
     counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]

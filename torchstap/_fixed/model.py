@@ -17,6 +17,7 @@ from torchstap._gibbs.layout import block_length
 from torchstap._gibbs.padded import DEFAULT_BUDGET
 from torchstap._gibbs.shards import Shards
 from torchstap._model.draws import Field
+from torchstap._model.inputs.streams import MOMENTS
 from torchstap._model.interfaces import Cost, Model
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.priors import mean_squared_step
@@ -26,7 +27,7 @@ _SHORT_STEP = 0.1  # the quantile of the steps that sets the scale of Sigma's pr
 _OTHER_WORK = 8  # for a step's weight and sums, in emissions
 # Bytes that are alive at the peak of an eager sweep: for the data, and then for each chain.
 _PER_PLACE = 520
-_PER_CHAIN_PLACE, _PER_EMISSION = 80, 16
+_PER_CHAIN_PLACE, _PER_EMISSION, _PER_EVIDENCE = 80, 16, 32
 _PER_LOOSE_STEP, _PER_LOOSE_EMISSION = 1_500, 500
 _PER_SLOT, _PER_TRANSITION = 5_000, 100
 
@@ -58,23 +59,32 @@ class Fixed(Spec, Model):
     def fields(self, observations: Observations, sharded: bool) -> dict[str, Field]:
         states = self.states
         sizes = {"slot": states, "switch": states - 1, "entry": 3, "moment": 5, "finding": 3 + 2 * states}
-        return FixedDraws.layout(observations, sizes)
+        design, streams = observations.inputs.design, len(observations.inputs.streams)
+        further = {"slope": design.slopes, "varying": design.varying, "stream": streams}
+        layout = FixedDraws.layout(observations, sizes | further | {"stream_moment": MOMENTS})
+        if not design.slopes:
+            del layout["path_log_probability"]
+        return {name: one for name, one in layout.items() if all(further.get(axis, 1) for axis in one.axes)}
 
     def cost(self, observations: Observations, settings: Settings) -> Cost:
         states, chains = self.states, settings.chains
         places = observations.steps + 2 * block_length(observations, BLOCK) * observations.animals
         loose = min(observations.steps, len(observations.missing) + len(observations.segment_points))
+        inputs = observations.inputs
+        covariates = 1 + inputs.design.slopes
+        data = _PER_PLACE + 4 * covariates * (covariates + 5) + 120 * len(inputs.streams)
         chain = (
-            places * (_PER_CHAIN_PLACE + states * _PER_EMISSION)
+            places
+            * (_PER_CHAIN_PLACE + states * (_PER_EMISSION + _PER_EVIDENCE * observations.recorded.telling))
             + loose * (_PER_LOOSE_STEP + states * _PER_LOOSE_EMISSION)
-            + observations.animals * states * (_PER_SLOT + states**2 * _PER_TRANSITION)
+            + observations.animals * states * (_PER_SLOT + (states * covariates) ** 2 * _PER_TRANSITION)
         )
         chunk = min(
-            chains * places * chunk_bytes_per_step(self),
+            chains * places * chunk_bytes_per_step(self, observations),
             settings.memory_bytes or max(DEFAULT_BUDGET.values()),
         )
         return Cost(
-            places * _PER_PLACE + chains * chain + chunk, observations.steps * chains * (states + _OTHER_WORK)
+            places * data + chains * chain + chunk, observations.steps * chains * (states + _OTHER_WORK)
         )
 
     def kernel(

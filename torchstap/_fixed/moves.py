@@ -10,9 +10,14 @@ from torchstap._fixed.batch import Batch
 from torchstap._fixed.conditionals.frames import flip_frames
 from torchstap._fixed.conditionals.movement import resample_movement
 from torchstap._fixed.conditionals.paths import resample_paths
+from torchstap._fixed.conditionals.streams import resample_streams
 from torchstap._fixed.conditionals.tails import resample_tails
-from torchstap._fixed.conditionals.transitions import resample_animals, resample_centred, resample_uncentred
-from torchstap._fixed.spec import Spec
+from torchstap._fixed.conditionals.transitions import (
+    resample_animals,
+    resample_centred,
+    resample_effects,
+    resample_uncentred,
+)
 from torchstap._fixed.state import State
 from torchstap._gibbs.outcome import Outcome
 
@@ -21,24 +26,34 @@ from torchstap._gibbs.outcome import Outcome
 class Move:
     name: str  # of its acceptance rate in TensorBoard
     function: Callable[..., tuple[State, Outcome | None]]
-    needed: Callable[[Spec], bool] = lambda model: True
+    needed: Callable[[Batch], bool] = lambda batch: True
     climbs: bool = False  # it takes the ``climb`` of `newton_move`
     period: int = 1
     gibbs: bool = False  # it has no outcome
 
 
-def _student(model: Spec) -> bool:
-    return model.student
+def _student(batch: Batch) -> bool:
+    return batch.model.student
 
 
-def _switches(model: Spec) -> bool:
-    return model.states > 1
+def _switches(batch: Batch) -> bool:
+    return batch.slots > 1
+
+
+def _covariates(batch: Batch) -> bool:
+    return batch.observations.inputs.design.slopes > 0
+
+
+def _streams(batch: Batch) -> bool:
+    return bool(batch.streams)
 
 
 MOVES = (
     Move("frames", flip_frames, _student, period=8),
     Move("tails", resample_tails, _student, climbs=True),
     Move("movement", resample_movement, gibbs=True),
+    Move("streams", resample_streams, _streams, climbs=True, gibbs=True),
+    Move("effects", resample_effects, _covariates, climbs=True),
     Move("animals", resample_animals, _switches, climbs=True),
     Move("centred", resample_centred, _switches),
     Move("uncentred", resample_uncentred, _switches, climbs=True),
@@ -52,7 +67,7 @@ def sweep(
     """``climb`` does not keep the posterior, and is for warm-up."""
     outcomes: dict[str, Outcome] = {}
     for move in moves:
-        if move.needed(batch.model):
+        if move.needed(batch):
             state, outcome = move.function(batch, state, *[climb] * move.climbs)
             outcomes |= {move.name: outcome} if outcome else {}
     return state, outcomes

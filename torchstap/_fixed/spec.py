@@ -11,6 +11,7 @@ from torchstap._model.observations import Observations
 SIGMA_DF = 4  # of Sigma's inverse Wishart
 DF_SHAPE, DF_RATE, LEAST_DF = 2, 0.1, 2  # the degrees of freedom are Gamma, given that they exceed the least
 ODDS_MEAN, ODDS_SD = -2, 2.5  # of the log-odds of a switch against staying, in the typical animal
+SLOPE_SD = 1.5  # of the change in those with a standardised covariate
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,10 @@ def other_states(states: int) -> np.ndarray:
     return switch + (switch >= np.arange(states)[:, None])
 
 
-def square(per_switch: np.ndarray, diagonal: float) -> np.ndarray:
-    """[..., state, switch] -> [..., state, state]"""
+def square(per_switch: np.ndarray, diagonal: float, last: bool = False) -> np.ndarray:
+    """[..., state, switch] -> [..., state, state]. With ``last``, one more axis follows those."""
+    if last:
+        return np.moveaxis(square(np.moveaxis(per_switch, -1, 0), diagonal), 0, -1)
     states = per_switch.shape[-2]
     values = np.full((*per_switch.shape[:-1], states), diagonal, per_switch.dtype)
     values[..., np.arange(states)[:, None], other_states(states)] = per_switch

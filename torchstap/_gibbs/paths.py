@@ -13,6 +13,8 @@ from torchstap._gibbs.steps import at_steps
 from torchstap._hmm.blocks import sample_blocks, weights_from_logs
 from torchstap._model.law import Law
 
+PerChunk = Callable[[int, Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class Path:
@@ -84,11 +86,12 @@ def sample_path(batch: Padded, steps: Tensor, law: Law, path: Path, switching: S
 
 
 def sample_slots(
-    batch: Padded, weights: Callable[[int, Tensor], Tensor], rows: Tensor, initial: Tensor, path: Path
+    batch: Padded, weights: PerChunk, rows: Tensor | PerChunk, initial: Tensor, path: Path
 ) -> Path:
     """A Gibbs step, chunk by chunk, given float32 ``rows`` [chain, animal, slot, slot] and ``initial`` ones.
 
     ``weights(chunk, step)`` gives [chain, *step.shape, slot] the emissions, of which the largest is 1.
+    Rows that change are ``rows(chunk, step)``, [chain, tile, 2, slot, slot, round, lane] into those steps.
     One step in every block is held, at a random shift, which makes the blocks independent.
     """
     blocks, drawn = batch.blocks, []
@@ -97,7 +100,9 @@ def sample_slots(
         step, restart = blocks.halves_at(chunk, shift)
         slot = sample_blocks(
             weights(chunk, step[:, :, 1:]).flatten(0, 2),
-            rows[:, animal].flatten(0, 1),
+            rows[:, animal].flatten(0, 1)
+            if isinstance(rows, Tensor)
+            else rows(chunk, torch.maximum(step[:, :, 1:], step[:, :, :-1])).flatten(0, 2),
             initial[:, animal].flatten(0, 1),
             restart.flatten(0, 1).repeat(batch.chains, 1, 1),
             at_steps(path.slot, step).flatten(0, 2),

@@ -15,6 +15,8 @@ from torch import Tensor
 
 Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
 Rounds = Sequence[Tensor]
+# For a round and its states [half, lane, 1]: [half, lane, state] the weights of moving inwards to them.
+Columns = Callable[[int, Tensor], Tensor]
 
 _NEGLIGIBLE = -60.0  # weights whose log is smaller become 0, which spares the products subnormal numbers
 _TRUSTED = math.exp(_NEGLIGIBLE + 15)  # beside a total this large, what was dropped is below rounding
@@ -43,7 +45,8 @@ def sample_blocks(
     path        [half, round + 1, lane] the present states, from an end to the middle, which both halves have
     emission    [half, round, lane, state] of those but the end, scaled so that the best state has 1
     restart     [half, round, lane] bool: of this position and the next one out, the later starts afresh
-    transition  [tile, state, state]; rows need not sum to one
+    transition  [tile, state, state]; rows need not sum to one. If it changes from step to step, it is
+                [half, state, state, round, lane], from the earlier to the later of the same two positions.
     initial     [tile, state] the weights of a state at a restart
 
     With ``slices`` this is the beam step: a slice is drawn under each present transition, and only
@@ -53,7 +56,7 @@ def sample_blocks(
     Such a block stays as it is. That does not depend on its present path, so the draw stays exact.
     """
     halves, rounds, lanes, states = emission.shape
-    inwards, entering = _paired(transition, transition.mT), _paired(initial, torch.ones_like(initial))
+    inwards, entering = _inwards(transition), _paired(initial, torch.ones_like(initial))
     levels = _draw_slices(inwards, path).unbind(1) if slices else [None] * rounds
     ends = torch.eye(states, dtype=emission.dtype, device=path.device)[path[:, 0]]
     beliefs, totals = fuse(_filter)(ends, emission, inwards, entering[:, None], restart[..., None], levels)
@@ -91,10 +94,23 @@ def _paired(first: Tensor, second: Tensor) -> Tensor:
     return torch.stack([first, second], 1).flatten(0, 1)
 
 
+def _inwards(transition: Tensor) -> Tensor:
+    """[half, state, state] from the outer state to the inner; or [half, round, lane, state, state]."""
+    if transition.ndim == 3:
+        return _paired(transition, transition.mT)
+    return _paired(transition[::2], transition[1::2].transpose(1, 2)).permute(0, 3, 4, 1, 2)
+
+
+def _in_round(inwards: Tensor, number: int) -> Tensor:
+    """[half, lane or 1, state, state]"""
+    return inwards[:, None] if inwards.ndim == 3 else inwards[:, number]
+
+
 def _draw_slices(inwards: Tensor, path: Tensor) -> Tensor:
     """[half, round, lane, 1] uniform below the probability of each present transition."""
     cells = path[:, :-1] * inwards.shape[-1] + path[:, 1:]
-    present = inwards.flatten(1).gather(1, cells.flatten(1)).view(*cells.shape, 1)
+    matrices = inwards.flatten(-2) if inwards.ndim > 3 else inwards.flatten(1)[:, None, None]
+    present = matrices.expand(*cells.shape, -1).gather(-1, cells[..., None])
     return present * torch.rand_like(present)
 
 
@@ -113,12 +129,14 @@ def _filter(
     renewed = restarted.mul_(entering[:, None]).unbind(1)
     beliefs, totals = [], []
     for number, level in enumerate(levels[:-1]):
-        belief = torch.addcmul(renewed[number], _predict(belief, inwards, level), carried[number])
+        belief = torch.addcmul(
+            renewed[number], _predict(belief, _in_round(inwards, number), level), carried[number]
+        )
         if (len(levels) - 2 - number) % _RESCALING == 0:
             totals.append(belief.sum(-1, keepdim=True))
             belief = belief.div_(totals[-1])
         beliefs.append(belief)
-    predicted = torch.where(restart[:, -1], entering, _predict(belief, inwards, levels[-1]))
+    predicted = torch.where(restart[:, -1], entering, _predict(belief, _in_round(inwards, -1), levels[-1]))
     middle = (predicted[::2] * predicted[1::2]).mul_(emission[::2, -1])
     beliefs.append(_paired(middle, middle))
     return beliefs, torch.stack([*totals, beliefs[-1].sum(-1, keepdim=True)], 1)[..., 0]
@@ -126,10 +144,12 @@ def _filter(
 
 def _predict(belief: Tensor, inwards: Tensor, level: Tensor | None) -> Tensor:
     if level is None and _written_out(belief):
-        return (inwards[:, None] * belief[..., None]).sum(2)
+        return (inwards * belief[..., None]).sum(2)
+    if level is None and inwards.shape[1] > 1:  # with the lanes last, as they lie in memory
+        return (inwards.movedim(1, -1) * belief.mT.contiguous()[:, :, None]).sum(1).mT
     if level is None:
-        return torch.bmm(belief, inwards)
-    return torch.where(inwards[:, None] > level[..., None], belief[..., None], 0).sum(2)
+        return torch.bmm(belief, inwards[:, 0])
+    return torch.where(inwards > level[..., None], belief[..., None], 0).sum(2)
 
 
 def _written_out(weights: Tensor) -> bool:
@@ -153,23 +173,37 @@ def _sample_outwards(
     levels: Sequence[Tensor | None],
     shares: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """[half, round, lane, 1] the states, and [half, round, lane, state] the weights they were drawn by.
-
-    The weight of moving inwards to a state is a row of one table. Across a restart that row is the other
-    half's ``entering``, which also stands where weights that are not numbers would pick past the last state.
-    """
-    states = beliefs[0].shape[-1]
-    leaving = entering.view(-1, 2, 1, states).flip(1).flatten(0, 1)
-    table = torch.cat([inwards.mT, leaving.expand(-1, states + 2, -1)], 1).flatten(0, 1)
-    first_row = torch.arange(0, len(table), 2 * states + 2, device=table.device)[:, None, None]
-    offsets = first_row.add(restart, alpha=states + 1)[..., None].unbind(1)
-
+    """[half, round, lane, 1] the states, and [half, round, lane, state] the weights they were drawn by."""
+    leaving = entering.view(-1, 2, 1, entering.shape[-1]).flip(1).flatten(0, 1)
+    columns = (_tabled_columns if inwards.ndim == 3 else _changing_columns)(inwards, leaving, restart)
     weights, drawn = [beliefs[-1]], []
     for number, share in reversed(list(enumerate(shares.unbind()))):
         drawn.append(_pick(weights[-1], share))
         if number:
-            column = table.index_select(0, (drawn[-1] + offsets[number]).view(-1)).view_as(weights[-1])
+            column = columns(number, drawn[-1])
             if (level := levels[number]) is not None:
                 column = torch.where(restart[:, number, :, None], column, column > level)
             weights.append(column.mul_(beliefs[number - 1]))
     return torch.stack(drawn[::-1], 1), torch.stack(weights[::-1], 1)
+
+
+def _tabled_columns(inwards: Tensor, leaving: Tensor, restart: Tensor) -> Columns:
+    """Each is a row of one table. Across a restart that row is ``leaving``, the other half's ``entering``,
+    which also stands where weights that are not numbers would pick past the last state."""
+    states = inwards.shape[-1]
+    table = torch.cat([inwards.mT, leaving.expand(-1, states + 2, -1)], 1).flatten(0, 1)
+    first_row = torch.arange(0, len(table), 2 * states + 2, device=table.device)[:, None, None]
+    offsets = first_row.add(restart, alpha=states + 1)[..., None].unbind(1)
+    return lambda number, drawn: table.index_select(0, (drawn + offsets[number]).view(-1)).view(
+        len(drawn), -1, states
+    )
+
+
+def _changing_columns(inwards: Tensor, leaving: Tensor, restart: Tensor) -> Columns:
+    states = inwards.shape[-1]
+
+    def columns(number: int, drawn: Tensor) -> Tensor:
+        index = drawn.clamp(max=states - 1)[..., None].expand(-1, -1, states, -1)
+        return torch.where(restart[:, number, :, None], leaving, inwards[:, number].gather(-1, index)[..., 0])
+
+    return columns

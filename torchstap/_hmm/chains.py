@@ -54,6 +54,14 @@ class Chunk:
     transition: Tensor  # [batch, group, state, state]
     reachable: Tensor  # [batch, group, state] bool
     emission: Tensor  # [batch, step, state] log-densities, -inf in states that cannot be reached
+    scored: Tensor  # the same without the evidence
+    changing: Tensor | None  # [batch, step, state, state] into each step, in place of ``transition``
+
+    def log_transition(self, step: Tensor) -> Tensor:
+        """[batch, step, state, state] into these steps."""
+        if self.changing is not None:
+            return self.changing[:, step].log()
+        return self.transition.log()[:, torch.as_tensor(self.layout.step_group, device=step.device)[step]]
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,10 @@ class Chains:
     ``emission(batch, steps)`` gives the log-densities [batch, step, state] of two slices; a step that
     was not observed has 0 in every state. A state that cannot be reached is ignored, whatever its row
     and its emissions hold, so groups with fewer states can be padded.
+
+    If the transitions change, ``changing(batch, steps)`` gives [batch, step, state, state] those into each
+    step, and ``transition`` only says which states can be reached. ``evidence`` is a further
+    emission, which `forward` learns from but does not score.
     """
 
     layout: Layout
@@ -70,13 +82,15 @@ class Chains:
     transition: Tensor  # [batch, group, state, state] probabilities, from row to column
     emission: Callable[[slice, slice], Tensor]
     cells: int = CHUNK_CELLS  # emissions per chunk, though a chunk holds at least one whole group
+    changing: Callable[[slice, slice], Tensor] | None = None
+    evidence: Callable[[slice, slice], Tensor] | None = None
 
     def chunks(self) -> Iterator[Chunk]:
         size, _, states = self.initial.shape
-        steps = self.layout.group_steps
+        steps, per_step = self.layout.group_steps, states if self.changing is None else states**2
         edges = np.concatenate([[0], steps.cumsum()])
         # A group is padded to whole blocks, whose length is about the root of the longest.
-        load = np.concatenate([[0], ((steps + math.isqrt(steps.max())) * states).cumsum()])
+        load = np.concatenate([[0], ((steps + math.isqrt(steps.max())) * per_step).cumsum()])
         first = 0
         while first < len(steps):
             last = max(first + 1, int(np.searchsorted(load, load[first] + self.cells, side="right")) - 1)
@@ -92,8 +106,10 @@ class Chains:
         reachable = _reachable(initial, transition)
         transition = torch.where(reachable[..., None], transition, initial[..., None, :])
         at_step = reachable[:, torch.as_tensor(layout.step_group, device=initial.device)]
-        emission = torch.where(at_step, self.emission(batch, steps).double(), -torch.inf)
-        return Chunk(batch, groups, steps, layout, initial, transition, reachable, emission)
+        scored = torch.where(at_step, self.emission(batch, steps).double(), -torch.inf)
+        emission = scored if self.evidence is None else scored + self.evidence(batch, steps)
+        changing = None if self.changing is None else self.changing(batch, steps).double()
+        return Chunk(batch, groups, steps, layout, initial, transition, reachable, emission, scored, changing)
 
 
 def _reachable(initial: Tensor, transition: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ def forward(chains: Chains) -> Iterator[Predicted]:
     """The forward filter, chunk by chunk."""
     for chunk in chains.chunks():
         predicted = Messages(chunk).predicted().log_softmax(-1)
-        yield Predicted(chunk.batch, chunk.steps, predicted.exp(), (predicted + chunk.emission).logsumexp(-1))
+        yield Predicted(chunk.batch, chunk.steps, predicted.exp(), (predicted + chunk.scored).logsumexp(-1))
 
 
 def smooth(chains: Chains) -> Iterator[Smoothed]:
@@ -59,10 +59,10 @@ def expected_transitions(chains: Chains) -> Tensor:
     for chunk in chains.chunks():
         messages, emission = Messages(chunk), chunk.emission.log_softmax(-1)
         before, after = messages.predicted() + emission, messages.remaining() + emission
-        log_transition, group = chunk.transition.log(), _step_group(chunk)
+        group = torch.as_tensor(chunk.layout.step_group, device=emission.device)
         later = torch.as_tensor(np.flatnonzero(~chunk.layout.starts), device=group.device)
         for step in later.chunk(emission.shape[-1]):  # so that no part is larger than the emissions
-            joint = before[:, step - 1, :, None] + log_transition[:, group[step]] + after[:, step, None]
+            joint = before[:, step - 1, :, None] + chunk.log_transition(step) + after[:, step, None]
             moves = joint.flatten(-2).softmax(-1).view_as(joint)
             total[chunk.batch, chunk.groups].index_add_(1, group[step], moves)
     return total
@@ -82,18 +82,13 @@ def _pointers(chunk: Chunk) -> Tensor:
     At a sequence's last step it is the best state, whatever follows.
     """
     score = Messages(chunk, best=True).predicted() + chunk.emission.log_softmax(-1)
-    group = _step_group(chunk)
+    following = torch.arange(score.shape[1], device=score.device).roll(-1)
     ends = torch.as_tensor(np.roll(chunk.layout.starts, -1), device=score.device)
-    log_transition = chunk.transition.log()
     # In as many parts as there are states, so that no part is larger than the emissions.
     states = score.shape[-1]
-    parts = zip(score.chunk(states, 1), group.chunk(states), strict=True)
-    pointers = torch.cat([(part[..., None] + log_transition[:, its]).argmax(-2) for part, its in parts], 1)
+    parts = zip(score.chunk(states, 1), following.chunk(states), strict=True)
+    pointers = torch.cat([(part[..., None] + chunk.log_transition(its)).argmax(-2) for part, its in parts], 1)
     return torch.where(ends[:, None], score.argmax(-1, keepdim=True), pointers)
-
-
-def _step_group(chunk: Chunk) -> Tensor:
-    return torch.as_tensor(chunk.layout.step_group, device=chunk.emission.device)
 
 
 def _follow(pointers: Tensor, longest: int) -> Tensor:

@@ -29,8 +29,11 @@ class Messages:
         self._device = chunk.emission.device
         self._cut_into_blocks(chunk)
         self._initial = chunk.initial[:, self._group]  # [batch, block, state]
-        self._transition = chunk.transition[:, self._group]  # [batch, block, state, state]
-        common = (chunk.transition >= _RAREST) | ~chunk.reachable[..., None, :]
+        if chunk.changing is None:  # [tick, batch, block, state, state]
+            self._transition = chunk.transition[:, self._group].expand(self._shape[0], -1, -1, -1, -1)
+            common = (chunk.transition >= _RAREST) | ~chunk.reachable[..., None, :]
+        else:
+            self._transition, common = self._blocked(chunk.changing), chunk.changing >= _RAREST
         self._plain = not best and bool(
             common.all() and ((chunk.initial >= _RAREST) | ~chunk.reachable).all()
         )
@@ -78,9 +81,8 @@ class Messages:
             message[:, block - 1] = self._total(self._transfer[:, block] + message[:, block, None], -1)
         for tick, restart in reversed(list(enumerate(self._restarts))):
             out[tick] = message
-            message = self._times((message + self._emission[tick])[..., None, :], self._transition.mT)[
-                ..., 0, :
-            ]
+            rows = (message + self._emission[tick])[..., None, :]
+            message = self._times(rows, self._transition[tick].mT)[..., 0, :]
             message[:, restart] = 0
         return self._unblocked(out)
 
@@ -97,7 +99,7 @@ class Messages:
     def _transfer(self) -> Tensor:
         """[batch, block, state, state] from the state before each block to its last, with its emissions."""
         identity = torch.eye(self._initial.shape[-1], dtype=self._initial.dtype, device=self._device)
-        matrix = identity.expand_as(self._transition)
+        matrix = identity.expand_as(self._transition[0])
         if self._plain:
             return self._plain_transfer(matrix)
         matrix = matrix.log()
@@ -108,8 +110,9 @@ class Messages:
     def _plain_transfer(self, matrix: Tensor) -> Tensor:
         """The same without a logarithm per entry: each row is kept summing to one beside its log-scale."""
         scale = torch.zeros_like(matrix[..., :1])
-        for restart, density in zip(self._restarts, self._emission.clamp(min=_NEGLIGIBLE).exp(), strict=True):
-            matrix = matrix @ self._transition
+        densities = self._emission.clamp(min=_NEGLIGIBLE).exp()
+        for restart, transition, density in zip(self._restarts, self._transition, densities, strict=True):
+            matrix = matrix @ transition
             matrix[:, restart] = self._initial[:, restart, None]
             total = matrix.mul_(density[..., None, :]).sum(-1, keepdim=True)
             matrix /= total
@@ -119,7 +122,7 @@ class Messages:
     def _advance(self, rows: Tensor, tick: int) -> Tensor:
         """Carry messages [batch, block, row, state] through the transition into ``tick``."""
         restart = self._restarts[tick]
-        moved = self._times(rows, self._transition)
+        moved = self._times(rows, self._transition[tick])
         moved[:, restart] = (
             self._total(rows[:, restart], -1)[..., None] + self._initial[:, restart, None].log()
         )
@@ -137,7 +140,7 @@ class Messages:
 
     def _blocked(self, values: Tensor) -> Tensor:
         ticks, blocks = self._shape
-        out = values.new_zeros(ticks, len(values), blocks, values.shape[-1])
+        out = values.new_zeros(ticks, len(values), blocks, *values.shape[2:])
         out[self._tick, :, self._block] = values.transpose(0, 1)
         return out
 

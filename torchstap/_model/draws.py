@@ -28,9 +28,13 @@ class Field:
         return observations.owners.get(self.axes[0]) if self.axes else None
 
 
-def stored(dtype: str, *axes: str, words: str = "") -> Any:
-    """Declares a field of `Draws`, whose array has the axes chain and draw before these."""
-    return field(metadata={Field: Field(dtype, axes, words=words)})
+def stored(dtype: str, *axes: str, words: str = "", optional: bool = False) -> Any:
+    """Declares a field of `Draws`, whose array has the axes chain and draw before these.
+
+    An ``optional`` one is None in a fit that has no use for it.
+    """
+    metadata = {Field: Field(dtype, axes, words=words)}
+    return field(default=None, metadata=metadata) if optional else field(metadata=metadata)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,8 @@ class Draws:
         return int(self.path.shape[1])
 
     def of_chains(self, rows: list[int]) -> Self:
-        return replace(self, **{item.name: getattr(self, item.name)[rows] for item in fields(self)})
+        arrays = {item.name: getattr(self, item.name) for item in fields(self)}
+        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
 
     def all_slots(self, chain: Any, draw: Any) -> "SlotIndex":
         """[..., animal, slot] for chain and draw numbers that broadcast to [...]."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from torchstap._model.draws import Draws
+from torchstap._model.inputs.inputs import Recorded
 from torchstap._model.interfaces import Model, Posterior
 from torchstap._model.observations import Observations, Scaling
 from torchstap._tracks import Tracks
@@ -25,9 +26,9 @@ class Fitted:
         return self.model.posterior(self.observations, self.scaling, self.draws)
 
 
-def observe(tracks: Tracks, scaling: Scaling) -> Observations:
+def observe(tracks: Tracks, scaling: Scaling, recorded: Recorded | None = None) -> Observations:
     """The tracks in standardised units."""
     structure = structure_of(tracks)
     return Observations(
-        scaling.standardise(tracks.planar), structure.segment_points, structure.segment_animal
+        scaling.standardise(tracks.planar), structure.segment_points, structure.segment_animal, recorded
     )

@@ -1,11 +1,13 @@
 """The hidden Markov models of some draws, which decode, score and simulate tracks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchstap._hmm.chains import Chains
+from torchstap._model.inputs.inputs import Recorded
 from torchstap._model.simulation import Repertoires
 from torchstap._model.steps import Emission, Steps
 
@@ -21,6 +23,7 @@ class Hmm(Repertoires):
 
     initial: np.ndarray  # [draw, animal, state] the probabilities at a segment's first step
     slot: np.ndarray  # [draw, animal, state] the numbers of those slots
+    moments: np.ndarray | None = None  # [draw, state, stream, moment], if the model takes streams
 
     def of_slots(self, per_slot: np.ndarray) -> np.ndarray:
         """[draw, animal, slot] values in the order of the draws -> the same in the order of the states."""
@@ -31,4 +34,21 @@ class Hmm(Repertoires):
         own = steps.emission(self.law, device)
         emission = own if further is None else lambda *at: torch.cat([own(*at), further(*at)], -1)
         initial, transition = (torch.as_tensor(p, device=device) for p in (self.initial, self.transition))
-        return Chains(steps.layout, initial, transition, emission)
+        chains = Chains(steps.layout, initial, transition, emission)
+        return chains if steps.recorded is None else self._given(chains, steps.recorded, device)
+
+    def _given(self, chains: Chains, recorded: Recorded, device: torch.device) -> Chains:
+        """With the covariates, streams and labels."""
+        moments, odds = torch.as_tensor(self.moments, device=device), self.odds
+
+        def evidence(draws: slice, steps: slice) -> Tensor:
+            return recorded[steps].evidence(moments[draws])
+
+        def changing(draws: slice, steps: slice) -> Tensor:
+            assert odds is not None
+            chances = odds.chances(chains.layout.step_group[steps], recorded.covariates[steps], draws)
+            return torch.as_tensor(chances, device=device)
+
+        return replace(
+            chains, evidence=evidence if recorded.telling else None, changing=changing if odds else None
+        )

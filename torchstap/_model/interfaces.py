@@ -81,7 +81,7 @@ class Kernel(Protocol):
         """Make sweep ``number``, from 0. Its traces go by TensorBoard tag, and include ``log_likelihood``."""
 
     def record(self, state: Any, /) -> dict[str, Tensor]:
-        """The fields of a draw, in any type that holds their values."""
+        """At least the fields of a draw, in any type that holds their values."""
 
     def pack(self, state: Any, /) -> dict[str, Tensor]:
         """What `unpack` needs to go on exactly."""
@@ -226,5 +226,9 @@ class CommonStates(Posterior):
         """[chain, draw, slot] the state in each, numbered from 0 by mean step length."""
 
     @abstractmethod
-    def typical_transitions(self, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
-        """[draw, state, state] twice: the typical animal's chances, and the spread of their log-odds."""
+    def typical_odds(self, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
+        """[draw, state, state, ...] the typical animal's log-odds of each switch, and their spread.
+
+        The last axis has the intercept, and then the slopes of the `Design`, or its varying ones. On the
+        diagonal the first is 0 and the second NaN.
+        """

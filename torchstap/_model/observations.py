@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from torchstap._model.inputs.inputs import Inputs, Recorded
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -37,6 +39,7 @@ class Observations:
     fixes: np.ndarray  # [point, 2] float64, NaN where missing
     segment_points: np.ndarray  # [segment] how many grid points each has
     segment_animal: np.ndarray  # [segment] 0, 1, ..., never decreasing
+    beside: Recorded | None = None  # if the fit uses other columns
 
     @property
     def animals(self) -> int:
@@ -45,6 +48,15 @@ class Observations:
     @property
     def steps(self) -> int:
         return len(self.fixes) - len(self.segment_points)
+
+    @cached_property
+    def recorded(self) -> Recorded:
+        """[step] covariates, streams and known behaviors."""
+        return self.beside or Recorded.nothing(self.steps)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.recorded.inputs
 
     @cached_property
     def missing(self) -> np.ndarray:
@@ -122,4 +134,5 @@ class Observations:
             self.fixes[np.repeat(kept, self.segment_points)],
             self.segment_points[kept],
             np.searchsorted(animals, self.segment_animal[kept]),
+            self.beside and self.beside[kept[self.step_segment]],
         )

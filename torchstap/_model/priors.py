@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchstap._base.errors import InputError
-from torchstap._model.observations import Observations
+
+if TYPE_CHECKING:
+    from torchstap._model.observations import Observations
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ def _number_above(value: object, floor: float, name: str) -> float:
     return float(value)
 
 
-def mean_squared_step(observations: Observations) -> float:
+def mean_squared_step(observations: "Observations") -> float:
     """The mean squared step, with the longest steps cut back so that wild fixes cannot move it.
 
     The longest 1% are cut, and at least four (two wild fixes) where the track can spare them. A

@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 SHARING = ("parameters", "behaviors", "none")
 TAILS = ("student", "normal")
+FAMILIES = ("normal", "gamma", "poisson", "bernoulli")
 MOST_STATES, MOST_FIXED_STATES = 128, 16
 # What each model takes for an option that is left at None.
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -37,6 +39,12 @@ _NOT_FOR = {
     "behaviors": "the behaviors are the states",
 }
 
+_ONLY_WITH_STATES = {
+    "tails": "the paper's model has normal steps",
+    **dict.fromkeys(("transitions", "varying"), "the paper's model has no covariates"),
+    **dict.fromkeys(("known", "streams"), "the paper's model goes by the movement alone"),
+}
+
 Check = Callable[[str, Any], Any]
 
 
@@ -48,12 +56,10 @@ class About:
     check: Check  # not made where the value and the default are both None
     panel: str | None  # of the command's help
     metavar: str | None
-    typed: type  # what is typed after its flag
+    typed: Any  # the type of what is typed after its flag
 
 
-def _option(
-    default: Any, text: str, check: Check, panel: str | None, metavar: str | None, typed: type
-) -> Any:
+def _option(default: Any, text: str, check: Check, panel: str | None, metavar: str | None, typed: Any) -> Any:
     return field(default=default, metadata={About: About(text, check, panel, metavar, typed)})
 
 
@@ -77,6 +83,30 @@ def _draws(name: str, value: object) -> int | str:
     return whole_number(name, value)
 
 
+def _text(name: str, value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{name} must be some text, not {value!r}.")
+    return value
+
+
+def _terms(name: str, value: object) -> str:
+    """A formula, or a list of its terms."""
+    listed = isinstance(value, list | tuple) and len(value) > 0
+    return " + ".join(_text(name, term) for term in (value if listed else [value]))  # type: ignore[attr-defined]
+
+
+def _streams(name: str, value: object) -> dict[str, str] | None:
+    """A mapping, or as they are typed: COLUMN=FAMILY, with commas between or in a list."""
+    if isinstance(value, str | list | tuple):
+        typed = ",".join(map(str, [value] if isinstance(value, str) else value))
+        pairs = re.findall(r"\s*(.+?)\s*=\s*(\w*)\s*(?:,|$)|(.+)", typed)
+        value = value if any(rest for *_, rest in pairs) else {column: family for column, family, _ in pairs}
+    if not isinstance(value, Mapping):
+        raise InputError(f'{name} must be like {{"dives": "poisson"}} or dives=poisson, not {value!r}.')
+    families = {_text(name, key): one_of(f"In {name}, a family", one, FAMILIES) for key, one in value.items()}
+    return families or None
+
+
 def _compile(name: str, value: object) -> bool | str:
     return "auto" if isinstance(value, str) and value == "auto" else switch(name, value, ' or "auto"')
 
@@ -94,6 +124,24 @@ class _Options:
         None,
         'With states: steps are "student" (the default), which allows a few long ones, or "normal".',
         partial(one_of, choices=TAILS), "Model", "NAME", str,
+    )  # fmt: skip
+    transitions: str | None = _option(
+        None,
+        'With states: covariates of switching, as a formula such as "temp * cosinor(hour, 24) + sex".',
+        _terms, "Model", "FORMULA", str,
+    )  # fmt: skip
+    varying: str | None = _option(
+        None, "The terms of that formula whose slopes differ between animals.", _terms, "Model", "TERMS", str
+    )
+    known: str | None = _option(
+        None,
+        "With states: a column that names the behavior where it was seen, and is empty elsewhere.",
+        _text, "Model", "COLUMN", str,
+    )  # fmt: skip
+    streams: Mapping[str, str] | None = _option(
+        None,
+        "With states: columns of other measurements, each normal, gamma, poisson or bernoulli.",
+        _streams, "Model", "COLUMN=FAMILY", list[str],
     )  # fmt: skip
     sharing: str | None = _option(
         None,
@@ -157,10 +205,15 @@ class _Options:
         for option in fields(self):
             if (value := getattr(self, option.name)) is not None or option.default is not None:
                 self._set(option.name, option.metadata[About].check(spelled(option.name), value))
-        if self.states is None and self.tails is not None:
+        for name, reason in _ONLY_WITH_STATES.items():
+            if self.states is None and getattr(self, name) is not None:
+                raise InputError(f"{spelled(name)} needs {spelled('states')}: {reason}.")
+        if self.varying is not None and self.transitions is None:
             raise InputError(
-                f"{spelled('tails')} needs {spelled('states')}: the paper's model has normal steps."
+                f"{spelled('varying')} chooses among the terms of {spelled('transitions')}. Give both."
             )
+        if self.transitions is not None and self.states == 1:
+            raise InputError(f"{spelled('transitions')} needs two states or more to switch between.")
         for name, reason in _NOT_FOR.items():
             if self.states is not None and getattr(self, name, None) is not None:
                 raise InputError(

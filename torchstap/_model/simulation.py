@@ -5,11 +5,12 @@ before, so time is a loop; each round moves every segment of every replicate at 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torchstap._model.law import Law
+from torchstap._model.odds import Odds
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Repertoires:
 
     law: Law  # [replicate, animal, slot]
     transition: np.ndarray  # [replicate, animal, slot, slot], rows that sum to one
+    odds: Odds | None = field(default=None, kw_only=True)  # in their place, if there are covariates
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Departures:
     bearing: np.ndarray  # [replicate, segment] of the step before the first
     initial: np.ndarray  # [replicate, segment, slot] the probabilities of the first step's slot
     onward: bool = False  # if so, those are of the step before the first
+    covariates: np.ndarray | None = None  # [step, slope]
 
 
 @dataclass(frozen=True)
@@ -42,30 +45,43 @@ class Simulated:
 
 def simulate(repertoires: Repertoires, departures: Departures, rng: np.random.Generator) -> Simulated:
     """Draw the states, then the steps."""
-    path = sample_path(repertoires.transition, departures, rng)
+    path = sample_path(repertoires.transition, departures, rng, repertoires.odds)
     return Simulated(sample_fixes(repertoires.law, path, departures, rng), path)
 
 
-def sample_path(transition: np.ndarray, departures: Departures, rng: np.random.Generator) -> np.ndarray:
+def sample_path(
+    transition: np.ndarray, departures: Departures, rng: np.random.Generator, odds: Odds | None = None
+) -> np.ndarray:
     """[replicate, step] slots of a Markov chain in each segment."""
     path = np.empty((len(transition), departures.steps.sum()), dtype=np.int16)
     replicate = np.arange(len(transition))[:, None]
     rows = transition.cumsum(-1, dtype=float)
+
+    def after(slot: np.ndarray | int, segment: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """[replicate, segment, slot] cumulative chances of these steps, given the slots before them."""
+        if odds is None or departures.covariates is None:
+            return rows[replicate, departures.animal[segment], slot]
+        chances = odds.chances(departures.animal[segment], departures.covariates.take(step, 0, mode="clip"))
+        return chances[replicate, np.arange(len(segment)), slot].cumsum(-1)
+
     ahead = departures.initial.cumsum(-1, dtype=float)
     if departures.onward:
-        ahead = np.einsum("rsk,rskl->rsl", departures.initial, rows[:, departures.animal])
+        first = next(_rounds(departures.steps))
+        ahead = np.einsum(
+            "rsk,krsl->rsl", departures.initial, [after(k, *first) for k in range(rows.shape[-1])]
+        )
     for segment, step in _rounds(departures.steps):
         cumulative = ahead[:, segment]
         level = rng.random((*cumulative.shape[:-1], 1)) * cumulative[..., -1:]
         path[:, step] = slot = (cumulative <= level).sum(-1)
-        ahead[:, segment] = rows[replicate, departures.animal[segment], slot]
+        ahead[:, segment] = after(slot, segment, step + 1)
     return path
 
 
 def sample_fixes(law: Law, path: np.ndarray, departures: Departures, rng: np.random.Generator) -> np.ndarray:
     """[replicate, point, 2] positions, given each step's slot."""
     replicates, animals, slots = law.pull.shape
-    law = law.map(lambda field: field.reshape(-1, *field.shape[3:]))  # one index is faster than three
+    law = law.map(lambda part: part.reshape(-1, *part.shape[3:]))  # one index is faster than three
     first_slot = (np.arange(replicates)[:, None] * animals + departures.animal) * slots
     segments = np.arange(len(departures.steps))
     fixes = np.empty((replicates, path.shape[1] + len(segments), 2))

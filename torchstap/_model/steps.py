@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstap._hmm.chains import Layout
+from torchstap._model.inputs.inputs import Recorded
 from torchstap._model.law import Law, log_density
 from torchstap._model.observations import Observations
 
@@ -26,6 +27,7 @@ class Steps:
     start: np.ndarray  # [step, 2]
     displacement: np.ndarray  # [step, 2]
     bearing: np.ndarray  # [step] of the step before
+    recorded: Recorded | None = None
 
     @classmethod
     def of(cls, observations: Observations) -> "Steps":
@@ -34,6 +36,7 @@ class Steps:
             observations.fixes[observations.step_point],
             observations.displacements,
             observations.bearings,
+            observations.beside,
         )
 
     @property

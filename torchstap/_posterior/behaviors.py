@@ -1,7 +1,8 @@
 """What `Run.behaviors` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,9 @@ import pandas as pd
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count, listing, percent, printable
 from torchstap._posterior import rand
-from torchstap._posterior.grouping import naming
+from torchstap._posterior.grouping.agreement import Agreement, agreement
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._posterior.tables import budgets, frames, parameters
+from torchstap._posterior.tables import budgets, effects, frames, parameters
 from torchstap._posterior.tables.columns import step_classes
 from torchstap._posterior.tables.transitions import transition_table
 from torchstap._tracks import Tracks
@@ -57,11 +58,25 @@ class Behaviors:
         """A row per ``animal``, ``from`` and ``to``: the probability of that passage at the next step."""
         return self._transitions.copy()
 
-    @property
-    def agreement(self) -> naming.Agreement | None:
+    @cached_property
+    def agreement(self) -> Agreement | None:
         """How well the behaviors match the field observations that they were named from, if they were."""
-        column = self._observed_column
-        return None if column is None else naming.agreement(self._grouping, column)
+        column = observed_column_of(self)
+        return None if column is None else agreement(self._grouping, column)
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """A row per ``term``, ``from`` and ``to``: what a unit of it adds to that switch's log-odds."""
+        return self._effects.copy()
+
+    def curve(self, name: str, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """The typical animal's shares of time and transition probabilities along one covariate.
+
+        Args:
+            name: A column that the fit's ``transitions`` use.
+            at: Values for other covariates. The log-odds are averaged over the fitted values of the rest.
+        """
+        return effects.curve_table(self._grouping, name, at)
 
     def sharing(self, name: str, animals: Sequence[str] | None = None) -> pd.DataFrame:
         """The probability that two (animal, behavior) pairs have one value of a parameter.
@@ -93,7 +108,8 @@ class Behaviors:
 
         Args:
             by: One or several of: a column of the input, "animal", "daylight" (day or night), "hour",
-                "date", "month" and "year". A numeric column with many values is cut at its quartiles.
+                "date", "day_of_year", "month", "season" and "year". A numeric column with many values is cut
+                at its quartiles.
         """
         names = [by] if isinstance(by, str) else list(by)
         if self._grouping.per_animal and "animal" not in names:
@@ -112,6 +128,10 @@ class Behaviors:
     @cached_property
     def _summary(self) -> pd.DataFrame:
         return frames.summary_table(self._grouping, self._table, self._draws)
+
+    @cached_property
+    def _effects(self) -> pd.DataFrame:
+        return effects.effect_table(self._grouping)
 
     @cached_property
     def _transitions(self) -> pd.DataFrame:
@@ -134,6 +154,14 @@ class Behaviors:
 
 def grouping_of(behaviors: Behaviors) -> Grouping:
     return behaviors._grouping
+
+
+def observed_column_of(behaviors: Behaviors) -> str | None:
+    """The column that named them. One that was assigned to the run is gone when that is opened again."""
+    fitted, column = behaviors._grouping.fitted, behaviors._observed_column
+    if column is None or not {column, column.removeprefix("source_")} & set(fitted.tracks.extras.columns):
+        return fitted.observations.inputs.known
+    return column
 
 
 def entry_draws_of(behaviors: Behaviors) -> parameters.EntryDraws:

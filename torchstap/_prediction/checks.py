@@ -11,6 +11,7 @@ from torchstap._prediction.curves import FEWEST_VALUES, Curve, Curves, predictiv
 from torchstap._prediction.residuals import pseudo_residuals
 
 LEVEL = 0.01  # a check fails at this p-value or below
+STREAM = "stream: "  # begins the name of such a check
 SERIES = ("along", "across", "size")
 _LAGS, _TESTED_LAGS = 48, 10
 _LOWER_LEVELS = np.array([0.001, 0.005, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4])
@@ -31,7 +32,7 @@ class Checks:
 
 
 def check(grouping: Grouping, seed: np.random.Generator | int = 0) -> Checks:
-    """Run all six checks."""
+    """Run the six checks of the movement, and one for each stream."""
     residuals = pseudo_residuals(grouping.fitted)
     correlation, pairs = _autocorrelation(residuals, grouping.fitted.observations.step_segment)
     residuals = residuals[~np.isnan(residuals[:, 0])]
@@ -43,6 +44,7 @@ def check(grouping: Grouping, seed: np.random.Generator | int = 0) -> Checks:
         "turning angle": _test_histogram(curves.turning_angle, "turns"),
         "bout length": _test_histogram(curves.bout_length, "bouts"),
         "displacement": _test_displacement(curves.displacement),
+        **{f"{STREAM}{name}": _test_histogram(curve, "values") for name, curve in curves.streams.items()},
     }
     rows = [
         (name, "fail" if found[0] <= LEVEL else "pass", *found)

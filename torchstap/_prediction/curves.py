@@ -33,6 +33,7 @@ class Curves:
     bout_length: Curve
     displacement: Curve  # the mean distance between fixes a lag apart
     steps: int  # how many were replicated
+    streams: dict[str, Curve]  # by name
 
 
 def predictive_curves(grouping: Grouping, rng: np.random.Generator) -> Curves:
@@ -41,8 +42,8 @@ def predictive_curves(grouping: Grouping, rng: np.random.Generator) -> Curves:
     anchors, lengths = _sample_segments(observations, rng)
     steps = _runs(anchors, lengths)
     fixes = observations.fixes[_runs(observations.step_point[anchors], lengths + 1)]
-    picks = replicate_picks(fitted, REPLICATES)
-    made = replicate(grouping, picks, anchors, lengths, rng, asked=steps)
+    picks, recorded = replicate_picks(fitted, REPLICATES), observations.recorded[steps]
+    made = replicate(grouping, picks, anchors, lengths, rng, asked=steps, covariates=recorded.covariates)
 
     # Row 0 is the data. As complex numbers, a turn is the angle of a ratio.
     places = np.concatenate([fixes[None], made.fixes]).view(complex)[..., 0]
@@ -57,6 +58,10 @@ def predictive_curves(grouping: Grouping, rng: np.random.Generator) -> Curves:
         ),
         _displacements(places, segment, int(lengths.max())),
         len(steps),
+        {
+            stream.name: _stream_values(recorded.streams[:, place], made.streams[..., place])
+            for place, stream in enumerate(recorded.inputs.streams)
+        },
     )
 
 
@@ -111,6 +116,14 @@ def _displacements(places: np.ndarray, segment: np.ndarray, longest: int) -> Cur
             lags.append(lag)
             means.append(np.abs(places[:, first + lag] - places[:, first]).mean(1))
     return _beside_data(np.array(lags), list(np.reshape(means, (len(lags), len(places))).T))
+
+
+def _stream_values(observed: np.ndarray, replicated: np.ndarray) -> Curve:
+    """Where it was measured, in bins that end at its quantiles, and one for all higher values."""
+    seen = ~np.isnan(observed)
+    ends = np.quantile(observed[seen], np.linspace(0, 1, _BINS + 1), method="lower") if seen.any() else [0]
+    edges = np.array([-np.inf, *np.nextafter(np.unique(ends), np.inf), np.inf])
+    return _beside_data(edges, [_histogram(values[seen], edges) for values in (observed, *replicated)])
 
 
 def _histogram(values: np.ndarray, edges: np.ndarray) -> np.ndarray:

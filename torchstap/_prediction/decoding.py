@@ -10,12 +10,12 @@ from torchstap._base.errors import InputError
 from torchstap._base.wording import count, listing
 from torchstap._hmm.inference import smooth, viterbi
 from torchstap._model.draws import Picks, in_batches, spread_draws
-from torchstap._model.fitted import observe
 from torchstap._model.hmm import NEW
 from torchstap._model.interfaces import Decoder
+from torchstap._posterior.grouping.agreement import Agreement, compared
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.tables.frames import source_names, step_frame
-from torchstap._prediction.new_tracks import match_animals
+from torchstap._prediction.new_tracks import match_animals, observe_new
 from torchstap._tracks import Tracks
 
 logger = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ def decode(grouping: Grouping, tracks: Tracks, *, draws: int, device: torch.devi
     choices = _Choices(grouping, tracks)
     choices.announce(tracks.animals)
     picks = spread_draws(grouping.fitted.draws, draws)
-    observations = observe(tracks, grouping.fitted.scaling)
+    observations = observe_new(grouping.fitted, tracks)
     animal, names = observations.step_animal, pd.Index(grouping.names)
     decoder = grouping.fitted.posterior.decoder(
         observations, choices.animals, picks, grouping.slot_labels, choices.common, device
@@ -45,6 +45,14 @@ def decode(grouping: Grouping, tracks: Tracks, *, draws: int, device: torch.devi
     frame.columns = source_names(frame.columns, list(ours))
     edge = frame.shape[1] - tracks.extras.shape[1]
     return pd.concat([frame.iloc[:, :edge], pd.DataFrame(ours), frame.iloc[:, edge:]], axis=1)
+
+
+def decoded_agreement(
+    grouping: Grouping, tracks: Tracks, column: str, *, draws: int, device: torch.device
+) -> Agreement:
+    """With the observations in a ``column`` of ``tracks``, which decoding does not see."""
+    behaviors = decode(grouping, tracks, draws=draws, device=device)["behavior"]
+    return compared(grouping, tracks, column, behaviors.to_numpy(), held_back=True)
 
 
 class _Choices:

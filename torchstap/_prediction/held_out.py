@@ -12,11 +12,11 @@ from torchstap._base.errors import InputError
 from torchstap._base.wording import count, listing
 from torchstap._hmm.inference import forward
 from torchstap._model.draws import in_batches, spread_draws
-from torchstap._model.fitted import Fitted, observe
+from torchstap._model.fitted import Fitted
 from torchstap._model.hmm import NEW
 from torchstap._model.steps import Steps
 from torchstap._posterior.diagnostics.criteria import difference
-from torchstap._prediction.new_tracks import match_animals
+from torchstap._prediction.new_tracks import match_animals, observe_new
 from torchstap._tracks import Tracks
 from torchstap._tracks.record import structure_of
 
@@ -31,7 +31,8 @@ def log_predictive(
 ) -> np.ndarray:
     """[step] the log-density, in planar units, of each step of ``tracks`` given those before it.
 
-    The density is averaged over draws, which the new steps do not update. It is NaN at a step whose
+    The density is averaged over draws, which the new steps do not update. Earlier streams inform it, but
+    are not scored, so runs with and without them compare. It is NaN at a step whose
     ends or previous bearing were not observed, and at one that lies within the animal's fitted times.
     """
     animals = match_animals(fitted, tracks.animals)
@@ -40,7 +41,7 @@ def log_predictive(
             f"Only the run's own animals can be scored, and it has none called {listing(new)}. "
             "Leave them out with `animals`, or use decode to label them."
         )
-    steps = Steps.of(observe(tracks, fitted.scaling))
+    steps = Steps.of(observe_new(fitted, tracks))
     picks, rng = spread_draws(fitted.draws, draws), np.random.default_rng(seed)
     total = np.full(len(steps.bearing), -np.inf)
     for batch in in_batches(picks, fitted.observations.animals):

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchstap._base.errors import InputError
-from torchstap._model.fitted import Fitted
+from torchstap._model.fitted import Fitted, observe
 from torchstap._model.hmm import NEW
+from torchstap._model.inputs.design import with_own_values
+from torchstap._model.observations import Observations
 from torchstap._tracks import Tracks, duration, read_like
+from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.record import restructured, structure_of
 
 logger = logging.getLogger(__name__)
@@ -42,6 +45,16 @@ def new_tracks(fitted: Tracks, source: Any, reading: dict[str, Any]) -> Tracks:
     return replace(
         restructured(source, projection=projection), planar=projection.to_planar(source.coordinates)
     )
+
+
+def observe_new(fitted: Fitted, tracks: Tracks) -> Observations:
+    """With the run's covariates and streams. Any behaviors that are known stay hidden."""
+    inputs, journal = fitted.observations.inputs, Journal()
+    if not inputs.columns:
+        return observe(tracks, fitted.scaling)
+    recorded = inputs.record(with_own_values(tracks, fitted.tracks, inputs.design), journal, labelled=False)
+    journal.log(logger)
+    return observe(tracks, fitted.scaling, recorded)
 
 
 def match_animals(fitted: Fitted, names: tuple[str, ...]) -> np.ndarray:

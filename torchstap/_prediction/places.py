@@ -1,5 +1,7 @@
 """Where an animal will be, and where it was when its collar missed a fix."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -7,6 +9,7 @@ from scipy import stats
 from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.groups import Grouping
+from torchstap._prediction.covariates import planned_values
 from torchstap._prediction.replicates import replicate, replicate_picks
 from torchstap._tracks import Tracks
 
@@ -16,18 +19,20 @@ _FEWEST_DRAWS, _MOST_DRAWS = 100, 1000
 
 
 def forecast(
-    grouping: Grouping, steps: int = FORECAST_STEPS, seed: np.random.Generator | int = 0
+    grouping: Grouping, steps: int = FORECAST_STEPS, seed: np.random.Generator | int = 0, given: Any = None
 ) -> pd.DataFrame:
     """A row for each animal and each of the ``steps`` fixes after its last.
 
-    The behavior is that of the step which arrives at the fix.
+    The behavior is that of the step which arrives at the fix. ``given`` has the covariates to come.
     """
     fitted, tracks = grouping.fitted, grouping.fitted.tracks
     animals = len(tracks.animals)
     last = fitted.observations.animal_steps.cumsum() - 1
     draws = _draws_for(animals * steps, _PLACES)
     picks = replicate_picks(fitted, draws)
-    made = replicate(grouping, picks, last, np.full(animals, steps), np.random.default_rng(seed), onward=True)
+    values = planned_values(fitted, fitted.observations.step_point[last] + 1, steps, given)
+    covariates, rng = fitted.observations.inputs.design.covariates(values), np.random.default_rng(seed)
+    made = replicate(grouping, picks, last, np.full(animals, steps), rng, onward=True, covariates=covariates)
     places = made.fixes.reshape(draws, animals, steps + 1, 2)[:, :, 1:].reshape(draws, -1, 2)
     likeliest, votes = stats.mode(made.labels, axis=0)
 

@@ -20,6 +20,7 @@ class Replicates:
     fixes: np.ndarray  # [replicate, point, 2]
     labels: np.ndarray  # [replicate, step] behaviors
     fitted_labels: np.ndarray  # [replicate, asked] the behaviors that the pick gives to some fitted steps
+    streams: np.ndarray  # [replicate, step, stream] in the user's units
 
 
 def replicate(
@@ -31,11 +32,13 @@ def replicate(
     *,
     onward: bool = False,
     asked: np.ndarray | None = None,
+    covariates: np.ndarray | None = None,
 ) -> Replicates:
     """Simulate a segment of ``steps`` [segment] from each of the fitted steps ``anchors`` [segment].
 
     An anchor is the first step of a fitted segment, and is itself made anew from its start, bearing and
-    state. With ``onward`` it is a last step, and the simulation carries on from its end.
+    state. With ``onward`` it is a last step, and the simulation carries on from its end. A run with
+    covariates needs those [step, slope] of the new steps.
     """
     fitted, observations = grouping.fitted, grouping.fitted.observations
     asked = np.zeros(0, dtype=int) if asked is None else asked
@@ -53,10 +56,13 @@ def replicate(
 
         hmm = fitted.posterior.sample_hmm(batch, animals, rng)
         initial = hmm.slot[:, animal] == fitted.draws.path[*picked, anchors][..., None]
-        made = simulate(hmm, Departures(animal, steps, position, bearing, initial, onward), rng)
+        made = simulate(hmm, Departures(animal, steps, position, bearing, initial, onward, covariates), rng)
         own = hmm.of_slots(labels[:, animals])[row, np.repeat(animal, steps), made.path]
         seen = labels[row, observations.step_animal[asked], fitted.draws.path[*picked, asked]]
-        parts.append((made.fixes, own.astype(np.int32), seen.astype(np.int32)))
+        streams = np.empty((*made.path.shape, len(observations.inputs.streams)))
+        for place, stream in enumerate(observations.inputs.streams):
+            streams[..., place] = stream.sample(np.asarray(hmm.moments)[row, made.path, place], rng)
+        parts.append((made.fixes, own.astype(np.int32), seen.astype(np.int32), streams))
     return Replicates(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
 

@@ -1,37 +1,60 @@
 """Simulated tracks as tables that `read_tracks` reads."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from torchstap._model.draws import require_draws
 from torchstap._model.simulation import Departures, Repertoires, simulate
 from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.tables.frames import source_names
+from torchstap._prediction.covariates import planned_values
 from torchstap._prediction.given import Given
 from torchstap._prediction.replicates import replicate
+from torchstap._tracks.audit.journal import Journal
 
 GIVEN_STEPS = 1000
 
 
 def from_posterior(
-    grouping: Grouping, steps: int | None, replicates: int, rng: np.random.Generator
+    grouping: Grouping, steps: int | None, replicates: int, rng: np.random.Generator, given: Any = None
 ) -> pd.DataFrame:
-    """Each animal from its first fix, without gaps. Each replicate is made under one random draw."""
-    fitted, tracks = grouping.fitted, grouping.fitted.tracks
+    """Each animal from its first fix, without gaps. Each replicate is made under one random draw.
+
+    With covariates that are not ``given``, and no number of ``steps``, the fitted segments are made anew.
+    """
+    fitted, tracks, observations = grouping.fitted, grouping.fitted.tracks, grouping.fitted.observations
     require_draws(fitted.draws)
-    own = fitted.observations.animal_steps
-    first, lengths = own.cumsum() - own, own if steps is None else np.full_like(own, steps)
+    own, design = observations.animal_steps, observations.inputs.design
+    if design.slopes and steps is None and given is None:
+        first, lengths = np.flatnonzero(observations.starts_segment), observations.segment_points - 1
+        values = design.values(tracks, Journal())
+    else:
+        first, lengths = own.cumsum() - own, own if steps is None else np.full_like(own, steps)
+        values = planned_values(fitted, observations.step_point[first], int(lengths.max()), given)
+        values = values[(np.arange(lengths.max()) < lengths[:, None]).ravel()]
     picks = (
         rng.integers(fitted.draws.chains, size=replicates),
         rng.integers(fitted.draws.length, size=replicates),
     )
-    made = replicate(grouping, picks, first, lengths, rng)
+    made = replicate(grouping, picks, first, lengths, rng, covariates=design.covariates(values))
     places = tracks.to_input(fitted.scaling.restore(made.fixes))
-    behaviors = np.array(grouping.names, dtype=object)[made.labels]
-    frame = _frame(np.array(tracks.animals), lengths, places, tracks.coordinate_names, behaviors)
+    columns = {
+        one.name: np.tile(values[one.name], (replicates, 1)) for one in design.variables if not one.built_in
+    }
+    for stream, drawn in zip(observations.inputs.streams, np.moveaxis(made.streams, -1, 0), strict=True):
+        columns[stream.name] = np.array(stream.words)[drawn.astype(int)] if stream.words else drawn
+    ours = ["animal", "time", "behavior", *tracks.coordinate_names]
+    columns = dict(zip(source_names(list(columns), ours), columns.values(), strict=True))
+    per_step = {"behavior": np.array(grouping.names, dtype=object)[made.labels], **columns}
+    animals = np.array(tracks.animals)[observations.step_animal[first]]
+    frame = _frame(animals, lengths, places, tracks.coordinate_names, per_step)
     if tracks.interval is not None:
-        begins = np.repeat(tracks.times[fitted.observations.step_point[first]], lengths + 1)
-        origin = pd.DatetimeIndex(np.tile(begins, replicates), tz="UTC")
-        frame.insert(1, "time", frame.groupby("animal").cumcount() * tracks.interval + origin)
+        ticks = np.concatenate([np.arange(length + 1) for length in lengths]) * tracks.interval.to_numpy()
+        times = np.repeat(tracks.times[observations.step_point[first]], lengths + 1) + ticks
+        frame.insert(1, "time", pd.DatetimeIndex(np.tile(times, replicates), tz="UTC"))
     return frame
 
 
@@ -51,24 +74,32 @@ def from_parameters(
     departures = Departures(animal, lengths, position, bearing, repeated(np.eye(pull.shape[1])[0 * animal]))
     made = simulate(Repertoires(given.law.map(repeated), repeated(given.transition)), departures, rng)
     behaviors = given.behaviors[np.repeat(animal, lengths), made.path]
-    return _frame(given.animals, lengths, made.fixes, ("x", "y"), behaviors)
+    return _frame(given.animals, lengths, made.fixes, ("x", "y"), {"behavior": behaviors})
 
 
 def _frame(
-    animals: np.ndarray, lengths: np.ndarray, places: np.ndarray, axes: tuple[str, str], behaviors: np.ndarray
+    animals: np.ndarray,
+    lengths: np.ndarray,
+    places: np.ndarray,
+    axes: tuple[str, str],
+    per_step: Mapping[str, np.ndarray],
 ) -> pd.DataFrame:
-    """From ``places`` [replicate, point, 2] and ``behaviors`` [replicate, step]."""
+    """From ``places`` [replicate, point, 2] and columns [replicate, step]; ``animals`` is per segment."""
     replicates = len(places)
     names = [
         f"{name} #{number + 1}" if replicates > 1 else str(name)
         for number in range(replicates)
         for name in animals
     ]
-    starting = np.insert(behaviors, lengths.cumsum(), np.array(None), axis=1)  # no step starts at a last fix
+    # No step starts at a last fix.
+    starting = {
+        name: np.insert(values.astype(object), lengths.cumsum(), np.array(None), axis=1).ravel()
+        for name, values in per_step.items()
+    }
     return pd.DataFrame(
         {
             "animal": np.repeat(names, np.tile(lengths + 1, replicates)),
             **dict(zip(axes, places.reshape(-1, 2).T, strict=True)),
-            "behavior": pd.Series(starting.ravel()).convert_dtypes(),
+            **{name: pd.Series(values).convert_dtypes() for name, values in starting.items()},
         }
     )

@@ -40,11 +40,26 @@ def side_by_side(runs: Mapping[str, Candidate]) -> pd.DataFrame:
     table = pd.DataFrame({name: criteria(record.fitted) for name, record in records.items()}).T
     if len({record.fitted.model.name for record in records.values()}) > 1:
         table = table.drop(columns=["ICL", "DIC5", "DIC7"])
+    if len({_explained(record) for record in records.values()}) > 1:
+        table = table[["parameters"]]
     table.insert(0, "convergence", [run.diagnostics().status for run in runs.values()])
-    variants = [dict(record.fitted.posterior.words.variant) for record in records.values()]
+    variants = [{**record.fitted.posterior.words.variant, **_inputs(record)} for record in records.values()]
     table = pd.DataFrame(variants, table.index).fillna("").join(table)
     held = {name: (r.fitted, r.held_out) for name, r in records.items() if r.held_out is not None}
     return (table.join(rank(held)) if len(held) == len(runs) else table).rename_axis("run")
+
+
+def _explained(record: RunRecord) -> tuple[object, ...]:
+    """What its likelihood is of, beside the steps."""
+    inputs = record.fitted.observations.inputs
+    return inputs.known, *sorted((stream.name, stream.continuous) for stream in inputs.streams)
+
+
+def _inputs(record: RunRecord) -> dict[str, str]:
+    settings = record.settings
+    streams = ", ".join(f"{name}={family}" for name, family in (settings.streams or {}).items())
+    given = {"transitions": settings.transitions, "varying": settings.varying, "known": settings.known}
+    return {name: printable(text) for name, text in (given | {"streams": streams}).items() if text}
 
 
 def as_text(table: pd.DataFrame) -> str:
@@ -57,7 +72,9 @@ def as_text(table: pd.DataFrame) -> str:
             rows[heading] = [cell + (" *" if star else "  ") for cell, star in zip(cells, best, strict=True)]
     text = pd.DataFrame(rows, index=[f"{printable(name)}  " for name in table.index]).T.to_string()
     notes = ["* is the best in its row."]
-    if "ICL" not in table:
+    if "log_likelihood" not in table:
+        notes.append("Scores of the fitted data are left out: the runs explain different streams or labels.")
+    elif "ICL" not in table:
         notes.append("ICL and DIC are left out: the two models count steps and states differently.")
     if "states" in table:
         notes.append(

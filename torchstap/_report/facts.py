@@ -6,6 +6,7 @@ import pandas as pd
 
 from torchstap._model.settings import Settings
 from torchstap._posterior.diagnostics.convergence import Diagnostics
+from torchstap._tracks import Tracks
 
 
 @dataclass(frozen=True)
@@ -17,3 +18,4 @@ class Facts:
     criteria: pd.Series
     cautions: tuple[str, ...]
     n: int | None  # the number of behaviors that was asked for
+    held_out: Tracks | None = None

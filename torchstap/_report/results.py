@@ -19,9 +19,10 @@ from torchstap._base.wording import count
 from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
 from torchstap._posterior.tables.columns import step_classes, usual_budgets
 from torchstap._prediction import places
+from torchstap._prediction.covariates import to_be_asked
 from torchstap._report import exports, page
 from torchstap._report.facts import Facts
-from torchstap._report.sections import about, prediction
+from torchstap._report.sections import about, covariates, prediction
 from torchstap._report.sections.findings import Findings
 from torchstap._report.sections.parts import Picture, Section
 
@@ -30,6 +31,8 @@ FILES = {
     "behaviors.csv": "Each animal's behaviors: time, speed, bouts, attractors and parameters.",
     "transitions.csv": "Each animal's probabilities of passing between behaviors.",
     "budgets.csv": "The time budgets of this page.",
+    "effects.csv": "What a unit of each covariate does to each switch.",
+    "curves.csv": "The shares of time and transition probabilities along each covariate.",
     "tracks.geojson": "A line for each bout, for QGIS.",
     "attractors.geojson": "A point for each attractor that is identified.",
     "forecast.csv": "Where each animal is expected after its last fix.",
@@ -70,18 +73,38 @@ def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, 
     _write_tables(folder, behaviors, by)
     write_csv(facts.diagnostics.table.reset_index(), folder / "diagnostics.csv")
     exports.write_netcdf(draws, folder / "posterior.nc")
-    forecast, filled = places.forecast(grouping), places.filled_fixes(grouping.fitted)
-    write_csv(forecast, folder / "forecast.csv")
+    forecast, filled = (
+        None if to_be_asked(grouping.fitted) else places.forecast(grouping),
+        places.filled_fixes(grouping.fitted),
+    )
     write_csv(filled, folder / "filled.csv")
+    curves = {
+        one.name: behaviors.curve(one.name) for one in grouping.fitted.observations.inputs.design.variables
+    }
+    optional = {
+        "forecast.csv": forecast,
+        "effects.csv": behaviors.effects if curves else None,
+        "curves.csv": _stacked(curves, "covariate", "value") if curves else None,
+    }
+    for name, table in optional.items():
+        if table is not None:
+            write_csv(table, folder / name)
+    files = {name: text for name, text in FILES.items() if optional.get(name, "") is not None}
 
     findings = Findings(behaviors, request.animals)
-    sections = [about.reading(tracks), findings.overview(facts.n), findings.movement(), findings.time(by)]
+    sections = [
+        about.reading(tracks),
+        findings.overview(facts.n, facts.held_out),
+        findings.movement(),
+        findings.time(by),
+    ]
+    sections += [covariates.section(behaviors, curves)] if curves else []
     sections += [
         findings.space(),
         findings.sharing(),
         *prediction.sections(grouping, forecast, filled),
     ]
-    sections += [about.chains(grouping, facts), about.methods(grouping, facts, FILES)]
+    sections += [about.chains(grouping, facts), about.methods(grouping, facts, files)]
     with writing(folder):
         _write_page(
             folder, f"Behaviors of {count(len(tracks.animals), 'animal')}", facts, sections, request.figures
@@ -94,15 +117,17 @@ def _write_tables(folder: Path, behaviors: Behaviors, by: Sequence[str]) -> None
     write_csv(exports.in_input_coordinates(behaviors.steps, tracks), folder / "steps.csv")
     write_csv(exports.behaviors_for_file(behaviors), folder / "behaviors.csv")
     write_csv(behaviors.transitions, folder / "transitions.csv")
-    budgets = {name: behaviors.time_budget(name) for name in by}
-    budgets = {
-        name: t.rename(columns={t.columns[0]: "class"}).astype({"class": str}) for name, t in budgets.items()
-    }
     write_csv(
-        pd.concat(budgets, names=["by"]).reset_index("by").reset_index(drop=True), folder / "budgets.csv"
+        _stacked({name: behaviors.time_budget(name) for name in by}, "by", "class"), folder / "budgets.csv"
     )
     exports.write_geojson(exports.bout_features(behaviors), tracks, folder / "tracks.geojson")
     exports.write_geojson(exports.attractor_features(behaviors), tracks, folder / "attractors.geojson")
+
+
+def _stacked(tables: Mapping[str, pd.DataFrame], key: str, first: str) -> pd.DataFrame:
+    """One under the other, with their names in the column ``key``, and their ``first`` columns as text."""
+    alike = {name: t.rename(columns={t.columns[0]: first}).astype({first: str}) for name, t in tables.items()}
+    return pd.concat(alike, names=[key]).reset_index(key).reset_index(drop=True)
 
 
 def _write_page(

@@ -80,7 +80,8 @@ class Loop:
         return True
 
     def _record(self, state: Any) -> dict[str, Tensor]:
-        return {name: value.to(self._types[name]) for name, value in self.kernel.record(state).items()}
+        values = self.kernel.record(state)
+        return {name: values[name].to(kind) for name, kind in self._types.items()}
 
     def _is_full(self, pending: Pending) -> bool:
         old = time.perf_counter() - pending.began >= BATCH_SECONDS

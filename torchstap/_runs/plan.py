@@ -1,7 +1,8 @@
 """All that is settled before the first sweep."""
 
+import logging
 import secrets
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +11,18 @@ from torchstap._base.errors import InputError
 from torchstap._base.version import __version__
 from torchstap._model.draws import Field
 from torchstap._model.fitted import observe
+from torchstap._model.inputs.design import with_own_values
+from torchstap._model.inputs.inputs import Inputs
+from torchstap._model.inputs.variables import REMARK
 from torchstap._model.interfaces import Model
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.settings import Settings
 from torchstap._models import MODELS
 from torchstap._tracks import Tracks, split_tracks
+from torchstap._tracks.audit.journal import Journal
+from torchstap._tracks.record import with_remarks
+
+logger = logging.getLogger(__name__)
 
 FEWEST_STEPS = 3  # between observed fixes, over all animals
 
@@ -32,10 +40,12 @@ class Plan:
     compiled: bool = False
     version: str = __version__
     provisional: bool = False  # the verdict is still to say whether `Settings.draws` are enough
+    inputs: Inputs = field(default_factory=Inputs)
 
     @cached_property
     def observations(self) -> Observations:
-        return observe(self.tracks, self.scaling)
+        used = self.inputs.record(self.tracks, Journal(), labelled=True) if self.inputs.columns else None
+        return observe(self.tracks, self.scaling, used)
 
     @cached_property
     def fields(self) -> dict[str, Field]:
@@ -60,13 +70,28 @@ def make_plan(tracks: Tracks, settings: Settings, processes: int = 1, held_out: 
         raise InputError(
             f"{processes} processes cannot share {animals} animals: each needs one. Start fewer processes."
         )
+    inputs = Inputs.plan(tracks, settings)
+    tracks = _with_inputs(tracks, held_out, inputs)
     scaling = Scaling.of(tracks.planar) if settings.standardize else Scaling()
     model, settings = MODELS[settings.model].plan(settings, observe(tracks, scaling))
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
     provisional = settings.max_draws is not None
-    return Plan(
-        tracks, scaling, model, replace(settings, seed=seed), held_out, processes, provisional=provisional
+    settings = replace(settings, seed=seed)
+    return Plan(tracks, scaling, model, settings, held_out, processes, provisional=provisional, inputs=inputs)
+
+
+def _with_inputs(tracks: Tracks, held_out: Tracks | None, inputs: Inputs) -> Tracks:
+    """With the empty covariates counted in its account, in place of what an earlier fit said of its own."""
+    journal, account = Journal(), tracks.account
+    inputs.design.values(tracks, journal)
+    journal.log(logger)
+    if held_out is not None:
+        with journal.about("In the steps held out"):
+            inputs.record(with_own_values(held_out, tracks, inputs.design), Journal(), labelled=False)
+    notes, warnings = (
+        tuple(s for s in said if not s.startswith(REMARK)) for said in (account.notes, account.warnings)
     )
+    return with_remarks(replace(tracks, account=replace(account, notes=notes, warnings=warnings)), journal)
 
 
 def _check_movement(tracks: Tracks) -> None:

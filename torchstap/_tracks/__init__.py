@@ -3,7 +3,7 @@
 from torchstap._base.wording import duration
 from torchstap._tracks.audit.account import Account
 from torchstap._tracks.options import Options
-from torchstap._tracks.reading import read, read_like, read_tracks
+from torchstap._tracks.reading import read, read_like, read_tracks, read_with
 from torchstap._tracks.record import Tracks
 from torchstap._tracks.splitting import split_tracks
 from torchstap._tracks.storage import load_tracks, save_tracks
@@ -17,6 +17,7 @@ __all__ = [
     "read",
     "read_like",
     "read_tracks",
+    "read_with",
     "save_tracks",
     "split_tracks",
 ]

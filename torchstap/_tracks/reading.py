@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchstap._tracks.attributes import with_attributes
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.formats.sources import read_tables
 from torchstap._tracks.grid.assembly import assemble
@@ -40,6 +41,7 @@ def read_tracks(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    attributes: str | os.PathLike[str] | pd.DataFrame | None = None,
 ) -> Tracks:
     """Read animals' fixes and put them on a regular grid in time, in metres where that is possible.
 
@@ -67,20 +69,28 @@ def read_tracks(
         encoding: The text's encoding, where it is not UTF-8, UTF-16 or Western European.
         decimal: The decimal mark, "." or ",", where the numbers do not settle it.
         sheet: The sheet of a workbook.
+        attributes: A table with a row per animal, whose columns join the input's.
 
     Raises:
         TorchstapError: The input is ambiguous or unusable. The message names the cause and the option that
             settles it, spelled as on the command line (--max-gap for `max_gap`).
     """
     given = dict(locals())
-    tracks = read(given.pop("source"), Options.of(**given))
+    tracks = read_with(given.pop("source"), given)
     for warning in tracks.account.warnings:
         logger.warning("%s", warning)
     return tracks
 
 
-def read(source: Any, options: Options, like: Tracks | None = None) -> Tracks:
+def read_with(source: Any, keywords: dict[str, Any], like: Tracks | None = None) -> Tracks:
     """`read_tracks` for callers that show the account themselves."""
+    options = dict(keywords)
+    attributes = options.pop("attributes", None)
+    tracks = read(source, Options.of(**options), like)
+    return tracks if attributes is None else with_attributes(tracks, attributes)
+
+
+def read(source: Any, options: Options, like: Tracks | None = None) -> Tracks:
     journal = Journal()
     tables = read_tables(source, options, journal)
     if len(tables) > 1:
@@ -103,7 +113,7 @@ def read_like(tracks: Tracks, source: Any, **overrides: Any) -> Tracks:
     )
     given = {name: value for name, value in overrides.items() if value is not None}
     try:
-        return read(source, Options.of(**asdict(carried) | given), tracks)
+        return read_with(source, asdict(carried) | given, tracks)
     except NoSuchColumn:
         unnamed = replace(carried, id=None, time=None, x=None, y=None, time_format=None)
-        return read(source, Options.of(**asdict(unnamed) | given), tracks)
+        return read_with(source, asdict(unnamed) | given, tracks)

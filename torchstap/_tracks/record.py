@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import duration
+from torchstap._tracks.assigning import per_point
 from torchstap._tracks.audit.account import Account
+from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing.projection import Projection
 
@@ -92,6 +94,19 @@ class Tracks:
             }
         )
 
+    def assign(self, /, **columns: Any) -> "Tracks":
+        """The tracks with more `extras`, or with some replaced.
+
+        Args:
+            columns: Each has a value per row of `to_frame`, per step, or per animal: in the order of
+                `animals`, or as a mapping or Series by name.
+        """
+        where = self.animals, self._structure.point_animal, self._structure.step_points
+        extras = self.extras.copy(deep=False)
+        for name, values in columns.items():
+            extras[name] = per_point(name, values, *where)
+        return replace(self, extras=extras)
+
     def to_input(self, planar: np.ndarray) -> np.ndarray:
         """[..., 2] places in planar units, in the input's own coordinates."""
         return self._structure.projection.to_input(planar)
@@ -116,3 +131,10 @@ def structure_of(tracks: Tracks) -> Structure:
 def restructured(tracks: Tracks, **changes: Any) -> Tracks:
     """With other values in some fields of its `Structure`."""
     return replace(tracks, _structure=replace(tracks._structure, **changes))
+
+
+def with_remarks(tracks: Tracks, journal: Journal) -> Tracks:
+    """With these notes and warnings at the end of its account."""
+    account = tracks.account
+    notes, warnings = (*account.notes, *journal.notes), (*account.warnings, *journal.warnings)
+    return replace(tracks, account=replace(account, notes=notes, warnings=warnings))

@@ -9,11 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstap._fixed.batch import Batch
-from torchstap._fixed.state import State, laws_of, log_odds, rows_of
+from torchstap._fixed.state import State, laws_of
+from torchstap._fixed.switching import rows_of, tallied
 from torchstap._gibbs.choices import choose
 from torchstap._gibbs.paths import Path, sample_slots
 from torchstap._gibbs.steps import at_steps
 from torchstap._hmm.blocks import weights_from_logs
+from torchstap._model.inputs.inputs import log_evidence
+from torchstap._model.inputs.streams import natural_of
 from torchstap._model.law import exponent_of, log_density_at
 
 DIRECTIONS = 8  # evenly spaced, over which an unknown bearing is summed
@@ -21,7 +24,7 @@ DIRECTIONS = 8  # evenly spaced, over which an unknown bearing is summed
 
 @dataclass(frozen=True)
 class Emissions:
-    """Of every step in every state, in float32. A step that is not seen has the same weight in all."""
+    """Of every step in every state, in float32. A step that is not seen has only its streams and label."""
 
     terms: Tensor  # [term, chain, state, tile] as `log_density` takes them
     exponent: Tensor  # [chain, state, place] of the whole steps
@@ -40,8 +43,8 @@ def resample_paths(batch: Batch, state: State) -> tuple[State, None]:
     rings are exchangeable, so that keeps its conditional.
     """
     emissions = emissions_of(batch, state)
-    rows = rows_of(log_odds(state), batch.others).float()
-    initial = torch.full_like(rows[..., 0], 1 / batch.slots)
+    rows = rows_of(batch, state)
+    initial = torch.full_like(state.attractor[..., 0], 1 / batch.slots, dtype=torch.float32)
 
     def weights(_: int, step: Tensor) -> Tensor:
         return batch.fuse(_at_steps)(emissions.weights, batch.blocks.place, step)
@@ -51,24 +54,38 @@ def resample_paths(batch: Batch, state: State) -> tuple[State, None]:
 
 
 def emissions_of(batch: Batch, state: State) -> Emissions:
-    terms, exponent, weights, best = _of_whole_steps(batch, state)
+    evidence, peak = _evidence(batch, state) if batch.observations.recorded.telling else (None, None)
+    terms, exponent, weights, best = _of_whole_steps(batch, state, evidence)
     turns = torch.arange(DIRECTIONS, device=batch.device, dtype=torch.float64) * (2 * math.pi / DIRECTIONS)
     rings = torch.stack([state.bearing, torch.rand_like(state.bearing) * (2 * math.pi)], 1)
     directions = (rings[:, :, None] + turns[:, None] + math.pi).remainder(2 * math.pi).flatten(1, 2) - math.pi
     *loose, loose_weights, loose_best = batch.fuse(_loose)(
-        batch.laid.loose_columns, directions.float(), terms.index_select(-1, batch.loose_tile)
+        batch.laid.loose_columns,
+        directions.float(),
+        terms.index_select(-1, batch.loose_tile),
+        None if evidence is None else evidence.index_select(-1, batch.loose_place),
     )
     weights.index_copy_(2, batch.loose_place, loose_weights)
     best.index_copy_(1, batch.loose_place, loose_best)
-    return Emissions(terms, exponent, weights, best, directions, *loose)
+    return Emissions(terms, exponent, weights, best if peak is None else best + peak, directions, *loose)
 
 
-def _of_whole_steps(batch: Batch, state: State) -> tuple[Tensor, ...]:
+def _evidence(batch: Batch, state: State) -> tuple[Tensor, Tensor]:
+    """Of the streams and labels, in logs: [chain, state, place] over the best state's, and that."""
+    logs = log_evidence(batch.streams, state.moments, batch.features, batch.known)
+    peak, step, inside = logs.amax(1), batch.step_at.flatten(), ~batch.padding.flatten()
+    return at_steps((logs - peak[:, None]).float(), step), at_steps(peak.float(), step) * inside
+
+
+def _of_whole_steps(batch: Batch, state: State, evidence: Tensor | None = None) -> tuple[Tensor, ...]:
     """The first four of `Emissions`."""
     laid = batch.laid
     terms = laws_of(batch, state, batch.tile_animal).terms(laid.origin[:, None]).float()
-    by_chunk = zip(laid.columns, terms.chunk(len(laid.columns), -1), batch.whole, strict=True)
-    parts = [batch.fuse(_whole)(columns, own.contiguous(), whole) for columns, own, whole in by_chunk]
+    further = (
+        [None] * len(laid.columns) if evidence is None else [e.contiguous() for e in batch.by_chunk(evidence)]
+    )
+    by_chunk = zip(laid.columns, terms.chunk(len(laid.columns), -1), batch.whole, further, strict=True)
+    parts = [batch.fuse(_whole)(columns, own.contiguous(), *rest) for columns, own, *rest in by_chunk]
     return terms, *(joined(part) for part in zip(*parts, strict=True))
 
 
@@ -94,7 +111,7 @@ def with_path(batch: Batch, state: State, path: Path, emissions: Emissions) -> S
     per_tile = [
         batch.fuse(_log_likelihood)(own.contiguous(), its.contiguous(), terms) for own, its in by_chunk
     ]
-    return replace(
+    state = replace(
         state,
         slot=path.slot,
         bearing=emissions.directions.gather(1, direction)[:, 0],
@@ -103,6 +120,17 @@ def with_path(batch: Batch, state: State, path: Path, emissions: Emissions) -> S
         exponent=exponent,
         log_likelihood=batch.by_animal(torch.cat(per_tile, 1), 1),
     )
+    return _with_streams(batch, tallied(batch, state))
+
+
+def _with_streams(batch: Batch, state: State) -> State:
+    """With the sums of their features, and with their part added to the log-likelihood."""
+    if batch.features is None:
+        return state
+    inside = (state.slot[:, None] == batch.slot_numbers[:, None]).double()
+    logs = (natural_of(batch.streams, state.moments) @ batch.features.mT).gather(1, state.slot[:, None])[:, 0]
+    total = state.log_likelihood.index_add(1, batch.step_animal, logs)
+    return replace(state, stream_sums=inside @ batch.features, log_likelihood=total)
 
 
 def laid_anew(batch: Batch, state: State) -> State:
@@ -115,20 +143,29 @@ def joined(chunks: Sequence[Tensor]) -> Tensor:
     return (chunks[0] if len(chunks) == 1 else torch.cat(list(chunks), -2)).flatten(-2)
 
 
-def _whole(columns: Tensor, terms: Tensor, whole: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _whole(
+    columns: Tensor, terms: Tensor, whole: Tensor, evidence: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
     terms = terms[..., None]
     exponent = exponent_of(columns[:, :, None], terms)
-    return exponent, *_relative(log_density_at(exponent, terms).mul_(whole))
+    return exponent, *_relative(log_density_at(exponent, terms).mul_(whole), evidence)
 
 
-def _loose(columns: Tensor, directions: Tensor, terms: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _loose(
+    columns: Tensor, directions: Tensor, terms: Tensor, evidence: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     bearing, terms = directions[:, None], terms[:, :, :, None]
     exponent = exponent_of((*columns[:, :, None, None], bearing, bearing.cos(), bearing.sin()), terms)
     density = log_density_at(exponent, terms)
-    return exponent, density, *_relative(density[:, :, :DIRECTIONS].logsumexp(2) - math.log(DIRECTIONS))
+    return (
+        exponent,
+        density,
+        *_relative(density[:, :, :DIRECTIONS].logsumexp(2) - math.log(DIRECTIONS), evidence),
+    )
 
 
-def _relative(density: Tensor) -> tuple[Tensor, Tensor]:
+def _relative(density: Tensor, evidence: Tensor | None) -> tuple[Tensor, Tensor]:
+    density = density if evidence is None else density + evidence
     best = density.amax(1)
     return weights_from_logs(density - best[:, None]), best
 

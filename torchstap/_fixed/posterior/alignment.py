@@ -1,7 +1,7 @@
 """Which state each slot of each draw holds.
 
 Slots are matched by the steps in them and not by their parameters, since two states may move alike and differ
-only in their attractors.
+only in their attractors. A known behavior's slot is the same state in every draw.
 """
 
 from dataclasses import dataclass
@@ -27,8 +27,11 @@ class Alignment:
     def of(cls, observations: Observations, draws: Draws) -> "Alignment":
         states, picks = draws.counts.shape[-1], spread_draws(draws, _DRAWS)
         paths = draws.path[picks]
+        pinned = np.diag(np.arange(states) < len(observations.inputs.names)) * (
+            paths.size + _LOYALTY * states + 1
+        )
         usual = _matching(
-            _overlaps(paths, paths[-1], states).reshape(draws.chains, -1, states, states).sum(1)
+            _overlaps(paths, paths[-1], states).reshape(draws.chains, -1, states, states).sum(1) + pinned
         )
         reference = _frequency(paths, usual[picks[0]]).argmax(1)
 
@@ -39,7 +42,7 @@ class Alignment:
             for first in range(0, draws.length, size):
                 some = chain, slice(first, first + size)
                 overlaps = _overlaps(draws.path[some][:, read], reference[read], states)
-                slot_states[some] = _matching(overlaps + _LOYALTY * np.eye(states)[usual[chain]])
+                slot_states[some] = _matching(overlaps + pinned + _LOYALTY * np.eye(states)[usual[chain]])
 
         frequency, lengths = _frequency(paths, slot_states[picks]), np.hypot(*observations.displacements.T)
         seen = observations.seen

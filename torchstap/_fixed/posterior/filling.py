@@ -15,9 +15,11 @@ from scipy.special import logsumexp, softmax
 from torchstap._model.law import Law, log_density
 from torchstap._model.observations import Observations
 
-# For the steps [gap] that start some gaps: the laws [gap, draw, state], the transitions [gap, draw, state,
-# state], and the state [gap, draw] of the step before.
-Tables = Callable[[np.ndarray], tuple[Law, np.ndarray, np.ndarray]]
+# For the steps [gap] that start some gaps: the laws [gap, draw, state], and the state [gap, draw] before.
+Tables = Callable[[np.ndarray], tuple[Law, np.ndarray]]
+# [gap, draw, state, state] the transitions into some steps [gap], times the evidence of their streams and
+# labels.
+Rows = Callable[[np.ndarray], np.ndarray]
 
 _PARTICLES_A_DRAW, _FEWEST_PARTICLES = 8, 512
 _MOST_TIMES = 4  # as many, for a gap of more fixes
@@ -25,7 +27,9 @@ _AT_ONCE = 100_000  # gaps times particles
 _NEAR_THE_END = 0.25  # the share of the fixes that are proposed around the gap's end, and not by a step
 
 
-def fill(observations: Observations, tables: Tables, draws: int, rng: np.random.Generator) -> np.ndarray:
+def fill(
+    observations: Observations, tables: Tables, rows: Rows, draws: int, rng: np.random.Generator
+) -> np.ndarray:
     """[draw, missing, 2]"""
     missing, fewest = observations.missing, max(_PARTICLES_A_DRAW * draws, _FEWEST_PARTICLES)
     first = np.flatnonzero(np.diff(missing, prepend=-2) > 1)
@@ -37,7 +41,7 @@ def fill(observations: Observations, tables: Tables, draws: int, rng: np.random.
     for size in np.unique(sizes) if draws else ():
         alike, particles = np.flatnonzero(sizes == size), fewest * min(size, _MOST_TIMES)
         for some in np.array_split(alike, min(-(-len(alike) * particles // _AT_ONCE), len(alike))):
-            fixes, weights = _cross(observations, step[some], size, particles, *tables(step[some]), rng)
+            fixes, weights = _cross(observations, step[some], size, particles, *tables(step[some]), rows, rng)
             chosen = rng.permuted(_resampled(weights, draws, rng), axis=1)
             places[:, first[some, None] + np.arange(size)] = fixes[np.arange(len(some)), chosen.T]
     return places
@@ -49,25 +53,28 @@ def _cross(
     size: int,
     particles: int,
     law: Law,
-    rows: np.ndarray,
     before: np.ndarray,
+    rows: Rows,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """[gap, particle, size, 2] fixes and [gap, particle] their log-weights, for gaps of one ``size``."""
     gap, shape, point = np.arange(len(step))[:, None], (len(step), particles), observations.step_point[step]
     start, end = observations.fixes[point, None], observations.fixes[point + size + 1, None]
-    draw = np.broadcast_to(np.arange(particles) % rows.shape[1], shape)
-    opens, bearing = observations.starts_segment[step, None, None], observations.bearings[step, None]
-    chances = np.where(opens, 1 / rows.shape[-1], rows[gap, draw, before[gap, draw]])
+    draw = np.broadcast_to(np.arange(particles) % before.shape[1], shape)
+    chances, bearing = rows(step)[gap, draw, before[gap, draw]], observations.bearings[step, None]
     bearing = np.where(np.isnan(bearing), rng.uniform(-np.pi, np.pi, shape), bearing)
     scatter, drift = law.trace.mean(1)[:, None] / 2, np.square(law.drift).sum(-1).mean(1)[:, None] / 2
     fixes, weights = np.broadcast_to(start[:, :, None], (*shape, 1, 2)), np.zeros(shape)
     for left in range(size, 0, -1):
         here, variance = fixes[:, :, -1], left * scatter + left**1.5 * drift  # roughly, of what is left to go
-        state = (chances.cumsum(-1)[..., :-1] < rng.random((*shape, 1))).sum(-1)
+        running = chances.cumsum(-1)
+        state = (running[..., :-1] <= rng.random((*shape, 1)) * running[..., -1:]).sum(-1)
         there, ratio, nearness = _propose(law[gap, draw, state], here, bearing, end, variance, rng)
-        fixes, weights = np.concatenate([fixes, there[:, :, None]], 2), weights + ratio
-        bearing, chances = _bearing(here, there), rows[gap, draw, state]
+        fixes, weights = (
+            np.concatenate([fixes, there[:, :, None]], 2),
+            weights + ratio + np.log(running[..., -1]),
+        )
+        bearing, chances = _bearing(here, there), rows(step + size - left + 1)[gap, draw, state]
         if left > 1:  # favour those that can still get there, and take the favour back afterwards
             kept = gap, _resampled(weights + nearness, particles, rng)
             fixes, bearing, chances, draw = fixes[kept], bearing[kept], chances[kept], draw[kept]
@@ -78,7 +85,8 @@ def _cross(
         closing = np.log(chances) + _log_density(each, here, end, bearing[..., None])
     onwards = _step_after(observations, step + size)[:, None, None]
     after = _log_density(each, end, end + np.nan_to_num(onwards), _bearing(here, end))
-    after = logsumexp(after, -1, np.einsum("gpk,gpkl->gpl", softmax(closing, -1), rows[gap, draw]))
+    following = rows((step + size + 1) % observations.steps)[gap, draw]
+    after = logsumexp(after, -1, np.einsum("gpk,gpkl->gpl", softmax(closing, -1), following))
     return fixes[:, :, 1:], weights + logsumexp(closing, -1) + after * ~np.isnan(onwards[..., 0, 0])
 
 

@@ -7,24 +7,27 @@ from functools import cached_property
 import numpy as np
 import torch
 import xarray as xr
-from scipy.special import expit, xlogy
+from scipy.special import expit, softmax, xlogy
 
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.draws import FixedDraws
-from torchstap._fixed.posterior import wording
+from torchstap._fixed.posterior import coefficients, wording
 from torchstap._fixed.posterior.alignment import Alignment
 from torchstap._fixed.posterior.filling import fill
 from torchstap._fixed.posterior.monitored import monitored
 from torchstap._fixed.spec import Spec, chances, square
-from torchstap._fixed.state import COMMON, LAW, log_odds
+from torchstap._fixed.state import LAW
+from torchstap._fixed.switching import varying_odds
 from torchstap._fixed.warmup.start import fit_animals
 from torchstap._gibbs.choices import own_stream
 from torchstap._hmm.chains import Chains
 from torchstap._model.draws import Picks, SlotIndex, transition_counts
 from torchstap._model.hmm import NEW, Hmm
+from torchstap._model.inputs.streams import MOMENTS
 from torchstap._model.interfaces import CommonStates, Decoder
 from torchstap._model.law import Law
 from torchstap._model.observations import Observations, Scaling
+from torchstap._model.odds import Odds
 from torchstap._model.settings import Settings
 from torchstap._model.steps import Steps
 from torchstap._model.words import Words
@@ -69,12 +72,19 @@ class FixedPosterior(CommonStates):
         return values[name] if name in values else getattr(law, name)
 
     def averages(self, slots: SlotIndex, weight: np.ndarray, mean: Law) -> dict[str, np.ndarray]:
+        chain, draw, _, slot = np.broadcast_arrays(*slots)
+        streams = {
+            f"{stream.name}_{name}": (values * weight).sum(-1)
+            for place, stream in enumerate(self.observations.inputs.streams)
+            for name, values in stream.parameters(self.draws.moments[chain, draw, slot, place]).items()
+        }
         return {
             "p_turning": mean.frame,
             **dict(zip(("mu_x", "mu_y"), mean.attractor.T, strict=True)),
             "scatter": np.exp(mean.log_determinant / 4),
             **dict(zip(("sigma_xx", "sigma_xy", "sigma_yy"), mean.sigma.T, strict=True)),
             **({} if mean.df is None else {"df": mean.df}),
+            **streams,
         }
 
     def sharing(self, name: str, slots: SlotIndex) -> np.ndarray:
@@ -100,25 +110,41 @@ class FixedPosterior(CommonStates):
 
     def missing(self, picks: Picks) -> np.ndarray:
         """The picks are pooled, so a row does not belong to one of them."""
-        chain, draw = picks
+        observations, (chain, draw) = self.observations, picks
+        recorded, states = observations.recorded, self.model.states
 
-        def tables(step: np.ndarray) -> tuple[Law, np.ndarray, np.ndarray]:
-            animal = self.observations.step_animal[step, None, None]
-            slots = SlotIndex(chain[:, None], draw[:, None], animal, np.arange(self.model.states))
-            rows = chances(self.draws.animal_odds[slots].astype(float))
-            return self.law(slots), rows, self.draws.path[chain, draw, step[:, None] - 1]
+        def tables(step: np.ndarray) -> tuple[Law, np.ndarray]:
+            slots = SlotIndex(
+                chain[:, None], draw[:, None], observations.step_animal[step, None, None], np.arange(states)
+            )
+            return self.law(slots), self.draws.path[chain, draw, step[:, None] - 1]
 
-        return fill(self.observations, tables, len(chain), np.random.default_rng(0))
+        def rows(step: np.ndarray) -> np.ndarray:
+            animals, animal = np.unique(observations.step_animal[step], return_inverse=True)
+            moves = self._odds(picks, animals).chances(animal, recorded.covariates[step])
+            moves[:, observations.starts_segment[step]] = 1 / states
+            if recorded.telling:
+                moves *= (
+                    recorded[step]
+                    .evidence(torch.tensor(self._moments(picks)))
+                    .softmax(-1)
+                    .numpy()[:, :, None]
+                )
+            return moves.swapaxes(0, 1)
+
+        return fill(observations, tables, rows, len(chain), np.random.default_rng(0))
 
     def transitions(self, chain: int, draw: int, member: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return (chances(self.draws.animal_odds[chain, draw].astype(float)) @ member)[member.any(-1)]
+        """At each animal's mean covariates."""
+        animals = np.arange(self.observations.animals)
+        odds = self._odds((np.array([chain]), np.array([draw])), animals)
+        return (odds.chances(animals, self._mean_covariates)[0] @ member)[member.any(-1)]
 
-    def typical_transitions(self, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
+    def typical_odds(self, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
         slots = np.argsort(self.slot_states[picks])
         index = np.arange(len(slots))[:, None, None], slots[:, :, None], slots[:, None]
-        return chances(self.draws.odds[picks].astype(float))[index], square(self.draws.spread[picks], np.nan)[
-            index
-        ]
+        typical, spread = coefficients.typical(self.draws, picks), coefficients.spread(self.draws, picks)
+        return square(typical, 0, last=True)[index], square(spread, np.nan, last=True)[index]
 
     def hmm(self, picks: Picks) -> Hmm:
         return self._hmm(picks, np.arange(self.observations.animals))
@@ -142,17 +168,16 @@ class FixedPosterior(CommonStates):
         new, steps = np.flatnonzero(animals == NEW), Steps.of(observations)
         attractor, odds = (
             self.draws.attractor[picks][:, animals],
-            self.draws.animal_odds[picks][:, animals].astype(float),
+            coefficients.own(self.draws, picks)[:, animals],
         )
         if len(new):
             attractor[:, new], odds[:, new] = self._fit_new(observations.select(new), picks, device)
         place = {pick: row for row, pick in enumerate(zip(*picks, strict=True))}
 
         def chains(some: Picks) -> tuple[Chains, np.ndarray]:
-            hmm, rows = self._hmm(some, animals), [place[pick] for pick in zip(*some, strict=True)]
-            hmm = replace(
-                hmm, law=replace(hmm.law, attractor=attractor[rows]), transition=chances(odds[rows])
-            )
+            rows = [place[pick] for pick in zip(*some, strict=True)]
+            hmm = self._hmm(some, animals, odds[rows])
+            hmm = replace(hmm, law=replace(hmm.law, attractor=attractor[rows]))
             return hmm.chains(steps, device), behaviors(some)[:, animals]
 
         return chains
@@ -162,23 +187,31 @@ class FixedPosterior(CommonStates):
 
     def path_log_probability(self, chain: int, draw: int) -> tuple[float, float, float]:
         """The transitions are drawn, so all three are given them. They count as free parameters."""
-        moves = transition_counts(self.observations, self.draws, chain, draw)
-        given = xlogy(moves, chances(self.draws.animal_odds[chain, draw].astype(float))).sum()
+        if self.observations.inputs.design.slopes:
+            given = self.draws.path_log_probability[chain, draw].sum()
+        else:
+            moves = transition_counts(self.observations, self.draws, chain, draw)
+            given = xlogy(moves, chances(self.draws.animal_odds[chain, draw].astype(float))).sum()
         total = float(given - len(self.observations.segment_points) * np.log(self.model.states))
         return total, total, total
 
     def free_parameters(self, chain: int, draw: int) -> int:
         states, pulling = self.model.states, int((self.draws.pull[chain, draw] > _LEAST_PULL).sum())
-        return states * (6 + self.model.student) + self.observations.animals * (
-            2 * pulling + states * (states - 1)
+        inputs, switches = self.observations.inputs, states * (states - 1)
+        law = 6 + self.model.student + sum(1 + one.continuous + one.zeros for one in inputs.streams)
+        own = 2 * pulling + switches * (1 + inputs.design.varying)
+        return (
+            states * law
+            + switches * (inputs.design.slopes - inputs.design.varying)
+            + self.observations.animals * own
         )
 
     @cached_property
     def words(self) -> Words:
-        return wording.words_for(self.model)
+        return wording.words_for(self.model, self.observations.inputs)
 
     def method(self, settings: Settings) -> str:
-        return wording.method(self.model)
+        return wording.method(self.model, settings, self.observations.inputs)
 
     def remark(self) -> str:
         search = wording.about_the_search(self.draws.search[0, -1], self.scaling)
@@ -192,27 +225,52 @@ class FixedPosterior(CommonStates):
     def _steps(self) -> Steps:
         return Steps.of(self.observations)
 
-    def _hmm(self, picks: Picks, animals: np.ndarray) -> Hmm:
+    @cached_property
+    def _mean_covariates(self) -> np.ndarray:
+        return coefficients.mean_covariates(self.observations)
+
+    def _moments(self, picks: Picks) -> np.ndarray:
+        """[draw, slot, stream, moment]"""
+        if self.observations.inputs.streams:
+            return self.draws.moments[picks]
+        return np.empty((len(picks[0]), self.model.states, 0, MOMENTS))
+
+    def _odds(self, picks: Picks, animals: np.ndarray, own: np.ndarray | None = None) -> Odds:
+        """``own`` stands in for the animals' own coefficients."""
+        if own is None:
+            own = coefficients.own(self.draws, (picks[0][:, None], picks[1][:, None], animals))
+        return coefficients.odds_of(coefficients.typical(self.draws, picks), own)
+
+    def _hmm(self, picks: Picks, animals: np.ndarray, own: np.ndarray | None = None) -> Hmm:
         slots = SlotIndex(
             picks[0][:, None, None], picks[1][:, None, None], animals[:, None], np.arange(self.model.states)
         )
-        law, rows = self.law(slots), chances(self.draws.animal_odds[slots].astype(float))
+        law, odds = self.law(slots), self._odds(picks, animals, own)
         return Hmm(
             law,
-            rows,
+            softmax(odds.own[..., 0], axis=-1),
             np.full_like(law.pull, 1 / self.model.states),
             np.broadcast_to(slots.slot, law.pull.shape),
+            self._moments(picks),
+            odds=odds if self.observations.inputs.design.slopes else None,
         )
 
     def _fit_new(
         self, observations: Observations, picks: Picks, device: torch.device
     ) -> tuple[np.ndarray, np.ndarray]:
-        """[draw, animal, slot, ...] attractors and log-odds."""
+        """[draw, animal, slot, ...] attractors and varying coefficients."""
+        common = {name: getattr(self.draws, name)[picks].astype(float) for name in LAW} | {
+            "odds": coefficients.typical(self.draws, picks),
+            "spread": coefficients.spread(self.draws, picks),
+            "moments": self._moments(picks),
+        }
         with own_stream(device):
             batch = Batch(observations, self.model, len(picks[0]), device)
-            common = {name: batch.tensor(getattr(self.draws, name)[picks].astype(float)) for name in COMMON}
-            state = fit_animals(batch, common, _DECODING_ROUNDS)
-            return (state.attractor + batch.centre[:, None]).cpu().numpy(), log_odds(state).cpu().numpy()
+            state = fit_animals(
+                batch, {name: batch.tensor(one) for name, one in common.items()}, _DECODING_ROUNDS
+            )
+            attractor = state.attractor + batch.centre[:, None]
+            return attractor.cpu().numpy(), varying_odds(batch, state).cpu().numpy()
 
 
 def _log_density_of_meeting(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:

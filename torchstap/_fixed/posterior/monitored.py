@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from torchstap._fixed.draws import FixedDraws
+from torchstap._fixed.posterior import coefficients
 from torchstap._fixed.spec import Spec, chances, square
 from torchstap._model.observations import Observations, Scaling
 
@@ -53,8 +54,32 @@ def monitored(
         arrays["spread"] = (*first, *pair), ordered(square(draws.spread[:, taken], np.nan), 2, 3)
         arrays["animal_transition"] = (
             (*first, "animal", *pair),
-            ordered(chances(draws.animal_odds[:, taken]), 3, 4),
+            ordered(_animal_chances(observations, draws, taken), 3, 4),
         )
+    inputs, names = observations.inputs, {}
+    if (design := inputs.design).slopes:
+        names["term"] = design.names
+        effects = {"effect": draws.slopes[:, taken] @ design.per_unit.T}
+        if design.varying:
+            effects["effect_spread"] = design.spread_per_unit(draws.slope_spread[:, taken])
+        for name, values in effects.items():
+            arrays[name] = (*first, *pair, "term"), ordered(square(values, np.nan, last=True), 2, 3)
+    if inputs.streams:
+        names["stream"], moments = [one.name for one in inputs.streams], ordered(draws.moments[:, taken], 2)
+        each = [one.parameters(moments[..., place, :]) for place, one in enumerate(inputs.streams)]
+        for name in dict.fromkeys(name for one in each for name in one):
+            values = np.stack([one.get(name, one["mean"] * np.nan) for one in each], -1)
+            arrays[f"stream_{name}"] = (*first, "behavior", "stream"), values
     arrays |= {name: ((*first, "animal", "behavior"), values) for name, values in own.items()}
     numbers = dict.fromkeys(("behavior", "from", "to")[: 1 + 2 * (states > 1)], np.arange(1, states + 1))
-    return xr.Dataset(arrays, {"draw": np.arange(draws.length)[taken], **numbers})
+    return xr.Dataset(arrays, {"draw": np.arange(draws.length)[taken], **numbers, **names})
+
+
+def _animal_chances(observations: Observations, draws: FixedDraws, taken: slice) -> np.ndarray:
+    """[chain, draw, animal, slot, slot] at each animal's mean covariates."""
+    at = np.arange(observations.animals), coefficients.mean_covariates(observations)
+    chains = [(chain, taken) for chain in range(draws.chains)]
+    each = (
+        coefficients.odds_of(coefficients.typical(draws, one), coefficients.own(draws, one)) for one in chains
+    )
+    return np.stack([odds.chances(*at).astype(np.float32) for odds in each])

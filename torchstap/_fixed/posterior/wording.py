@@ -9,7 +9,10 @@ from torchstap._fixed.draws import FixedDraws
 from torchstap._fixed.posterior.alignment import Alignment
 from torchstap._fixed.spec import Spec
 from torchstap._fixed.warmup.search import PERIODS
+from torchstap._model.inputs.inputs import Inputs
+from torchstap._model.inputs.streams import MOMENTS, Stream
 from torchstap._model.observations import Observations, Scaling
+from torchstap._model.settings import Settings
 from torchstap._model.words import Column, Words
 
 _PARAMETERS = {
@@ -36,6 +39,11 @@ _QUANTITIES = {
     "transition": "typical chance of passing",
     "animal_transition": "chance of passing",
     "spread": "spread between animals in passing",
+    "effect": "effect",
+    "effect_spread": "spread between animals in the effect",
+    "stream_mean": "mean",
+    "stream_sd": "standard deviation",
+    "stream_zero": "share of zeros",
 }
 _COLUMNS = (
     Column("scatter", "Scatter ({unit})"),
@@ -47,9 +55,8 @@ _COLUMNS = (
 )
 _ABOUT_COLUMNS = (
     "Drift is the centre of a step, measured from the last heading. Scatter is its spread about that centre, "
-    "det(Sigma)^(1/4). Pull is the share of the way to the animal's attractor that a step covers. The last "
-    "row is the probability that the shape of the scatter turns with the animal rather than keeping to the "
-    "map."
+    "det(Sigma)^(1/4). Pull is the share of the way to the animal's attractor that a step covers. Whether "
+    "the shape of the scatter turns with the animal, rather than keeping to the map, is a probability."
 )
 _ABOUT_DF = " The lower df is, the more often a step is far longer than usual; it cannot fall below 2."
 _ABOUT_SHARING = (
@@ -73,12 +80,13 @@ _FEW_STEPS, _POOREST = 10, 0.05  # a state with fewer, in that share of the draw
 _OUTLIERS = 0.03  # of the steps, at most
 
 
-def words_for(model: Spec) -> Words:
+def words_for(model: Spec, inputs: Inputs) -> Words:
+    columns = [column for column in _COLUMNS if model.student or column.name != "df"]
     return Words(
         variant={"states": str(model.states), "tails": model.tails},
         parameters=_PARAMETERS,
         quantities=_QUANTITIES,
-        columns=tuple(column for column in _COLUMNS if model.student or column.name != "df"),
+        columns=(*columns, *(column for stream in inputs.streams for column in _stream_columns(stream))),
         about_columns=_ABOUT_COLUMNS + _ABOUT_DF * model.student,
         shared=("mu",),
         shares=True,
@@ -88,13 +96,36 @@ def words_for(model: Spec) -> Words:
     )
 
 
-def method(model: Spec) -> str:
+def _stream_columns(stream: Stream) -> list[Column]:
+    above = " above 0" * stream.zeros
+    mean = (
+        f"share {stream.words[1] if stream.words else 'of 1s'}"
+        if stream.family == "bernoulli"
+        else f"mean{above}"
+    )
+    headings = {"mean": mean, "sd": f"standard deviation{above}", "zero": "share of zeros"}
+    return [
+        Column(
+            f"{stream.name}_{name}", f"{stream.name}: {headings[name]}".replace("{", "{{").replace("}", "}}")
+        )
+        for name in stream.parameters(np.ones(MOMENTS))
+    ]
+
+
+def method(model: Spec, settings: Settings, inputs: Inputs) -> str:
+    streams = ", ".join(f"{one.name} ({one.family})" for one in inputs.streams)
+    further = {
+        "those log-odds depended on the covariates {}": settings.transitions,
+        "the slopes of {} differed between animals": settings.varying,
+        "each state also had its own distribution of {}": streams,
+        "steps whose behavior was recorded in the column {} were held to it": inputs.known,
+    }
     return (
         f"a Bayesian hidden Markov model with {count(model.states, 'state')} common to all animals, in which "
         f"steps are bivariate {'Student' if model.student else 'normal'} about a drift along the last "
         "heading and a pull towards an attractor; each animal had its own attractors, and a normal random "
         "effect on the log-odds of each switch"
-    )
+    ) + "".join(f"; {text.format(value)}" for text, value in further.items() if value)
 
 
 def about_the_search(summary: np.ndarray, scaling: Scaling) -> str:

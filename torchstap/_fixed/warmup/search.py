@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.conditionals.paths import emissions_of
-from torchstap._fixed.state import State, log_odds, rows_of
+from torchstap._fixed.state import State
+from torchstap._fixed.switching import rows_of
 from torchstap._hmm.products import multiply_out
 from torchstap._model.observations import Observations
 from torchstap.distributions._inverse_wishart import determinant
@@ -25,7 +26,7 @@ FAR_BEHIND = 20.0  # in log-likelihood
 
 _SAMPLE = 12_000  # steps, that the starts are run on
 _ANIMAL_COST = 30  # in steps
-_PIECE = 256
+_PIECE, _LABELLED_PIECES = 256, 4
 _SAME_LOG_SIZE, _SAME_SHARE = 0.4, 0.1  # by how much two starts' states may differ within one mode
 
 
@@ -50,13 +51,23 @@ def sample_of(observations: Observations, steps: int, animals: int) -> Observati
     )
     piece = np.cumsum(within % _PIECE == 0) - 1
     _, first, sizes = np.unique(piece[seen], return_index=True, return_counts=True)
-    first, last = seen[first[::every]], seen[(first + sizes - 1)[::every]]
+    first, last = seen[first], seen[first + sizes - 1]
+    chosen = np.arange(len(first)) % every == 0
+    for name in range(len(observations.inputs.names)):  # however few are known, the sample must have some
+        before = np.pad((observations.recorded.known == name).cumsum(), (1, 0))
+        labels = before[last + 1] - before[first]
+        most = np.argsort(-labels, kind="stable")[:_LABELLED_PIECES]
+        chosen[most] |= labels[most] > 0
+    first, last = first[chosen], last[chosen]
     points = last - first + 2
     point = np.arange(points.sum()) + np.repeat(
         observations.step_point[first] - (points.cumsum() - points), points
     )
     animal = np.unique(observations.step_animal[first], return_inverse=True)[1]
-    return Observations(observations.fixes[point], points, animal)
+    step = np.searchsorted(observations.step_point, np.delete(point, points.cumsum() - 1))
+    return Observations(
+        observations.fixes[point], points, animal, observations.beside and observations.beside[step]
+    )
 
 
 def scores(batch: Batch, state: State) -> Tensor:
@@ -65,12 +76,14 @@ def scores(batch: Batch, state: State) -> Tensor:
     Each segment's first step forgets what came before it, so all the steps are one product of matrices.
     """
     emissions, states = emissions_of(batch, state), batch.slots
-    rows, weights = rows_of(log_odds(state), batch.others).float(), batch.by_chunk(emissions.weights)
+    rows, weights = rows_of(batch, state), batch.by_chunk(emissions.weights)
     parts, total = [], emissions.best.sum(1, dtype=torch.float64)
-    for animal, step, padding, own in zip(
-        batch.blocks.animal, batch.step_at, batch.padding, weights, strict=True
-    ):
-        moves = torch.where(batch.starts_segment[step][..., None, None], 1 / states, rows[:, animal, None])
+    for chunk, (step, padding, own) in enumerate(zip(batch.step_at, batch.padding, weights, strict=True)):
+        if isinstance(rows, Tensor):
+            moves = rows[:, batch.blocks.animal[chunk], None]
+        else:
+            moves = rows(chunk, step[:, None])[:, :, 0].movedim(-1, 2)
+        moves = torch.where(batch.starts_segment[step][..., None, None], 1 / states, moves)
         moves = torch.where(
             padding[..., None, None], batch.same_slot, moves * own.movedim(1, -1)[..., None, :]
         )

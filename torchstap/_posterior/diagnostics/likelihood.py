@@ -10,7 +10,7 @@ from torchstap._model.steps import Steps
 
 
 def summed_log_likelihood(fitted: Fitted, picks: Picks) -> np.ndarray:
-    """[draw, animal] of the steps that are `Steps.whole`, as a density in planar units."""
+    """[draw, animal] of the steps that are `Steps.whole`, in planar units; and of streams and labels."""
     observations, cpu = fitted.observations, torch.device("cpu")
     steps = Steps.of(observations).only_whole()
     hmms = map(fitted.posterior.hmm, in_batches(picks, observations.animals))

@@ -50,19 +50,22 @@ class Quantity:
 
 
 def quantities_of(fitted: Fitted) -> list[Quantity]:
-    """`monitored`, taken apart by behavior."""
+    """`monitored`, taken apart by behavior, and by the terms or streams on its last axis."""
     found, words = [], {"log_likelihood": "log-likelihood", **fitted.posterior.words.quantities}
     for name, values in monitored(fitted).items():
         own = values.transpose(..., "chain", "draw", "animal", missing_dims="ignore").to_numpy()
         animals = fitted.tracks.animals if "animal" in values.dims else ("",)
-        for place in np.ndindex(own.shape[: values.ndim - 2 - ("animal" in values.dims)]):
-            numbers = [str(index + 1) for index in place]
-            suffix = f"[{','.join(numbers)}]" * bool(place)
-            which = ("", " in behavior {}", " from behavior {} to {}")[len(place)].format(*numbers)
+        axes = [values[axis].to_numpy() for axis in values.dims if axis not in ("chain", "draw", "animal")]
+        for place in np.ndindex(*map(len, axes)):
             if not np.isnan(own[place].flat[0]):
-                found.append(
-                    Quantity(f"{name}{suffix}", words[str(name)] + which, np.atleast_3d(own[place]), animals)
-                )
+                named = [
+                    str(axis[at]) for axis, at in zip(axes, place, strict=True) if axis.dtype.kind in "UO"
+                ]
+                numbers = [str(at + 1) for at in place[: len(place) - len(named)]]
+                suffix = f"[{','.join([*numbers, *named])}]" * bool(place)
+                which = ("", " in behavior {}", " from behavior {} to {}")[len(numbers)].format(*numbers)
+                text = words[str(name)] + "".join(f" of {quoted(one)}" for one in named) + which
+                found.append(Quantity(f"{name}{suffix}", text, np.atleast_3d(own[place]), animals))
     return found
 
 

@@ -192,6 +192,24 @@ class StateGrouping(Grouping):
             frequency=frequency,
         )
 
+    @cached_property
+    def known_states(self) -> dict[str, int]:
+        """The state of each behavior that the fit was given by name."""
+        return dict(
+            zip(
+                self.fitted.observations.inputs.names, self.posterior.slot_states[0, 0].tolist(), strict=False
+            )
+        )
+
+    @cached_property
+    def state_names(self) -> list[int | str]:
+        """[state] its behavior's name. States that were merged into one behavior keep their numbers too."""
+        merged = np.bincount(self.state_label) > 1
+        return [
+            f"{self.names[label]} ({state})" if merged[label] else self.names[label]
+            for state, label in enumerate(self.state_label, 1)
+        ]
+
     def merged(self, state_label: np.ndarray, names: tuple[str, ...]) -> "StateGrouping":
         """From the states themselves."""
         frequency = self.frequency @ np.eye(len(names))[state_label]

@@ -9,15 +9,13 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from torchstap._base.errors import InputError
-from torchstap._base.wording import count, listing, quoted
+from torchstap._base.wording import listing, quoted
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.grouper import Grouper, by_length
 from torchstap._posterior.grouping.groups import Grouping, StateGrouping
-from torchstap._posterior.tables.columns import source_column
+from torchstap._tracks.extras import require_observations
 
 logger = logging.getLogger(__name__)
-
-_MOST_CLASSES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +28,10 @@ class Naming:
 
     @classmethod
     def blank(cls, grouping: Grouping) -> "Naming":
-        return cls(grouping.labels, ("",) * len(grouping.names))
+        """With only the names that the fit was given."""
+        known = grouping.known_states if isinstance(grouping, StateGrouping) else {}
+        names = {state: name for name, state in known.items()}
+        return cls(grouping.labels, tuple(names.get(label, "") for label in range(len(grouping.names))))
 
     @property
     def shown(self) -> list[str]:
@@ -77,7 +78,7 @@ class Naming:
 
     def from_column(self, fitted: Fitted, column: str) -> "Naming":
         """Name each behavior after what was most often observed during it."""
-        seen = field_observations(fitted, column)
+        seen = require_observations(fitted.tracks, column)
         table = pd.crosstab(pd.Series(self.labels), seen)
         commonest = table.idxmax(axis=1)
         if unused := [name for name in table.columns if name not in set(commonest)]:
@@ -88,51 +89,3 @@ class Naming:
         return replace(
             self, names=tuple(str(commonest.get(i, "")) for i in range(len(self.names))), column=column
         )
-
-
-def field_observations(fitted: Fitted, column: str) -> pd.Series:
-    """[step] what was observed, as text; missing where nothing was."""
-    values = source_column(fitted, column)
-    if pd.api.types.is_numeric_dtype(values):
-        values = values.astype(float).map(lambda number: f"{column}={number:g}", na_action="ignore")
-    seen = values.astype("str").str.strip().where(values.notna()).replace("", None)
-    if not 1 <= seen.nunique() <= _MOST_CLASSES:
-        raise InputError(
-            f"Column {quoted(column)} has {count(seen.nunique(), 'different value')} where steps start. "
-            f"Field observations need 1 to {_MOST_CLASSES} kinds, and empty cells where nothing was observed."
-        )
-    return seen
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Agreement:
-    """How well named behaviors match the field observations that they were named from.
-
-    Attributes:
-        column: The input's column of observations.
-        table: Counts of steps, a row per observation and a column per behavior.
-        share: Of the observed steps, those whose behavior has the name of the observation.
-        kappa: Cohen's kappa: 0 if that share is what chance would give, 1 if it is all of them.
-    """
-
-    column: str
-    table: pd.DataFrame
-    share: float
-    kappa: float
-
-    def __repr__(self) -> str:
-        steps = count(int(self.table.to_numpy().sum()), "step")
-        return (
-            f"The behaviors agree with {quoted(self.column)} on {self.share:.1%} of the {steps} observed "
-            f"(Cohen's kappa {self.kappa:.2f})."
-        )
-
-
-def agreement(grouping: Grouping, column: str) -> Agreement:
-    seen = field_observations(grouping.fitted, column).rename("observed")
-    table = pd.crosstab(seen, pd.Series(np.array(grouping.names)[grouping.labels], name="behavior"))
-    table = table[[name for name in grouping.names if name in table.columns]]
-    shares, both = table / table.to_numpy().sum(), table.index.intersection(table.columns)
-    share = float(sum(shares.at[name, name] for name in both))
-    chance = float((shares.sum(axis=1)[both] * shares.sum(axis=0)[both]).sum())
-    return Agreement(column, table, share, (share - chance) / (1 - chance) if chance < 1 else float("nan"))

@@ -17,7 +17,7 @@ Names = Sequence[str] | None
 def _for_animals(
     draw: Callable[[Behaviors, np.ndarray], Figure], most: int | None, behaviors: Behaviors, names: Names
 ) -> Figure:
-    fitted = grouping_of(_checked(behaviors)).fitted
+    fitted = grouping_of(checked(behaviors)).fitted
     animals = animal_numbers(fitted.tracks, names)
     if names is not None or most is None or len(animals) <= most:
         return draw(behaviors, animals)
@@ -27,7 +27,7 @@ def _for_animals(
     return figure
 
 
-def _checked(behaviors: Behaviors) -> Behaviors:
+def checked(behaviors: Behaviors) -> Behaviors:
     if not isinstance(behaviors, Behaviors):
         raise InputError(f"This figure is drawn from run.behaviors(), not from {type(behaviors).__name__}.")
     return behaviors
@@ -41,7 +41,7 @@ sharing = partial(_for_animals, charts.sharing, charts.MOST_SHARERS)
 
 
 def movement(behaviors: Behaviors, names: Names) -> Figure:
-    if names is None and not grouping_of(_checked(behaviors)).per_animal:
+    if names is None and not grouping_of(checked(behaviors)).per_animal:
         return diagrams.movement(behaviors, None)
     return _for_animals(diagrams.movement, maps.MOST_RANGES, behaviors, names)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from torchstap._base.wording import percent
 from torchstap._model.words import Column
@@ -98,13 +99,10 @@ def transition_columns(behaviors: Behaviors, legend: Legend, entries: pd.Index) 
 
 
 def typical_transitions(grouping: StateGrouping) -> pd.DataFrame:
-    """A row for each pair of states. Those that were merged into one behavior keep their numbers."""
-    merged = np.bincount(grouping.state_label) > 1
-    names = [
-        f"{grouping.names[label]}" + f" ({state})" * bool(merged[label])
-        for state, label in enumerate(grouping.state_label, 1)
-    ]
-    chances, spread = grouping.posterior.typical_transitions(grouping.picks)
+    """A row for each pair of states."""
+    names = list(map(str, grouping.state_names))
+    odds, spread = (part[..., 0] for part in grouping.posterior.typical_odds(grouping.picks))
+    chances = softmax(odds, axis=-1)
     columns: dict[str, object] = {}
     for heading, draws in (("Probability", chances), ("Spread between animals", spread)):
         mean, low, high = map(pd.Series, with_intervals({"": draws.reshape(len(draws), -1)}).values())

@@ -12,9 +12,11 @@ from torchstap._posterior.grouping.groups import StateGrouping
 from torchstap._posterior.tables.frames import RARE_SHARE
 from torchstap._report.figures import charts, gallery, timelines
 from torchstap._report.figures.legend import Legend
+from torchstap._report.figures.streams import streams
 from torchstap._report.figures.style import some_animals
-from torchstap._report.sections import cells
+from torchstap._report.sections import cells, observed
 from torchstap._report.sections.parts import Caution, Part, Picture, Section, Table
+from torchstap._tracks import Tracks
 
 _UNSURE = 0.7  # the mean probability of a behavior's steps, below which the reader is warned
 _MUCH_TIME = 0.1
@@ -36,7 +38,7 @@ class Findings:
         table = self.behaviors.table
         return table[~table["rare"]]
 
-    def overview(self, n: int | None) -> Section:
+    def overview(self, n: int | None, held_out: Tracks | None) -> Section:
         summary = self.behaviors.summary
         columns = {"Behavior": summary["behavior"].astype(str), "Movement": summary["description"]}
         frame = pd.DataFrame(
@@ -57,9 +59,8 @@ class Findings:
             text = f"Uncertain: behavior {', '.join(unsure)}. Many draws label these steps otherwise."
             parts.append(Caution(f"{text} Fewer behaviors would be more certain."))
         if agreement := self.behaviors.agreement:
-            counts = agreement.table.rename(columns=str).reset_index(names="Observed", allow_duplicates=True)
-            parts.append(f"{agreement} The names were chosen on these same steps, which flatters the match.")
-            parts.append(Table(counts, "Steps by what was observed (rows) and by behavior (columns)."))
+            parts += observed.on_fitted_steps(agreement)
+        parts += observed.on_held_out_steps(self.behaviors, held_out)
         if isinstance(self.grouping, StateGrouping):
             parts.append(self._common_parameters(summary))
         caption = (
@@ -125,6 +126,12 @@ class Findings:
             Picture(gallery.steps_and_turns(self.behaviors, None), distributions, "steps-and-turns"),
             self._by_entry(common, cells.movement_columns(common, self.tracks), each),
         ]
+        if self.grouping.fitted.observations.inputs.streams:
+            caption = (
+                "The other measurements, in the steps labelled with each behavior. Dashed lines are what "
+                "the fitted distributions would give."
+            )
+            parts.insert(2, Picture(streams(self.behaviors), caption, "streams"))
         if not isinstance(self.grouping, StateGrouping):
             columns = cells.parameter_columns(common, self.tracks, self.words.columns)
             parts.append(self._by_entry(common, columns, parameters, folded=True))
@@ -149,11 +156,13 @@ class Findings:
             "Transitions. The probability of passing from one behavior (row) to another at the next step, "
             "with its 95% interval."
         )
+        covariates = bool(self.grouping.fitted.observations.inputs.design.slopes)
+        caption += " It is that at the animal's mean covariates." * covariates
         if isinstance(self.grouping, StateGrouping) and len(self.grouping.state_label) > 1:
             typical = (
                 "Transitions of the typical animal. The probability of passing at the next step, and the "
                 "standard deviation between animals of its log-odds against staying, with 95% intervals."
-            )
+            ) + " They are those at the mean covariates." * covariates
             parts.append(Table(cells.typical_transitions(self.grouping), typical))
         columns = cells.transition_columns(self.behaviors, self.legend, self.common.index)
         return Section("When they do what", (*parts, self._by_entry(self.common, columns, caption)))

@@ -2,9 +2,11 @@
 
 import pandas as pd
 
-from torchstap._base.wording import count
+from torchstap._base.wording import count, listing
+from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._prediction.checks import LEVEL, Checks, check
+from torchstap._prediction.checks import LEVEL, STREAM, Checks, check
+from torchstap._prediction.covariates import to_be_asked
 from torchstap._prediction.curves import REPLICATES
 from torchstap._report.figures.checks import replicate_figure, residual_figure
 from torchstap._report.figures.forecasts import MOST_ANIMALS, MOST_CIRCLES, filled_map, forecast_map
@@ -19,13 +21,17 @@ _MEANINGS = {
     "turning angle": "The animals turn in ways that the model does not copy.",
     "bout length": "Bouts end on a schedule of their own, so trust time budgets more than simulated bouts.",
     "displacement": "Simulated animals stray too far or too little, so do not rely on long forecasts.",
+    STREAM: "A stream does not follow its family, so the behaviors may be bent to suit it.",
 }
 
 
-def sections(grouping: Grouping, forecast: pd.DataFrame, filled: pd.DataFrame) -> list[Section]:
-    """``forecast`` and ``filled`` are the tables of `_prediction.places`."""
+def sections(grouping: Grouping, forecast: pd.DataFrame | None, filled: pd.DataFrame) -> list[Section]:
+    """``forecast`` and ``filled`` are the tables of `_prediction.places`. A forecast may lack covariates."""
     tracks = grouping.fitted.tracks
-    return [_checks_section(check(grouping), tracks), _places_section(tracks, forecast, filled)]
+    return [
+        _checks_section(check(grouping), tracks),
+        _places_section(tracks, _forecast(grouping.fitted, forecast), filled),
+    ]
 
 
 def _checks_section(checks: Checks, tracks: Tracks) -> Section:
@@ -38,7 +44,8 @@ def _checks_section(checks: Checks, tracks: Tracks) -> Section:
         Table(shown.rename(columns=str.capitalize), "Model checks"),
     ]
     if len(failed):
-        parts.append(Caution(" ".join(_MEANINGS[name] for name in failed)))
+        meanings = (_MEANINGS[STREAM if name.startswith(STREAM) else name] for name in failed)
+        parts.append(Caution(" ".join(dict.fromkeys(meanings))))
     if checks.advice:
         parts.append(checks.advice)
     if len(checks.residuals):
@@ -59,14 +66,21 @@ def _p_value(value: float) -> str:
     return "" if pd.isna(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _places_section(tracks: Tracks, forecast: pd.DataFrame, filled: pd.DataFrame) -> Section:
-    horizon = int(forecast["ahead"].max())
-    parts: list[Part] = [
+def _forecast(fitted: Fitted, forecast: pd.DataFrame | None) -> list[Part]:
+    if forecast is None:
+        return [
+            f"A forecast needs the values of {listing(to_be_asked(fitted))} that are to come: "
+            "`torchstap simulate DIR --forecast 12 --covariates FILE`."
+        ]
+    horizon, caption = int(forecast["ahead"].max()), "Forecasts from the last fix." + _only_some(forecast)
+    return [
         f"`forecast.csv` says where each animal will be at the {horizon} fixes after its last fitted one.",
-        Picture(
-            forecast_map(tracks, forecast), "Forecasts from the last fix." + _only_some(forecast), "forecast"
-        ),
+        Picture(forecast_map(fitted.tracks, forecast), caption, "forecast"),
     ]
+
+
+def _places_section(tracks: Tracks, parts: list[Part], filled: pd.DataFrame) -> Section:
+    """After the ``parts`` on the forecast."""
     if filled.empty:
         return Section("Forecasts", (*parts, "No fix is missing inside a segment, so none was filled in."))
     thinned = f" At most {MOST_CIRCLES} of each animal's are drawn." * bool(

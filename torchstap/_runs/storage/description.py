@@ -12,6 +12,7 @@ from torchstap._base.errors import RunFolderError
 from torchstap._base.files import DamageError, checksum, replacing, sync, verify
 from torchstap._base.version import __version__
 from torchstap._base.wording import quoted
+from torchstap._model.inputs.inputs import Inputs
 from torchstap._model.observations import Scaling
 from torchstap._model.priors import Priors
 from torchstap._model.settings import Settings
@@ -44,6 +45,7 @@ def describe(plan: Plan, identity: str, tracks: dict[str, int]) -> dict[str, Any
         "id": identity,
         "settings": asdict(plan.settings),
         "model": {"name": plan.model.name, **plan.model.to_json()},
+        "inputs": asdict(plan.inputs),
         "scaling": asdict(plan.scaling),
         "processes": plan.processes,
         "compiled": plan.compiled,
@@ -126,6 +128,7 @@ def read_plan(folder: Path, description: dict[str, Any]) -> Plan:
         description["compiled"],
         description["torchstap"],
         description.get("provisional", False),
+        Inputs.from_json(upgraded(description)["inputs"]),
     )
 
 

@@ -1,8 +1,11 @@
 """The earlier formats of a run folder. They are read as they stand, and a resumed run keeps its format."""
 
+from dataclasses import asdict
 from typing import Any
 
-FORMAT = 2
+from torchstap._model.inputs.inputs import Inputs
+
+FORMAT = 3
 
 # What the moves that format 1 traced are called now.
 _MOVES = {
@@ -21,11 +24,11 @@ _MOVES = {
 
 def upgraded(description: dict[str, Any]) -> dict[str, Any]:
     """The content of run.json as the present format has it."""
-    if description["format"] > 1:
-        return description
-    model = {name: description["settings"][name] for name in ("sharing", "atoms", "max_states")}
-    rest = {key: value for key, value in description.items() if key != "priors"}
-    return rest | {"format": 2, "model": {"name": "hdp", "priors": description["priors"], **model}}
+    present = {"inputs": asdict(Inputs())} | description | {"format": FORMAT}
+    if description["format"] == 1:
+        model = {name: description["settings"][name] for name in ("sharing", "atoms", "max_states")}
+        present["model"] = {"name": "hdp", "priors": present.pop("priors"), **model}
+    return present
 
 
 def present_tag(tag: str) -> str:

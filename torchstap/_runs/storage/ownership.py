@@ -26,6 +26,8 @@ _RESULTS = (
     "transitions.csv",
     "diagnostics.csv",
     "budgets.csv",
+    "effects.csv",
+    "curves.csv",
     "forecast.csv",
     "filled.csv",
     "simulated.csv",

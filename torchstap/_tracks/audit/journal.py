@@ -1,5 +1,6 @@
 """What the stages of reading have to say, gathered for the account."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -28,6 +29,11 @@ class Journal:
             self.note(sentence)
         for sentence in other.warnings:
             self.warn(sentence)
+
+    def log(self, logger: logging.Logger) -> None:
+        for level, sentences in ((logging.INFO, self.notes), (logging.WARNING, self.warnings)):
+            for sentence in sentences:
+                logger.log(level, "%s", sentence)
 
     @contextmanager
     def about(self, name: str | None) -> Iterator[None]:

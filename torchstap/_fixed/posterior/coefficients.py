@@ -1,0 +1,46 @@
+"""The draws' coefficients of switching, put together again. An ``index`` picks along chain and draw."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchstap._fixed.draws import FixedDraws
+from torchstap._fixed.spec import square
+from torchstap._model.observations import Observations
+from torchstap._model.odds import Odds
+
+
+def typical(draws: FixedDraws, index: Any) -> np.ndarray:
+    """[..., slot, switch, covariate]"""
+    return _joined(draws.odds, draws.slopes, index)
+
+
+def spread(draws: FixedDraws, index: Any) -> np.ndarray:
+    """[..., slot, switch, varying]"""
+    return _joined(draws.spread, draws.slope_spread, index)
+
+
+def own(draws: FixedDraws, index: Any) -> np.ndarray:
+    """[..., animal, slot, switch, varying]; the index may go on to the animals."""
+    return _joined(draws.animal_odds, draws.animal_slopes, index)
+
+
+def _joined(intercepts: np.ndarray, slopes: np.ndarray | None, index: Any) -> np.ndarray:
+    first = intercepts[index][..., None].astype(float)
+    return first if slopes is None else np.concatenate([first, slopes[index]], -1)
+
+
+def odds_of(common: np.ndarray, varying: np.ndarray) -> Odds:
+    """From `typical` and `own`, for a list of draws."""
+    return Odds(square(varying, 0, last=True), square(common[..., varying.shape[-1] :], 0, last=True))
+
+
+def mean_covariates(observations: Observations) -> np.ndarray:
+    """[animal, slope]"""
+    return (
+        pd.DataFrame(observations.recorded.covariates)
+        .groupby(observations.step_animal)
+        .mean()
+        .to_numpy(float)
+    )

@@ -1,0 +1,123 @@
+"""Which columns a fit uses and how, and their values at some steps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchstap._base.errors import InputError
+from torchstap._base.wording import count, listing, quoted
+from torchstap._model.inputs.design import Design
+from torchstap._model.inputs.designing import design_of
+from torchstap._model.inputs.streams import Stream, features_of, natural_of
+from torchstap._model.settings import Settings
+from torchstap._tracks import Tracks
+from torchstap._tracks.audit.journal import Journal
+from torchstap._tracks.extras import column_name, field_observations, require_observations
+from torchstap._tracks.record import structure_of
+
+UNKNOWN = -1  # in place of a known behavior
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Settled by the fitted tracks, and kept with the run as plain data."""
+
+    design: Design = field(default_factory=Design)
+    streams: tuple[Stream, ...] = ()
+    known: str | None = None  # the column of behaviors
+    names: tuple[str, ...] = ()  # of those behaviors. They are the first slots, in this order.
+
+    @classmethod
+    def plan(cls, tracks: Tracks, settings: Settings) -> "Inputs":
+        inputs = cls(streams=tuple(Stream.of(tracks, *pair) for pair in (settings.streams or {}).items()))
+        if settings.transitions is not None:
+            inputs = replace(inputs, design=design_of(tracks, settings.transitions, settings.varying))
+        if settings.known is None:
+            return inputs
+        known = column_name(tracks, settings.known)
+        names = tuple(sorted(require_observations(tracks, known).dropna().unique()))
+        if len(names) > (settings.states or 0):
+            raise InputError(
+                f"Column {quoted(known)} names {count(len(names), 'behavior')} ({listing(names, 16)}), and "
+                f"each needs a state of its own. Raise states (--states) from {settings.states}, or merge or "
+                "empty some."
+            )
+        return replace(inputs, known=known, names=names)
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Inputs":
+        streams = tuple(Stream(**one) for one in saved["streams"])
+        return cls(Design.from_json(saved["design"]), streams, saved["known"], tuple(saved["names"]))
+
+    @property
+    def columns(self) -> list[str]:
+        """All that are used, the built-in ones too."""
+        named = [one.name for one in self.design.variables] + [one.name for one in self.streams]
+        return named if self.known is None else [*named, self.known]
+
+    def record(self, tracks: Tracks, journal: Journal, labelled: bool) -> "Recorded":
+        """A stream that the tracks lack is empty. Known behaviors are used only if they are ``labelled``."""
+        steps, design = len(structure_of(tracks).step_points), self.design
+        covariates = design.covariates(design.values(tracks, journal))
+        streams, known = np.full((steps, len(self.streams)), np.nan), np.full(steps, UNKNOWN, np.int8)
+        for place, stream in enumerate(self.streams):
+            if stream.name in tracks.extras.columns:
+                streams[:, place] = stream.given(tracks)
+            else:
+                journal.warn(
+                    f"These tracks have no column {quoted(stream.name)}, so that stream is not used."
+                )
+        if labelled and self.known is not None:
+            known[:] = pd.Index(self.names).get_indexer(pd.Index(field_observations(tracks, self.known)))
+        return Recorded(self, covariates.astype(np.float32), streams, known)
+
+
+@dataclass(frozen=True)
+class Recorded:
+    inputs: Inputs
+    covariates: np.ndarray  # [step, slope] float32, standardised
+    streams: np.ndarray  # [step, stream] in the user's units; NaN where empty
+    known: np.ndarray  # [step] a slot, or `UNKNOWN`
+
+    @classmethod
+    def nothing(cls, steps: int) -> "Recorded":
+        return cls(
+            Inputs(),
+            np.empty((steps, 0), np.float32),
+            np.empty((steps, 0)),
+            np.broadcast_to(np.int8(UNKNOWN), steps),
+        )
+
+    def __getitem__(self, steps: Any) -> "Recorded":
+        return Recorded(self.inputs, self.covariates[steps], self.streams[steps], self.known[steps])
+
+    @property
+    def telling(self) -> bool:
+        """Whether anything but the movement speaks of a step's own state."""
+        return bool(self.inputs.streams or self.inputs.names)
+
+    def evidence(self, moments: Tensor) -> Tensor:
+        """[draw, step, state] of the streams and labels, in logs, under [draw, state, stream, moment]."""
+        streams, known = self.inputs.streams, torch.tensor(self.known, device=moments.device)
+        features = (
+            torch.as_tensor(features_of(streams, self.streams), device=moments.device) if streams else None
+        )
+        return log_evidence(streams, moments, features, known).mT
+
+
+def log_evidence(
+    streams: tuple[Stream, ...], moments: Tensor, features: Tensor | None, known: Tensor
+) -> Tensor:
+    """[draw, state, step] from ``features`` [..., step, stream * feature] and ``known`` [..., step]."""
+    states, known = torch.arange(moments.shape[1], device=known.device)[:, None], known[..., None, :]
+    logs = (
+        moments.new_zeros(len(moments), 1, 1)
+        if features is None
+        else natural_of(streams, moments) @ features.mT
+    )
+    return torch.where((known == states) | (known == UNKNOWN), logs, -torch.inf)

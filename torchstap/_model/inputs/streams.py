@@ -1,0 +1,152 @@
+"""Other measurements per step, and their families.
+
+A value's log-density is its `features` times the `natural` parameters of its state, so all the streams'
+densities are one matrix product, and their conditionals need only the features' sums. Values are
+standardised. A state's *moments* are its mean, its standard deviation, and its chance of a zero.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import gammaln
+from torch import Tensor
+
+from torchstap._base.errors import InputError
+from torchstap._base.wording import count, listing, quoted
+from torchstap._tracks import Tracks
+from torchstap._tracks.extras import as_text, column_name, step_column, whereabouts
+
+FEATURES, MOMENTS = 5, 3
+_WANTED = {
+    "normal": "finite numbers",
+    "gamma": "numbers that are not negative",
+    "poisson": "counts: whole numbers that are not negative",
+    "bernoulli": "0 and 1, true and false, or two words",
+}
+
+
+@dataclass(frozen=True)
+class Stream:
+    """given = centre + scale * standardised. Counts stay as they are, and ``scale`` is their mean."""
+
+    name: str
+    family: str
+    centre: float = 0
+    scale: float = 1
+    zeros: bool = False  # whether a gamma stream has a chance of being 0
+    words: tuple[str, ...] = ()  # for 0 and 1
+
+    @classmethod
+    def of(cls, tracks: Tracks, name: str, family: str) -> "Stream":
+        name = column_name(tracks, name)
+        given, words = step_column(tracks, name), tuple[str, ...]()
+        if family == "bernoulli" and not pd.api.types.is_numeric_dtype(given):
+            words = tuple(sorted(as_text(given).dropna().unique())[:2])
+        values = cls(name, family, zeros=True, words=words).given(tracks)
+        values = values[~np.isnan(values)]
+        if len(np.unique(values)) < 2:
+            raise InputError(
+                f"The stream {quoted(name)} has {count(len(np.unique(values)), 'different value')} where "
+                "steps start, so it cannot tell behaviors apart. Leave it out."
+            )
+        if family == "normal":
+            return cls(name, family, float(values.mean()), float(values.std()))
+        if family == "gamma":
+            return cls(name, family, 0, float(np.exp(np.log(values[values > 0]).mean())), not values.all())
+        return cls(name, family, 0, float(values.mean()) if family == "poisson" else 1, words=words)
+
+    @property
+    def continuous(self) -> bool:
+        return self.family in ("normal", "gamma")
+
+    def given(self, tracks: Tracks) -> np.ndarray:
+        """[step] in the user's units; NaN where its cell is empty."""
+        cells = step_column(tracks, self.name)
+        if self.words:
+            cells = as_text(cells)
+        numbers = cells.map(dict(zip(self.words, (0, 1), strict=False))) if self.words else cells
+        numbers = (
+            numbers if numbers.dtype.kind in "biuf" else pd.to_numeric(as_text(numbers), errors="coerce")
+        )
+        values = numbers.astype(float).to_numpy()
+        allowed = {
+            "normal": True,
+            "gamma": values >= 0 if self.zeros else values > 0,
+            "poisson": (values >= 0) & (values == np.round(values)),
+            "bernoulli": np.isin(values, (0, 1)),
+        }[self.family]
+        if len(wrong := np.flatnonzero(cells.notna() & ~(allowed & np.isfinite(values)))):
+            wanted = listing(self.words) if self.words else _WANTED[self.family]
+            if self.family == "gamma" and not self.zeros:
+                wanted = "positive numbers, since the fitted steps had no 0"
+            raise InputError(
+                f"The {self.family} stream {quoted(self.name)} takes {wanted}. It has "
+                f"{count(len(wrong), 'other value')}, such as {quoted(cells[wrong[0]])} for "
+                f"{whereabouts(tracks, wrong[0])}. Correct or empty those cells, or choose another family."
+            )
+        return values
+
+    def features(self, given: np.ndarray) -> np.ndarray:
+        """[..., feature]; all 0 for an empty cell. The last is the part that is the same in all states."""
+        seen = ~np.isnan(given)
+        value = np.where(seen, (given - self.centre) / self.scale if self.continuous else given, 0)
+        nothing, jacobian = np.zeros(given.shape), -math.log(self.scale)
+        if self.family == "normal":
+            parts = seen, value, value**2, nothing, seen * (jacobian - math.log(2 * math.pi) / 2)
+        elif self.family == "gamma":
+            logs = np.log(value, out=nothing, where=value > 0)
+            parts = value > 0, value, logs, seen & (value == 0), (value > 0) * jacobian - logs
+        else:
+            parts = seen, value, nothing, nothing, -gammaln(value + 1)
+        return np.stack(parts, -1, dtype=float)
+
+    def natural(self, moments: Tensor) -> Tensor:
+        """[..., moment] -> [..., feature]"""
+        mean, sd, zero = moments.unbind(-1)
+        nothing = torch.zeros_like(mean)
+        if self.family == "normal":
+            parts = -sd.log() - (mean / sd) ** 2 / 2, mean / sd**2, -0.5 / sd**2, nothing
+        elif self.family == "gamma":
+            shape, rate = (mean / sd) ** 2, mean / sd**2
+            constant = shape * rate.log() - shape.lgamma() + (-zero).log1p()
+            parts = constant, -rate, shape, zero.log() if self.zeros else nothing
+        elif self.family == "poisson":
+            parts = -mean, mean.log(), nothing, nothing
+        else:
+            parts = (-mean).log1p(), mean.logit(), nothing, nothing
+        return torch.stack([*parts, nothing + 1], -1)
+
+    def sample(self, moments: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """[...] in the user's units, from [..., moment]."""
+        mean, sd, zero = np.moveaxis(moments, -1, 0)
+        if self.family == "normal":
+            return self.centre + self.scale * (mean + sd * rng.standard_normal(mean.shape))
+        if self.family == "gamma":
+            positive = np.maximum(rng.gamma((mean / sd) ** 2, sd**2 / mean), 1e-100)
+            return self.scale * positive * (rng.random(zero.shape) >= zero)
+        return np.asarray(
+            rng.poisson(mean) if self.family == "poisson" else rng.random(mean.shape) < mean
+        ).astype(float)
+
+    def parameters(self, moments: np.ndarray) -> dict[str, np.ndarray]:
+        """Those that its family has, in the user's units. A gamma's mean and sd are those above 0."""
+        mean, sd, zero = np.moveaxis(moments, -1, 0)
+        if not self.continuous:
+            return {"mean": mean}
+        return {"mean": self.centre + self.scale * mean, "sd": self.scale * sd} | (
+            {"zero": zero} if self.zeros else {}
+        )
+
+
+def natural_of(streams: Sequence[Stream], moments: Tensor) -> Tensor:
+    """[..., stream, moment] -> [..., stream * feature]"""
+    return torch.cat([one.natural(own) for one, own in zip(streams, moments.unbind(-2), strict=True)], -1)
+
+
+def features_of(streams: Sequence[Stream], given: np.ndarray) -> np.ndarray:
+    """[..., stream] -> [..., stream * feature]"""
+    return np.concatenate([one.features(given[..., place]) for place, one in enumerate(streams)], -1)
