@@ -43,7 +43,8 @@ def gather(parts, name, chains):
 def by_enumeration(initial, transition, emission):
     steps, states = emission.shape
     paths = np.array(list(product(range(states), repeat=steps)))
-    prior = initial[paths[:, 0]] + transition[paths[:, :-1], paths[:, 1:]].sum(1)
+    into = np.broadcast_to(transition, (steps, states, states))
+    prior = initial[paths[:, 0]] + into[np.arange(1, steps), paths[:, :-1], paths[:, 1:]].sum(1)
     seen = np.pad(emission[np.arange(steps), paths].cumsum(1), ((0, 0), (1, 0))) + prior[:, None]
     indicator = np.eye(states)[paths]
     predicted = np.einsum("pt,pts->ts", softmax(seen[:, :-1], axis=0), indicator)
@@ -71,8 +72,10 @@ def assert_agrees(chains, reference, expected_from=None):
     initial, transition = source.initial.log().cpu().numpy(), source.transition.log().cpu().numpy()
     rows = []
     for row, emission in enumerate(source.emission(slice(None), slice(None)).cpu().numpy()):
-        sequences = zip(layout.group, np.split(emission, layout.lengths.cumsum()[:-1]), strict=True)
-        answers = [reference(initial[row, group], transition[row, group], own) for group, own in sequences]
+        edges, moves = layout.lengths.cumsum()[:-1], transition[row, layout.group]
+        if source.changing is not None:
+            moves = np.split(source.changing(slice(None), slice(None))[row].log().cpu().numpy(), edges)
+        answers = list(map(reference, initial[row, layout.group], moves, np.split(emission, edges)))
         rows.append([np.concatenate(part) for part in zip(*answers, strict=True)])
     density, predicted, smoothed, path = (np.array(part) for part in zip(*rows, strict=True))
     states = predicted.shape[-1]
@@ -93,6 +96,29 @@ def assert_agrees(chains, reference, expected_from=None):
 def test_against_every_path(sparse, spread, device):
     chains = make([7, 1, 2, 5, 6], [0, 0, 1, 2, 2], spread=spread, sparse=sparse, device=device)
     assert_agrees(chains, by_enumeration)
+
+
+@pytest.mark.parametrize("cells", [1, 10_000])
+@pytest.mark.parametrize("sharpness", [1, 100])
+def test_changing_transitions_against_every_path(sharpness, cells, device):
+    chains = make([7, 1, 2, 5, 6], [0, 0, 1, 2, 2], device=device)
+    into = torch.tensor(
+        softmax(np.random.default_rng(0).normal(0, sharpness, (2, 21, 3, 3)), -1), device=device
+    )
+    assert_agrees(
+        replace(chains, changing=lambda batch, steps: into[batch, steps], cells=cells), by_enumeration
+    )
+
+
+def test_evidence_informs_the_filter_but_is_not_scored():
+    chains, extra = make([6], [0]), torch.tensor(np.random.default_rng(0).normal(size=(2, 6, 3)))
+    given = replace(chains, evidence=lambda *at: extra[at])
+    joined = replace(chains, emission=lambda *at: chains.emission(*at) + extra[at])
+    (ours,), (theirs,) = forward(given), forward(joined)
+    torch.testing.assert_close(ours.probabilities, theirs.probabilities)
+    densities = (theirs.probabilities * chains.emission(slice(None), slice(None)).exp()).sum(-1)
+    torch.testing.assert_close(ours.log_density, densities.log())
+    torch.testing.assert_close(log_likelihood(given), log_likelihood(joined))
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -53,9 +53,8 @@ def fit_command(file, out):
 def assert_same_draws(run, other, length=None):
     one, two = run._fitted.draws, other._fitted.draws
     for field in fields(one):
-        np.testing.assert_array_equal(
-            getattr(one, field.name), getattr(two, field.name)[:, :length], field.name
-        )
+        ours, theirs = getattr(one, field.name), getattr(two, field.name)
+        np.testing.assert_array_equal(ours, theirs if theirs is None else theirs[:, :length], field.name)
 
 
 def board(folder, name="chain-0"):
@@ -208,8 +207,10 @@ def fit_case(case, answer, folder):
     sharding.fit_case(case, answer, folder, chains=96, warmup=0, draws=12, thin=10, seed=0)
 
 
-def fit_fixed(folder):
+def fit_fixed(folder, options):
     """Many short chains with two states, a search on a sample, and a verdict on the way."""
     search._SAMPLE = 200
-    frame = fixed.walk(steps=40).drop([5, 50, 51])
-    fixed.fit(frame, out=folder, chains=64, warmup=48, max_draws=10, thin=4)
+    frame = fixed.study(steps=40).drop([5, 50, 51])
+    frame["seen"] = frame["truth"].where((frame["animal"] == "a0") & (frame.index % 2 == 0))
+    frame["wind"] = frame["wind"].where(frame["animal"] == "a1", 20)  # so that it changes in one shard alone
+    fixed.fit(frame, out=folder, chains=64, warmup=48, max_draws=10, thin=4, **options)

@@ -148,10 +148,19 @@ def test_the_posterior_of_two_processes_is_the_known_one(tmp_path):
     assert found["standard errors"].max() < study.LIMIT, found
 
 
-def test_a_fixed_number_of_states_has_the_posterior_of_one_process(tmp_path):
+INPUTS = {
+    "transitions": "warmth + wind + mass",
+    "varying": "warmth",
+    "known": "seen",
+    "streams": "dives=gamma",
+}
+
+
+@pytest.mark.parametrize("options", [{}, INPUTS], ids=["steps alone", "all inputs"])
+def test_a_fixed_number_of_states_has_the_posterior_of_one_process(tmp_path, options):
     """Chains are independent after warm-up, so the spread of their means gives the Monte Carlo error."""
-    both(support.fit_fixed, tmp_path / "two")
-    assert finish(start(support.fit_fixed, tmp_path / "one")) == 0
+    both(support.fit_fixed, tmp_path / "two", options)
+    assert finish(start(support.fit_fixed, tmp_path / "one", options)) == 0
     runs = [ts.load(tmp_path / name) for name in ("one", "two")]
     assert all(run.finished for run in runs)
     one, two = (

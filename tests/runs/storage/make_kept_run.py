@@ -24,6 +24,10 @@ def fingerprint(run):
     means = {name: run.step_draws(name).mean((1, 2)) for name in fitted.posterior.words.parameters}
     if fitted.model.name == "fixed":  # its missing fixes are predicted, and not kept
         means["transitions"] = run.behaviors().transitions["probability"]
+        if fitted.observations.inputs.columns:
+            found = run.behaviors()
+            means |= {"effects": found.effects["mean"], "curve": found.curve("temp")["mean"][::49]}
+            means["stream"] = found.summary["dives_mean"]
         return {"means": {name: values.tolist() for name, values in means.items()}, "grid": grid}
     means["locations"] = run.location_draws().mean((1, 2))
     means["places"] = run.tracks.to_input(run.location_draws()[0, 0]).mean(0)
@@ -34,6 +38,14 @@ if __name__ == "__main__":
     frame = support.frame().assign(sex="f")
     frame = frame.assign(longitude=11 + frame.pop("x") / 1e4, latitude=46 + frame.pop("y") / 1e4)
     fixed = {"states": 2, "chains": 2, "warmup": 12, "max_draws": 4, "seed": 7}
+    number = frame.index.to_numpy()
+    frame = frame.assign(temp=number % 7, dives=number % 3, seen=["slow" if n == 2 else None for n in number])
+    inputs = {
+        "transitions": "spline(temp, 2) + cosinor(hour, 24)",
+        "varying": "cosinor(hour, 24)",
+        "known": "seen",
+    }
+    fixed |= inputs | {"streams": {"dives": "poisson"}}
     for suffix, options in (("", support.TINY | {"draws": 4}), ("-fixed", fixed)):
         if not (folder := KEPT / f"format-{FORMAT}{suffix}").exists():
             run = ts.fit(ts.read_tracks(frame), out=folder, device="cpu", **options)

@@ -15,7 +15,7 @@ from torchstap._runs.storage.formats import FORMAT
 NAMED = {1: "format-1-named"} | {number: f"format-{number}" for number in range(2, FORMAT + 1)}
 
 
-@pytest.mark.parametrize("name", ["format-1", *NAMED.values(), "format-2-fixed"])
+@pytest.mark.parametrize("name", ["format-1", *NAMED.values(), "format-2-fixed", "format-3-fixed"])
 def test_a_run_of_every_format_opens_with_its_values_and_goes_on(name, tmp_path):
     original = KEPT / name
     run, expected = ts.load(original), json.loads(original.with_suffix(".json").read_text())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.tables.effects import with_covariates
@@ -68,7 +68,7 @@ def curve(behaviors: Behaviors, name: str, table: pd.DataFrame) -> Figure:
         ax.set_title(f"leaving {'behavior ' * isinstance(states[source], int)}{plain(states[source], 20)}")
     for ax in axes:
         ax.set(ylim=(0, None), xlabel=plain(name, 30))
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.3g}%"))
         ax.grid(axis="y")
         if variable.built_in and name == "hour" and not variable.stepwise:
             ax.set(xlim=(0, 24), xticks=range(0, 25, 6))
