@@ -95,6 +95,8 @@ def into_slots(batch, states):
 def _draw_atoms(batch, rng):
     priors, shape = batch.model.priors, (batch.chains, batch.pools, batch.model.atoms)
     sigma = stats.invwishart.rvs(priors.sigma_df, priors.sigma_scale * np.eye(2), np.prod(shape), rng)
+    if priors.sigma_scales > 1:
+        sigma /= 10.0 ** rng.integers(priors.sigma_scales, size=(len(sigma), 1, 1))
     rho = np.choose(rng.integers(3, size=shape), [0, 1, rng.random(shape)])
     columns = [
         rng.normal(0, priors.mu_variance**0.5, (*shape, 2)),

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
-import numpy as np
 import torch
 
 from torchstap._base.errors import InputError
@@ -20,10 +19,9 @@ from torchstap._model.draws import Field
 from torchstap._model.inputs.streams import MOMENTS
 from torchstap._model.interfaces import Cost, Model
 from torchstap._model.observations import Observations, Scaling
-from torchstap._model.priors import mean_squared_step
+from torchstap._model.priors import mean_squared_step, short_squared_step
 from torchstap._model.settings import Settings
 
-_SHORT_STEP = 0.1  # the quantile of the steps that sets the scale of Sigma's prior
 _OTHER_WORK = 8  # for a step's weight and sums, in emissions
 # Bytes that are alive at the peak of an eager sweep: for the data, and then for each chain.
 _PER_PLACE = 520
@@ -40,14 +38,12 @@ class Fixed(Spec, Model):
     @classmethod
     def plan(cls, settings: Settings, observations: Observations) -> tuple[Self, Settings]:
         assert settings.states and settings.tails
-        lengths = np.hypot(*observations.displacements.T)
-        if not (lengths > 0).any():
+        if (short := short_squared_step(observations)) is None:
             raise InputError(
                 "No animal moves between two fixes in a row, and a fit with states (--states) rests on such "
                 "steps. Read the tracks with a longer step (--step), or leave out states."
             )
-        short = float(np.quantile(lengths[lengths > 0], _SHORT_STEP))
-        return cls(settings.states, settings.tails, short**2, mean_squared_step(observations)), settings
+        return cls(settings.states, settings.tails, short, mean_squared_step(observations)), settings
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -12,6 +12,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from torchstap._gibbs.choices import choose
 from torchstap.distributions._inverse_wishart import InverseWishart, determinant
 from torchstap.distributions._truncated_normal import TruncatedNormal
 
@@ -87,25 +88,56 @@ class UniformShare:
 
 @dataclass(frozen=True)
 class Covariance:
-    """IW(df, scale I). Statistics are (scatter, n); the conditional is IW(df + n, scale I + scatter)."""
+    """An even mixture of IW(df, s I), for so many ``scales`` s that fall by tenths from ``scale``.
+
+    Statistics are (scatter, n), and the conditional is a mixture of IW(df + n, s I + scatter).
+    """
 
     df: float
     scale: float
+    scales: int = 1
 
     def features(self, value: Tensor) -> Tensor:
         return sigma_features(value)
 
-    def _conditional(self, statistics: Tensor) -> InverseWishart:
-        xx, xy, yy, count = statistics.unbind(-1)
-        scale = torch.stack([xx + self.scale, xy, yy + self.scale], -1)
-        return InverseWishart(count + self.df, scale, validate_args=False)
-
     def sample(self, statistics: Tensor) -> Tensor:
-        return self._conditional(statistics).sample()
+        xx, xy, yy, count = _sound(statistics)
+        scale: Tensor | float = self.scale
+        if self.scales > 1:
+            scale = self._scales(xx)[choose(self._log_weights(xx, xy, yy, count))[..., 0]]
+        matrix = torch.stack([xx + scale, xy, yy + scale], -1)
+        return InverseWishart(count + self.df, matrix, validate_args=False).sample()
 
     def log_evidence(self, statistics: Tensor) -> Tensor:
-        prior = math.lgamma(self.df - 1) + math.log(4 * math.pi) - self.df * math.log(self.scale)
-        return self._conditional(statistics).log_normalizer - prior
+        *_, count = parts = _sound(statistics)
+        constant = math.lgamma(self.df - 1) + math.log(self.scales)
+        return self._log_weights(*parts).logsumexp(-1) + (count + (self.df - 1)).lgamma() - constant
+
+    def log_density(self, value: Tensor) -> Tensor:
+        """Of the prior, but for a constant."""
+        (xx, _, yy, size), scales = sigma_features(value).unbind(-1), self._scales(value)
+        return (self.df + 3) * size + (self.df * scales.log() + (xx + yy)[..., None] * scales).logsumexp(-1)
+
+    def _scales(self, like: Tensor) -> Tensor:
+        top = math.log10(self.scale)
+        return torch.logspace(top, top - self.scales + 1, self.scales, dtype=like.dtype, device=like.device)
+
+    def _log_weights(self, *statistics: Tensor) -> Tensor:
+        """[..., scale] the part of each one's evidence that differs."""
+        (xx, xy, yy, count), scales = (part[..., None] for part in statistics), self._scales(statistics[0])
+        sizes = (xx * yy - xy * xy).addcmul(xx + yy + scales, scales)
+        return (self.df * scales.log()).addcmul(count + self.df, sizes.log(), value=-0.5)
+
+
+def _sound(statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Rounding can leave the scatter of one step, or of steps on a line, short of positive.
+
+    That is far below the scatter itself, but not below a small scale of the prior.
+    """
+    xx, xy, yy, count = statistics.unbind(-1)
+    xx, yy = xx.clamp(min=0), yy.clamp(min=0)
+    limit = (xx * yy).sqrt() * (1 - 1e-12)
+    return xx, xy.clamp(-limit, limit), yy, count
 
 
 def sigma_features(sigma: Tensor) -> Tensor:

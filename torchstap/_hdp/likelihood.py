@@ -126,10 +126,14 @@ class Likelihood:
         return torch.nn.functional.pad(torch.cat([weight, weight * self.values[..., MU]], -1), (1, 2))
 
 
+def sigma_prior(priors: Priors) -> Covariance:
+    return Covariance(priors.sigma_df, priors.sigma_scale, priors.sigma_scales)
+
+
 def family(parameter: str, priors: Priors) -> Family:
     """The prior of a conjugate parameter."""
     if parameter == "sigma":
-        return Covariance(priors.sigma_df, priors.sigma_scale)
+        return sigma_prior(priors)
     if parameter == "tau":
         return UniformShare()
     return NormalVector(priors.mu_variance if parameter == "mu" else priors.eta_variance)

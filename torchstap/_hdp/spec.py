@@ -1,11 +1,12 @@
 """The numbers that settle the paper's model."""
 
+import math
 from dataclasses import dataclass
 
 from torchstap._base.errors import InputError
 from torchstap._hdp.parameters import PARAMETERS
 from torchstap._model.observations import Observations
-from torchstap._model.priors import Priors, mean_squared_step
+from torchstap._model.priors import MOST_SIGMA_SCALES, Priors, mean_squared_step, short_squared_step
 
 
 @dataclass(frozen=True)
@@ -51,5 +52,7 @@ def resolve_priors(choice: "str | Priors", observations: Observations) -> Priors
         return Priors(20, 20, 3, 1, (0.01, 0.01), (0.01, 0.01))
     if choice == "auto":
         square = mean_squared_step(observations)
-        return Priors(20, 4 * square, 3, square, (1, 0.1), (1, 1))
+        decades = math.log10(square / (short_squared_step(observations) or square))
+        scales = min(1 + max(math.ceil(decades), 0), MOST_SIGMA_SCALES)
+        return Priors(20, 4 * square, 3, square, (1, 0.1), (1, 1), scales)
     raise InputError(f'priors must be "auto", "paper" or a torchstap.Priors, not {choice!r}.')

@@ -164,12 +164,7 @@ def scatter_statistics(batch: Batch, state: State, sums: Tensor, steps: Tensor) 
     coefficients = _coefficients(state)
     outer = (coefficients[..., None] * coefficients[..., None, :]).flatten(-2)
     scatter = ((sums.mT @ outer).flatten(2) @ batch.table.T).unflatten(-1, (2, 3))
-    totals = batch.shards.total(torch.cat([scatter, steps[..., None, None].expand(-1, -1, 2, 1)], -1))
-    xx, xy, yy, count = totals.unbind(-1)
-    # Rounding can leave the scatter of steps that lie on a line, or are all the same, short of positive.
-    xx, yy = xx.clamp(min=0), yy.clamp(min=0)
-    limit = (xx * yy).sqrt() * (1 - 1e-12)
-    return torch.stack([xx, xy.clamp(-limit, limit), yy, count], -1)
+    return batch.shards.total(torch.cat([scatter, steps[..., None, None].expand(-1, -1, 2, 1)], -1))
 
 
 def resample_scatter(batch: Batch, state: State, statistics: Tensor) -> State:

@@ -14,7 +14,7 @@ from torchstap._gibbs.conjugates import sigma_features
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.concentrations import atom_draws, atom_prior
 from torchstap._hdp.jumps.idle_slots import FACTORS
-from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.likelihood import Likelihood, sigma_prior
 from torchstap._hdp.parameters import SIGMA, with_parameter
 from torchstap._hdp.state import State
 
@@ -31,11 +31,11 @@ def reshape_sigmas(
     label, priors = state.labels[..., batch.factor("sigma")], batch.model.priors
     added = (turned.gram[..., 0, 0] - likelihood.gram[..., 0, 0]) * walks[..., None]
     added, scatter = batch.sum_by_atom(torch.cat([added, likelihood.scatter], -1), label).split([3, 4], -1)
-    scatter[..., :3:2].add_(priors.sigma_scale)
-    count = scatter[..., 3:].add_(priors.sigma_df + 3)
     old = state.atoms[..., SIGMA]
-    new = old.addcdiv(added, count)
-    gain = (sigma_features(torch.stack([old, new])).diff(dim=0)[0] * scatter).sum((2, 3))[..., None]
+    new = old.addcdiv(added, scatter[..., 3:] + (priors.sigma_df + 3))
+    both = torch.stack([old, new])
+    heights = (sigma_features(both) * scatter).sum(-1) + sigma_prior(priors).log_density(both)
+    gain = heights.diff(dim=0)[0].sum(2, keepdim=True)
     state = replace(state, atoms=with_parameter(state.atoms, "sigma", new))
     return state, turned.having("sigma", batch.look_up(new, label)), gain
 

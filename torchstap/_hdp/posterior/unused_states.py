@@ -84,6 +84,7 @@ def _from_prior(priors: Priors, shape: tuple[int, ...], rng: np.random.Generator
     """[*shape, value]"""
     size = int(np.prod(shape))
     sigma = stats.invwishart.rvs(priors.sigma_df, priors.sigma_scale * np.eye(2), size, random_state=rng)
+    sigma /= 10.0 ** rng.integers(priors.sigma_scales, size=(size, 1, 1))
     # With few degrees of freedom a draw can be singular to rounding.
     xx, xy, yy = sigma[:, 0, 0], sigma[:, 0, 1] * (1 - 1e-9), sigma[:, 1, 1]
     normal = rng.normal(0, np.sqrt([priors.mu_variance] * 2 + [priors.eta_variance] * 2), (size, 4))

@@ -117,10 +117,14 @@ def atom_shortage(model: Spec, traces: Mapping[str, np.ndarray]) -> str:
 
 
 def prior_advice(model: Spec, draws: HdpDraws) -> str:
-    """The prior adds sigma_scale / n to a variance that n steps share, which a very quiet state feels."""
+    """The prior adds its least scale over n to a variance that n steps share, which a quiet state feels."""
     priors, used = model.priors, SlotIndex(0, -1, *np.nonzero(draws.counts[0, -1]))
     steps, atom = draws.counts[used], draws.atom_numbers(used)[:, PARAMETERS.index("sigma")]
-    added = priors.sigma_scale / (np.bincount(atom, steps)[atom] + priors.sigma_df)
+    added = (
+        priors.sigma_scale
+        / 10 ** (priors.sigma_scales - 1)
+        / (np.bincount(atom, steps)[atom] + priors.sigma_df)
+    )
     share = steps[added > _FELT * law_of(draws.values(used)).trace / 2].sum() / steps.sum()
     if share < _FELT:
         return ""
