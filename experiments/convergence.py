@@ -1,6 +1,6 @@
-"""Do default fits of simulated tracks reach an R-hat of 1.05 and 200 effective draws, on every quantity?
+"""Do default fits of simulated tracks converge, at what length, and do their labels' probabilities hold?
 
-    python experiments/convergence.py [--worlds distinct pack] [--seeds 0 1 2] [--resume]
+    python experiments/convergence.py [--worlds distinct pack] [--seeds 0 1 2]
     python experiments/convergence.py --without - birth_death label_swap,griddy_rho [--seconds 30]
 
 A seed sets both the data and the fit. The data sets are described in worlds.py.
@@ -13,13 +13,11 @@ over the data sets, with standard errors in logs.
 
 import argparse
 import logging
-import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import count, product
 from multiprocessing import get_context
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -29,20 +27,38 @@ from worlds import WORLDS
 
 import torchstap as ts
 from torchstap._hdp.warmup.search import SEARCH_UNTIL
-from torchstap._model.settings import SHARING, Settings
+from torchstap._model.settings import SHARING
 from torchstap._posterior.diagnostics.convergence import diagnose
 from torchstap._runs.machine.devices import held_settings
 
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 200
 
 
-def report(name, seed, draws, run):
-    found = run.diagnostics()
-    r_hat, ess = found.table["r_hat"].max(), found.table["ess_bulk"]
-    met = "yes" if r_hat <= LARGEST_R_HAT and ess.min() >= SMALLEST_ESS else "no"
-    figures = f"{draws:7}{r_hat:7.3f}{ess.min():11.0f}{ess.median():12.0f}"
-    print(f"{name:10}{seed:4}{figures}  {met:5}{found.status:11}{' '.join(ess.idxmin())}", flush=True)
-    return found.verdict
+def report(name, seed, run):
+    found, draws = run.diagnostics(), run.to_arviz().posterior.sizes["draw"]
+    ess, behaviors = found.table["ess_bulk"], len(run.behaviors().summary)
+    figures = f"{draws:7}{found.table['r_hat'].max():7.3f}{ess.min():11.0f}{behaviors:11}"
+    figures += f"{(~found.findings['settled']).sum():11}"
+    print(f"{name:10}{seed:4}{figures}  {found.status:11}{' '.join(ess.idxmin())}", flush=True)
+
+
+def labels_of(run):
+    """Each step's probability, and whether its behavior stands for its true state.
+
+    A behavior stands for the state that is commonest in it, within each animal.
+    """
+    steps = run.behaviors().steps
+    steps["truth"] = steps["truth" if "truth" in steps else "source_behavior"]
+    steps = steps.dropna(subset="truth")
+    meant = steps.groupby(["animal", "behavior"])["truth"].transform(lambda truth: truth.mode()[0])
+    return steps[["probability"]].assign(right=meant == steps["truth"])
+
+
+def calibration(labels):
+    classes = pd.cut(labels["probability"], [0, 0.55, 0.65, 0.75, 0.85, 0.95, 1])
+    return labels.groupby(classes).agg(
+        steps=("right", "size"), stated=("probability", "mean"), right=("right", "mean")
+    )
 
 
 def at_equal_time(arguments, seed, name):
@@ -94,7 +110,6 @@ def main():
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=list(WORLDS))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--sharing", choices=SHARING, default="parameters")
-    parser.add_argument("--resume", action="store_true", help="follow a `short` verdict's advice, once")
     parser.add_argument("--without", nargs="+", metavar="MOVES", help="variants to compare at equal time")
     parser.add_argument("--seconds", type=float, default=30, help="that each variant runs for")
     parser.add_argument("--workers", type=int, default=1, help="how many data sets to compare on at once")
@@ -103,14 +118,13 @@ def main():
         compare(arguments)
         return
     logging.getLogger("torchstap").setLevel(logging.ERROR)  # the verdicts are in the table
-    print(f"{'world':10}seed  draws  R-hat  least ESS  median ESS  met  verdict    slowest")
+    print(f"{'world':10}seed  draws  R-hat  least ESS  behaviors  unsettled  verdict    slowest")
+    labels = []
     for seed, name in product(arguments.seeds, arguments.worlds):
-        with TemporaryDirectory() as out:
-            run = ts.fit(WORLDS[name](seed), sharing=arguments.sharing, seed=seed, out=out, progress=False)
-            advice = re.search(r"--draws (\d+)", report(name, seed, Settings.draws, run))
-            if arguments.resume and advice:
-                draws = int(advice[1])
-                report(name, seed, draws, ts.resume(out, draws=draws, progress=False))
+        run = ts.fit(WORLDS[name](seed), sharing=arguments.sharing, seed=seed, progress=False)
+        report(name, seed, run)
+        labels.append(labels_of(run))
+    print(calibration(pd.concat(labels)).round(3))
 
 
 if __name__ == "__main__":

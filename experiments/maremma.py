@@ -1,6 +1,7 @@
 """The paper's study of six Maremma sheepdogs under M1, M2 and M3, beside the published numbers.
 
     python experiments/maremma.py FILE [--out runs/maremma] [--paper-length] [--models M1 M2 M3] [--seed 0]
+        [--chains 4] [--max-states 16]
 
 FILE has the columns animal, timestamp, longitude, latitude; docs/replication.md says where to get it. As in
 the paper, degrees are fitted as if they were planar, and results are in its standardised units. The runs,
@@ -169,8 +170,10 @@ def first_figure() -> Figure:
 
 def fitted(tracks: ts.Tracks, model: str, options: argparse.Namespace) -> ts.Run:
     out = options.out / f"{model}-seed-{options.seed}{'-paper-length' * options.paper_length}"
+    out = out.with_name(f"{out.name}-{options.chains}-chains-{options.max_states}-states")
     length = PAPER_LENGTH if options.paper_length else {"warmup": options.warmup, "draws": options.draws}
     settings = {"sharing": MODELS[model], "priors": "paper", **length}
+    settings |= {"chains": options.chains, "max_states": options.max_states}
     run = ts.resume(out) if out.exists() else ts.fit(tracks, seed=options.seed, out=out, **settings)
     if not run.finished:
         raise SystemExit("Stopped. The same command goes on from here.")
@@ -186,6 +189,8 @@ def main() -> None:
     parser.add_argument("--paper-length", action="store_true", help="15,000 sweeps, as in the paper")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--chains", type=int, default=4)
+    parser.add_argument("--max-states", type=int, default=16, help="the paper reports about 3")
     parser.add_argument("--warmup", type=int, default=1000)
     parser.add_argument("--draws", type=int, default=500)
     options = parser.parse_args()

@@ -15,7 +15,8 @@ from torchstap._base.console import console_log
 from torchstap._base.files import writing
 from torchstap._model.settings import About, FitOptions, Settings
 from torchstap._posterior.diagnostics.convergence import Diagnostics, draws_wanted, scalars_of
-from torchstap._run import Run
+from torchstap._posterior.grouping.grouper import Grouper
+from torchstap._run import Run, grouper_for
 from torchstap._runs.driver import begin, carry_on
 from torchstap._runs.machine.launch import Launch
 from torchstap._runs.plan import make_plan
@@ -122,11 +123,13 @@ def resume(
 class _Judge:
     """Says whether a run needs more draws. It keeps its last diagnostics, which the run can use."""
 
-    diagnostics: Diagnostics | None = None
+    judged: tuple[Grouper, Diagnostics] | None = None
 
     def __call__(self, record: RunRecord) -> tuple[float, str]:
         sweeps = record.sweeps - record.settings.warmup
-        wanted, reason, self.diagnostics = draws_wanted(record.fitted, sweeps, record.folder)
+        grouper = grouper_for(record)
+        wanted, reason, diagnostics = draws_wanted(grouper, sweeps, record.folder)
+        self.judged = None if diagnostics is None else (grouper, diagnostics)
         return wanted, reason
 
 
@@ -136,7 +139,7 @@ def _conclude(record: RunRecord, judge: _Judge) -> Run:
     if caution := record.caution:
         logger.warning("%s", caution)
     # The verdict says whether the results pool chains that disagree.
-    run = Run(record, warned=True, diagnostics=judge.diagnostics)
+    run = Run(record, warned=True, judged=judge.judged)
     diagnostics = run.diagnostics()
     logger.log(logging.INFO if diagnostics.converged else logging.WARNING, "%s", diagnostics.verdict)
     if record.folder is not None:

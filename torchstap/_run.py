@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from torchstap._posterior.diagnostics.convergence import Diagnostics, diagnose
 from torchstap._posterior.diagnostics.criteria import criteria
 from torchstap._posterior.diagnostics.monitored import inference_data
 from torchstap._posterior.diagnostics.verdict import chain_list
-from torchstap._posterior.grouping.grouper import Grouper
+from torchstap._posterior.grouping.grouper import Grouper, Number
 from torchstap._posterior.grouping.naming import Naming
 from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts
@@ -40,17 +40,17 @@ class Run:
     """
 
     def __init__(
-        self, record: RunRecord, warned: bool = False, diagnostics: Diagnostics | None = None
+        self, record: RunRecord, warned: bool = False, judged: tuple[Grouper, Diagnostics] | None = None
     ) -> None:
-        self._record = record
+        self._grouper = grouper_for(record) if judged is None else judged[0]
+        self._record = record = replace(record, fitted=self._grouper.fitted)
         self._fitted = record.fitted
-        self._grouper = Grouper(record.fitted)
-        self._found: dict[tuple[int | None, bool], Behaviors] = {}
+        self._found: dict[tuple[Number, bool], Behaviors] = {}
         self._chains = tuple(range(record.fitted.draws.chains))
         self._left_out: tuple[int, ...] = ()
         self._warned = warned
-        if diagnostics is not None:
-            self._diagnostics = diagnostics
+        if judged is not None:
+            self._diagnostics = judged[1]
 
     @property
     def tracks(self) -> Tracks:
@@ -82,13 +82,15 @@ class Run:
         """[chain, draw, grid point, 2] the tracks, with the missing fixes filled in."""
         return values.location_draws(self._fitted, draws)
 
-    def behaviors(self, n: int | None = None, *, per_animal: bool = False) -> Behaviors:
+    def behaviors(self, n: int | str | None = None, *, per_animal: bool = False) -> Behaviors:
         """Group the steps into behaviors. Those of a fit with ``states`` are its states.
 
         Args:
-            n: Exactly this many, divided by how the animals move; those for ``n + 1`` split one of them. By
-                default, the partition of least expected variation of information.
+            n: Exactly this many, divided by how the animals move; those for ``n + 1`` split one of them. Or
+                "all", the whole partition of least expected variation of information. By default, the finest
+                readable grouping that the chains reproduce: see `levels`.
             per_animal: Group each animal apart and number its behaviors by frequency, as the paper does.
+                The default is then the whole partition.
                 Otherwise a label means the same in all animals, and they go by mean step length.
         """
         n, per_animal = self._grouper.checked(n, per_animal), bool(per_animal)
@@ -102,7 +104,7 @@ class Run:
             self._found[n, per_animal] = found
         return self._found[n, per_animal]
 
-    def name_behaviors(self, names: Mapping[Any, str] | str | None, n: int | None = None) -> Behaviors:
+    def name_behaviors(self, names: Mapping[Any, str] | str | None, n: int | str | None = None) -> Behaviors:
         """Name the behaviors of ``behaviors(n)``. Those that get one name are merged.
 
         The names are kept with the run, and its files and `decode` use these behaviors from now on.
@@ -129,6 +131,18 @@ class Run:
         if self.folder is not None:
             self._choices.save(self.folder)
         return self.behaviors(n)
+
+    def levels(self) -> pd.DataFrame:
+        """How well each number of behaviors repeats, under the paper's model.
+
+        Returns:
+            A row per ``n`` of `behaviors`: the number of ``behaviors``, the ``smallest`` one's share, the
+            share of the labels that halves of the chains agree on (``repeats``), whether it is ``readable``,
+            and whether it is the ``default``.
+        """
+        if isinstance(self._fitted.posterior, CommonStates):
+            raise InputError("A fit with states has those behaviors alone. To choose a number, compare fits.")
+        return self._grouper.levels.table.copy()
 
     def states(self) -> pd.DataFrame:
         """The posterior of each animal's number of states: a row per animal, a column per number."""
@@ -180,7 +194,7 @@ class Run:
     def write_results(
         self,
         folder: str | os.PathLike[str] | None = None,
-        behaviors: int | Literal["auto"] | None = None,
+        behaviors: int | str | None = None,
         *,
         by: Iterable[str] = (),
         animals: Sequence[str] | None = None,
@@ -190,7 +204,7 @@ class Run:
 
         Args:
             folder: By default the run's own.
-            behaviors: How many, or "auto" for the default grouping. If None, as last written or named.
+            behaviors: How many, "all", or "auto" for the default grouping. If None, as last written or named.
             by: Further columns to give time budgets by, as in `Behaviors.time_budget`.
             animals: Those to draw, if not the longest tracks. Tables hold all animals either way.
             figures: "pdf", "svg" or "png", to save each figure in ``figures/`` as well.
@@ -210,7 +224,7 @@ class Run:
             self._choices.save(self.folder)
         return report
 
-    def _facts(self, n: int | None) -> Facts:
+    def _facts(self, n: Number) -> Facts:
         record = self._record
         cautions = [record.caution]
         if not record.finished:
@@ -224,11 +238,12 @@ class Run:
             diagnostics=self.diagnostics(),
             criteria=self.criteria(),
             cautions=tuple(filter(None, cautions)),
+            levels=None if self._grouper.states else self.levels(),
             n=n,
             held_out=record.held_out,
         )
 
-    def _naming(self, n: int | None) -> Naming:
+    def _naming(self, n: Number) -> Naming:
         """Names stay with their labels. Without names, other draws mean a new grouping."""
         choices, source = self._choices, f"{self._fitted.draws.length} draws of chains {self._chains}"
         if n not in choices.namings or (choices.sources[n] != source and not any(choices.namings[n].names)):
@@ -242,7 +257,7 @@ class Run:
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        found = diagnose(self._fitted, self._chains, self.folder)
+        found = diagnose(self._fitted, self._chains, self.folder, self._grouper)
         if not self._left_out:
             return found
         return replace(found, verdict=f"{found.verdict}\nLeft out, as asked: {chain_list(self._left_out)}.")
@@ -266,13 +281,18 @@ class Run:
 # What the rest of the package may ask of a run. As methods, these would be public.
 
 
+def grouper_for(record: RunRecord) -> Grouper:
+    """Runs of format 1 keep the default that they were read with."""
+    return Grouper(record.fitted, whole_by_default=record.format == 1)
+
+
 def record_of(run: Run) -> RunRecord:
     if not isinstance(run, Run):
         raise InputError(f"Expected a run, from torchstap.fit or torchstap.load, not a {type(run).__name__}.")
     return run._record
 
 
-def how_many(run: Run, asked: int | Literal["auto"] | None) -> int | None:
+def how_many(run: Run, asked: Number) -> Number:
     """The ``n`` of `Run.behaviors` for what `Run.write_results` is asked."""
     if asked is None:
         return run._choices.shown

@@ -23,6 +23,7 @@ __all__ = [
     "curve",
     "effects",
     "ethogram",
+    "levels",
     "movement",
     "sharing",
     "space_use",
@@ -87,10 +88,19 @@ def streams(behaviors: Behaviors) -> Figure:
 
 def traces(run: Run) -> Figure:
     """The chains' draws of the log-likelihood, and of the quantities on which they agree least."""
+    return charts.traces(_checked(run).diagnostics())
+
+
+def levels(run: Run) -> Figure:
+    """How well each number of behaviors repeats, as in `Run.levels`."""
+    return charts.levels(_checked(run).levels())
+
+
+def _checked(run: Run) -> Run:
     if not isinstance(run, Run):
         raise InputError(f"This figure is drawn from a run, not from {type(run).__name__}.")
     require_draws(record_of(run).fitted.draws)
-    return charts.traces(run.diagnostics())
+    return run
 
 
 def stap(states: Mapping[str, Mapping[str, Any]], unit: str = "units") -> Figure:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from torchstap._cli.flags import DEVICES, OtherBehaviors, RunFolder, flag
+from torchstap._cli.flags import DEVICES, OtherBehaviors, RunFolder, flag, number_typed
 from torchstap._cli.output import OverwriteFile, checked_output
 from torchstap._cli.reading import Files, with_reading_flags
 
@@ -34,7 +34,7 @@ def decode(
     run = _fitting.load(folder)
     tracks = read_like(run.tracks, files, **reading)
     typer.echo(tracks.account.text(animals=20) + "\n")
-    chosen = None if behaviors is None else run.behaviors(behaviors)
+    chosen = None if behaviors is None else run.behaviors(number_typed(behaviors))
     steps = predict.decode(run, tracks, behaviors=chosen, draws=draws, device=device)
     write_csv(in_input_coordinates(steps, tracks), out)
     typer.echo(f"Wrote {len(steps):,} steps to {out}. Mean probability: {steps.probability.mean():.2f}.")

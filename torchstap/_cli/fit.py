@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from torchstap._base.errors import InputError
-from torchstap._cli.flags import DEVICES, RunFolder, draws_typed, fit_flag, flag, with_settings_flags
+from torchstap._cli.flags import DEVICES, RunFolder, fit_flag, flag, number_typed, with_settings_flags
 from torchstap._cli.reading import with_reading_flags
 from torchstap._model.settings import FitOptions, Settings
 
@@ -105,7 +105,7 @@ def resume(
 
     _write_results(
         _fitting.resume(
-            folder, draws=draws_typed(draws), max_draws=max_draws, device=device, progress=progress
+            folder, draws=number_typed(draws), max_draws=max_draws, device=device, progress=progress
         )
     )
 
@@ -116,7 +116,7 @@ def demo(
     ] = None,
     overwrite: Overwrite = False,
     warmup: Annotated[int, flag("Sweeps before the first that is kept.", "N", panel="Sampling")] = 1000,
-    draws: Annotated[int, flag("Draws kept from each chain.", "N", panel="Sampling")] = 400,
+    draws: Annotated[str | None, fit_flag("draws")] = None,
     seed: Annotated[int, flag("Of both the simulation and the fit.", "N", panel="Sampling")] = 0,
     device: Annotated[str, fit_flag("device")] = "auto",
     progress: Progress = True,
@@ -125,7 +125,7 @@ def demo(
     from torchstap._model.pack import pack_of_dogs
     from torchstap._tracks import Options, read
 
-    settings = Settings(warmup=warmup, draws=draws, seed=seed, device=device, compile=False)
+    settings = Settings(warmup=warmup, draws=number_typed(draws), seed=seed, device=device, compile=False)
     if out is None:
         names = ("demo" if number == 1 else f"demo-{number}" for number in count(1))
         out = next(path for name in names if not (path := Path("runs", name)).exists() or overwrite)

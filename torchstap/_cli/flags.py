@@ -72,13 +72,13 @@ def _setting(name: str) -> tuple[Any, Any]:
 def _settings(given: dict[str, Any]) -> Settings:
     meanings: dict[_Answer, Any] = {_Answer.AUTO: "auto", _Answer.YES: True, _Answer.NO: False}
     answers = {name: meanings[value] for name, value in given.items() if isinstance(value, _Answer)}
-    options = given | answers | {"draws": draws_typed(given["draws"])}
+    options = given | answers | {name: number_typed(given[name]) for name in ("draws", "behaviors")}
     require_auto(options["draws"], options["max_draws"])
     return Settings(**options)
 
 
-def draws_typed(text: str | None) -> Any:
-    """The number after --draws, or any other text as it stands, to be judged with the other options."""
+def number_typed(text: str | None) -> Any:
+    """The number after a flag, or any other text as it stands, to be judged with the other options."""
     try:
         return text if text is None else int(text)
     except ValueError:
@@ -89,4 +89,6 @@ with_settings_flags = with_flags("settings", {f.name: _setting(f.name) for f in 
 
 DEVICES = _OPTIONS["device"].metadata[About].text
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.", show_default=False)]
-OtherBehaviors = Annotated[int | None, flag("Use exactly N behaviors, not those of the run's report.", "N")]
+OtherBehaviors = Annotated[
+    str | None, flag("Use exactly N behaviors, or all, and not those of the run's report.", "N")
+]

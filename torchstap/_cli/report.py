@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -15,7 +15,7 @@ def report(
     folder: RunFolder,
     behaviors: Annotated[
         str | None,
-        flag("Exactly N behaviors, or auto to let the fit choose. As last time if not given.", "N"),
+        flag("Exactly N behaviors, all, or auto to let the fit choose. As last time if not given.", "N"),
     ] = None,
     name: Annotated[
         list[str] | None, flag("Name a behavior. Repeat for more; equal names merge behaviors.", "1=resting")
@@ -90,13 +90,13 @@ def _refuse_to_replace(out: Path, run_folder: Path) -> None:
         raise InputError(f"{out / there[0]} exists. Choose another --out, or add --overwrite to replace it.")
 
 
-def _number_of_behaviors(text: str | None) -> int | Literal["auto"] | None:
-    if text is None or text == "auto":
-        return None if text is None else "auto"
+def _number_of_behaviors(text: str | None) -> int | str | None:
+    if text is None or text in ("auto", "all"):
+        return text
     try:
         return int(text)
     except ValueError:
-        raise InputError(f"--behaviors takes a whole number or auto, not {text!r}.") from None
+        raise InputError(f"--behaviors takes a whole number, all or auto, not {text!r}.") from None
 
 
 def _names(pairs: list[str]) -> dict[str, str]:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from torchstap._base.errors import InputError
-from torchstap._cli.flags import OtherBehaviors
+from torchstap._cli.flags import OtherBehaviors, number_typed
 from torchstap._cli.output import OverwriteFile, checked_output
 
 
@@ -60,7 +60,7 @@ def simulate(
         f"forecast-{forecast}.csv" if forecast else "simulated.csv"
     )
     out = checked_output(out or default, [source], overwrite)
-    chosen = None if run is None or behaviors is None else run.behaviors(behaviors)
+    chosen = None if run is None or behaviors is None else run.behaviors(number_typed(behaviors))
     if run is not None and forecast is not None:
         table = predict.forecast(run, forecast, behaviors=chosen, seed=seed, covariates=covariates)
     else:

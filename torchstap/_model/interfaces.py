@@ -1,5 +1,6 @@
 """All that the run loop, storage, summaries, prediction and the report know of a model."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -96,6 +97,9 @@ class Posterior(ABC):
     """
 
     places_filled: ClassVar[int]  # how many a summary may ask of `missing`, over all its picks
+    hopeless_r_hat: ClassVar[float] = (
+        math.inf
+    )  # after some hundreds of draws, beyond which more will not help
 
     # The states
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchstap._model.observations import Scaling
 
 LOG_TWO_PI = math.log(2 * math.pi)
+LEAST_PULL = 0.01  # for an attractor to have an effect; the paper draws one where rho < 0.9 and tau > 0.1
 _BEFORE_TAILS = 9  # of `Law.terms`
 
 Array = Any  # NumPy's or torch's, and the same throughout one law

@@ -26,11 +26,11 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "priors": "auto",
         "max_states": 16,
         "warmup": 1000,
-        "draws": 500,
+        "draws": "auto",
     },
     "fixed": {"tails": "student", "warmup": 300, "draws": "auto"},
 }
-AUTO_DRAWS = {"hdp": (500, 2000), "fixed": (250, 5000)}  # at the first verdict, and at most by default
+AUTO_DRAWS = {"hdp": (500, 3000), "fixed": (250, 5000)}  # at the first verdict, and at most by default
 _NOT_FOR = {
     "sharing": "every animal has all the states, and attractors and transitions of its own",
     "priors": "the priors are scaled to the steps",
@@ -77,9 +77,9 @@ def _priors(name: str, value: object) -> str | Priors:
     return one_of(name, value, ("auto", "paper"), " or a torchstap.Priors")
 
 
-def _draws(name: str, value: object) -> int | str:
+def _number_or(word: str, name: str, value: object) -> int | str:
     if isinstance(value, str):
-        return one_of(name, value, ("auto",), " or a whole number")
+        return one_of(name, value, (word,), " or a whole number")
     return whole_number(name, value)
 
 
@@ -171,11 +171,11 @@ class _Options:
     )
     draws: int | Literal["auto"] | None = _option(
         None,
-        'Draws kept from each chain (500), or "auto" to go on until they converge (the default with states).',
-        _draws, "Sampling", "N", str,
+        'Draws kept from each chain, or "auto" (the default) to go on until they converge.',
+        partial(_number_or, "auto"), "Sampling", "N", str,
     )  # fmt: skip
     max_draws: int | None = _count(
-        None, 'The most that "auto" may draw (2,000, or 5,000 with states).', "Sampling"
+        None, 'The most that "auto" may draw (3,000, or 5,000 with states).', "Sampling"
     )
     thin: int = _count(2, "Sweeps from one kept draw to the next.", "Sampling")
     slices: bool = _switch(False, "Update paths by the beam step, which is as exact but slower.", "Sampling")
@@ -237,7 +237,9 @@ class Settings(_Options):
     a run's record, ``seed`` and ``atoms`` are the ones used.
     """
 
-    behaviors: int | None = _count(None, "Report exactly N behaviors.", None)  # only the commands do
+    behaviors: int | str | None = _option(  # only the commands do
+        None, 'Report exactly N behaviors, or "all".', partial(_number_or, "all"), None, "N", str
+    )
 
     if TYPE_CHECKING:
         warmup: int = 0

@@ -28,6 +28,7 @@ class Words:
     shares: bool  # whether they can
     about_sharing: str  # how to read the probabilities of that, or why there are none
     on_equal_modes: str  # what to do when chains that fit equally well disagree
+    on_poor_chains: str  # how the advice begins that ends in "only what fits best"
     instead: Mapping[str, str] = field(default_factory=dict)  # what to use for a parameter that it lacks
 
     def refusal(self, name: object, offered: Iterable[str]) -> InputError:

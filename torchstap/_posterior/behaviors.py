@@ -12,7 +12,7 @@ from torchstap._base.wording import count, listing, percent, printable
 from torchstap._posterior import rand
 from torchstap._posterior.grouping.agreement import Agreement, agreement
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._posterior.tables import budgets, effects, frames, parameters
+from torchstap._posterior.tables import budgets, effects, frames, parameters, sharing
 from torchstap._posterior.tables.columns import step_classes
 from torchstap._posterior.tables.transitions import transition_table
 from torchstap._tracks import Tracks
@@ -82,8 +82,8 @@ class Behaviors:
         """The probability that two (animal, behavior) pairs have one value of a parameter.
 
         Args:
-            name: "mu", "eta", "sigma", "tau" or "rho". Where rho is 1, mu is shared with nothing, and so
-                is eta where rho is 0. A fit with ``states`` has only "mu".
+            name: "mu", "eta", "sigma", "tau" or "rho". One that has no effect is shared with nothing: mu and
+                tau without a pull, eta without a drift, and rho without either. ``states`` has only "mu".
             animals: Only these animals; the table grows with the square of their number.
         """
         grouping = self._grouping
@@ -91,9 +91,12 @@ class Behaviors:
             np.isin(grouping.entry_animal, animal_numbers(grouping.fitted.tracks, animals))
         )
         index = grouping.index[entries]
-        return pd.DataFrame(
-            parameters.sharing(grouping, self._draws, name, entries), index=index, columns=index
-        )
+        return pd.DataFrame(sharing.sharing(grouping, name, entries), index=index, columns=index)
+
+    @property
+    def shared(self) -> pd.DataFrame:
+        """A row per ``parameter`` and set of animals' behaviors, ``who``, that probably share it."""
+        return sharing.statements(self._grouping)
 
     def synchrony(self, animals: Sequence[str] | None = None) -> pd.DataFrame:
         """The adjusted Rand index of each pair of animals, over the times that they have in common.
@@ -117,7 +120,7 @@ class Behaviors:
         classes = {name: step_classes(self._grouping.fitted, name) for name in names}
         return budgets.time_budget(self._grouping, classes)
 
-    @cached_property
+    @property
     def _draws(self) -> parameters.EntryDraws:
         return parameters.entry_draws(self._grouping)
 

@@ -6,6 +6,7 @@ import pandas as pd
 
 from torchstap._model.settings import Settings
 from torchstap._posterior.diagnostics.convergence import Diagnostics
+from torchstap._posterior.grouping.grouper import Number
 from torchstap._tracks import Tracks
 
 
@@ -17,5 +18,6 @@ class Facts:
     diagnostics: Diagnostics
     criteria: pd.Series
     cautions: tuple[str, ...]
-    n: int | None  # the number of behaviors that was asked for
+    levels: pd.DataFrame | None  # `Run.levels`, under the paper's model
+    n: Number  # the number of behaviors that was asked for
     held_out: Tracks | None = None

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchstap._base.errors import RunFolderError
 from torchstap._base.files import replacing, writing
+from torchstap._posterior.grouping.grouper import Number
 from torchstap._posterior.grouping.naming import Naming
 
 FILE = "names.npz"
@@ -23,9 +24,9 @@ class Choices:
     behaviors that the user saw.
     """
 
-    shown: int | None = None
-    namings: dict[int | None, Naming] = field(default_factory=dict)
-    sources: dict[int | None, str] = field(default_factory=dict)  # which draws each was grouped from
+    shown: Number = None
+    namings: dict[Number, Naming] = field(default_factory=dict)
+    sources: dict[Number, str] = field(default_factory=dict)  # which draws each was grouped from
 
     def save(self, folder: Path) -> None:
         entries = [

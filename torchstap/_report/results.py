@@ -94,7 +94,7 @@ def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, 
     findings = Findings(behaviors, request.animals)
     sections = [
         about.reading(tracks),
-        findings.overview(facts.n, facts.held_out),
+        findings.overview(facts),
         findings.movement(),
         findings.time(by),
     ]

@@ -18,6 +18,7 @@ from torchstap._model.interfaces import Model
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.settings import Settings
 from torchstap._models import MODELS
+from torchstap._runs.storage.formats import FORMAT
 from torchstap._tracks import Tracks, split_tracks
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.record import with_remarks
@@ -41,6 +42,7 @@ class Plan:
     version: str = __version__
     provisional: bool = False  # the verdict is still to say whether `Settings.draws` are enough
     inputs: Inputs = field(default_factory=Inputs)
+    format: int = FORMAT  # of its folder
 
     @cached_property
     def observations(self) -> Observations:

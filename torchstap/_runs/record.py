@@ -10,6 +10,7 @@ from torchstap._base.version import __version__
 from torchstap._base.wording import count
 from torchstap._model.fitted import Fitted
 from torchstap._model.settings import Settings
+from torchstap._runs.storage.formats import FORMAT
 from torchstap._tracks import Tracks
 
 
@@ -24,6 +25,7 @@ class RunRecord:
     traces: Mapping[str, np.ndarray] = field(default_factory=dict)  # [chain, sweep], warm-up included
     held_out: Tracks | None = None  # the ends of the tracks that `holdout` kept out of the fit
     version: str = __version__  # of the package that began the run
+    format: int = FORMAT  # of its folder
 
     @property
     def sweeps(self) -> int:

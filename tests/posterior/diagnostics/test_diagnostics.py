@@ -138,7 +138,9 @@ def test_the_bulk_and_the_tails_have_their_own_limits(bulk, tail, words):
     table = pd.DataFrame({"r_hat": 1.01, "ess_bulk": [900, bulk], "ess_tail": [110, tail]}, index)
     chains = pd.DataFrame({"apart": False, "agreement_between": 0.9, "agreement_within": 0.9}, range(4))
     status, text = judge(
-        Evidence(table, chains, {}, True, 1.0, 500, {name: name for name, _ in index}, "", "", None)
+        Evidence(
+            table, chains, {}, True, 1.0, 500, {name: name for name, _ in index}, None, False, 0, "", None
+        )
     )
     assert words in text and status == ("converged" if words == "chains agree" else "short")
 

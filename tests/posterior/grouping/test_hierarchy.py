@@ -45,11 +45,28 @@ def test_two_behaviors_part_winding_from_straight_and_leave_outliers_in():
         frame.loc[[row - 1, row], "truth"] = 4
     tracks = planar(frame)
     run = run_of(fitted_by_hand(tracks, blurred(truth_of(tracks)), states))
-    assert len(run.behaviors().summary) == 5
+    assert len(run.behaviors("all").summary) == 5
     table = pd.crosstab(truth_of(tracks), run.behaviors(2).steps["behavior"]).iloc[:4]
     assert ((table > 0).sum(axis=1) == 1).all()
     assert table.idxmax(axis=1).tolist() == [1, 1, 2, 2]
     assert run.behaviors(4).summary["steps"].min() > 100
+
+
+def test_long_steps_are_divided_before_as_many_short_ones():
+    states = np.array(
+        [state_values(eta=(speed, 0), spread=(speed / 5,) * 2) for speed in (50, 150, 800, 2000)]
+    )
+    tracks = planar(simulated({"bird": (0, 1, 2, 3)}, states, steps=1500))
+    run = run_of(fitted_by_hand(tracks, blurred(truth_of(tracks)), states))
+    assert run.behaviors(3).steps.groupby(truth_of(tracks))["behavior"].max().tolist() == [1, 1, 2, 3]
+
+
+def test_a_step_in_doubt_between_two_behaviors_is_not_given_one_between_them():
+    tracks = planar(simulated({"a": (0, 1, 3)}))
+    truth = truth_of(tracks)
+    paths, doubted = blurred(truth, draws=10), np.flatnonzero(truth == 3)[::10]
+    paths[:, :4, doubted] = 0
+    assert set(run_of(fitted_by_hand(tracks, paths)).behaviors(3).steps["behavior"][doubted]) == {3}
 
 
 def test_more_behaviors_than_the_fit_tells_apart_come_with_a_warning(caplog):

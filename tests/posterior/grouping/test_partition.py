@@ -11,10 +11,10 @@ from tests.posterior.handmade import STATES, blurred, fitted_by_hand, planar, ru
 from torchstap._hdp.parameters import law_of
 from torchstap._model.law import log_density
 from torchstap._posterior.grouping.alike import divergence, step_moments
-from torchstap._posterior.grouping.grouper import without_fences
+from torchstap._posterior.grouping.dissolving import without_fences
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.grouping.partition import least_variation
-from torchstap._posterior.grouping.sample import StateSample
+from torchstap._posterior.grouping.sample import StateSample, sample_states
 
 
 def sample_of(states):
@@ -22,7 +22,7 @@ def sample_of(states):
     keys = states + (states.max() + 1) * np.arange(len(states))[:, None]
     cells = np.unique(keys, return_inverse=True)[1].reshape(states.shape).T.astype(np.int32, order="C")
     size = cells.max() + 1
-    return StateSample(cells, np.arange(size), np.zeros(size, int), np.zeros(len(cells), int))
+    return StateSample(cells, np.arange(size), np.zeros(size, int), np.zeros(len(cells), int), None, None)
 
 
 def expected_variation(labels, states):
@@ -68,7 +68,10 @@ def test_steps_on_the_fence_are_no_behavior_but_a_rare_state_is():
     paths = blurred(labels, draws=10)
     paths[..., 80:86] = np.array([0, 1, 1] * 3 + [1])[:, None]
     fitted = fitted_by_hand(planar(simulated({"a": (0, 3)}, steps=88)), paths)
-    assert without_fences(fitted, labels).tolist() == [0] * 40 + [1] * 46 + [2] * 2
+    assert (
+        without_fences(fitted, sample_states(fitted, per_animal=False), labels).tolist()
+        == [0] * 40 + [1] * 46 + [2] * 2
+    )
 
 
 def test_a_small_behavior_keeps_its_state_though_doubtful_steps_outnumber_it_there():

@@ -116,7 +116,7 @@ def test_a_behavior_without_a_state_of_its_own_still_has_transitions():
     np.testing.assert_allclose(moves.groupby(["animal", "from"])["probability"].sum(), 1)
 
 
-def test_sharing_follows_the_papers_rule_for_rho():
+def test_sharing_goes_by_atoms_that_have_an_effect():
     # Resting and travelling have rho = 1 in different atoms, and the east den's mu; the dens have one eta.
     atoms = [[1, 0, 0, 0, 0], [1, 1, 1, 1, 1], [2, 1, 1, 1, 1], [1, 3, 3, 1, 3]]
     found = known_run(atoms=atoms, error=0).behaviors()
@@ -124,10 +124,16 @@ def test_sharing_follows_the_papers_rule_for_rho():
     east_too, west = row_of(found, "b", 1).name, row_of(found, "c", 2).name
     expected = {
         "mu": {(east, east_too): 1, (east, west): 0, (east, rest): 0, (rest, ("b", 1)): 0, (rest, rest): 1},
-        "eta": {(east, west): 0, (rest, ("b", 1)): 1, (rest, travel): 0, (east, east): 1},
+        "eta": {
+            (east, west): 0,
+            (rest, ("b", 1)): 0,
+            (travel, ("b", travel[1])): 1,
+            (rest, travel): 0,
+            (east, east): 1,
+        },
         "sigma": {(east, west): 1, (east, rest): 0},
-        "tau": {(east, travel): 1, (east, rest): 0},
-        "rho": {(rest, travel): 1, (east, west): 1, (east, rest): 0},
+        "tau": {(east, travel): 0, (east, east_too): 1, (east, rest): 0},
+        "rho": {(rest, travel): 0, (east, west): 1, (east, rest): 0},
     }
     for name, pairs in expected.items():
         shared = found.sharing(name)

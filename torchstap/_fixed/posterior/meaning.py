@@ -25,7 +25,7 @@ from torchstap._model.draws import Picks, SlotIndex, transition_counts
 from torchstap._model.hmm import NEW, Hmm
 from torchstap._model.inputs.streams import MOMENTS
 from torchstap._model.interfaces import CommonStates, Decoder
-from torchstap._model.law import Law
+from torchstap._model.law import LEAST_PULL, Law
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.odds import Odds
 from torchstap._model.settings import Settings
@@ -33,7 +33,6 @@ from torchstap._model.steps import Steps
 from torchstap._model.words import Words
 
 _DECODING_ROUNDS = 24  # of fitting a new animal
-_LEAST_PULL = 0.01  # at which an attractor counts as a parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +195,7 @@ class FixedPosterior(CommonStates):
         return total, total, total
 
     def free_parameters(self, chain: int, draw: int) -> int:
-        states, pulling = self.model.states, int((self.draws.pull[chain, draw] > _LEAST_PULL).sum())
+        states, pulling = self.model.states, int((self.draws.pull[chain, draw] > LEAST_PULL).sum())
         inputs, switches = self.observations.inputs, states * (states - 1)
         law = 6 + self.model.student + sum(1 + one.continuous + one.zeros for one in inputs.streams)
         own = 2 * pulling + switches * (1 + inputs.design.varying)

@@ -92,6 +92,7 @@ def words_for(model: Spec, inputs: Inputs) -> Words:
         shares=True,
         about_sharing=_ABOUT_SHARING,
         on_equal_modes=_ON_EQUAL_MODES,
+        on_poor_chains="Fit again with a longer warm-up (`--warmup`), or use",
         instead=_INSTEAD,
     )
 

@@ -21,11 +21,13 @@ from torchstap._hmm.chains import Layout
 from torchstap._model.draws import Picks, SlotIndex, distinct_picks
 from torchstap._model.hmm import Hmm
 from torchstap._model.interfaces import Decoder, Posterior
-from torchstap._model.law import Law
+from torchstap._model.law import LEAST_PULL, Law
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.settings import Settings
 from torchstap._model.steps import Steps
 from torchstap._model.words import Words
+
+_LEAST_DRIFT = 0.2  # of the scatter, for eta to have an effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class HdpPosterior(Posterior):
     draws: HdpDraws
 
     places_filled = 4_000_000
+    hopeless_r_hat = 1.5  # real tracks reach 1.8 and more, at any length that was tried
 
     def law(self, slots: SlotIndex) -> Law:
         return law_of(self.draws.values(slots))
@@ -73,14 +76,17 @@ class HdpPosterior(Posterior):
         }
 
     def sharing(self, name: str, slots: SlotIndex) -> np.ndarray:
-        """As in the paper, mu does not count as shared where rho = 1, nor eta where rho = 0, since they have
-        no effect there. Two rhos at 0, or at 1, are the same value even if they are different atoms."""
-        atoms = self.draws.atom_numbers(slots)[..., PARAMETERS.index(name)]
-        rho, rows = self.draws.values(slots)[..., RHO], atoms.shape[1]
+        """A parameter is shared only where it has an effect. Two rhos at 0, or at 1, are the same value even
+        if they are different atoms."""
+        atoms, law = self.draws.atom_numbers(slots)[..., PARAMETERS.index(name)], self.law(slots)
+        pulls, drifts = law.pull > LEAST_PULL, np.square(law.drift).sum(-1) > _LEAST_DRIFT**2 * law.trace / 2
+        acts, rows = (
+            {"mu": pulls, "tau": pulls, "eta": drifts, "rho": pulls | drifts}.get(name, True),
+            atoms.shape[1],
+        )
         if name == "rho":
-            atoms = np.select([rho == 0, rho == 1], [-1, -2], atoms)
-        elif name in ("mu", "eta"):
-            atoms = np.where(rho == (name == "mu"), -1 - np.arange(rows), atoms)
+            atoms = np.select([law.frame == 0, law.frame == 1], [-1, -2], atoms)
+        atoms = np.where(acts, atoms, -3 - np.arange(rows))
         same = np.zeros((rows, rows), dtype=np.int32)
         for numbers in atoms:
             same += numbers[:, None] == numbers

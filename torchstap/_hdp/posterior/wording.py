@@ -32,6 +32,7 @@ _COLUMNS = (
     Column("p_correlated", "Pure correlated", share=True, probability=True),
     Column("pull", "Pull", share=True),
     Column("drift", "Drift ({unit})"),
+    Column("scatter", "Scatter ({unit})"),
     Column("rho", "rho", share=True),
     Column("tau", "tau", share=True, idle="p_correlated"),
     Column("eta_x", "eta ahead ({unit})", idle="p_biased"),
@@ -40,18 +41,17 @@ _COLUMNS = (
 )
 _ABOUT_COLUMNS = (
     "Pull is the share of the way to the attractor that a step covers, (1 - rho) tau. Drift is the expected "
-    "step along the last heading, rho eta. The first two columns are the probabilities that rho is 0 and "
-    "that it is 1. With neither pull nor drift a behavior is a plain random walk, whatever rho is. A dash "
-    "marks a parameter that has no effect."
+    "step along the last heading, rho eta. Scatter is the spread about that, det(Sigma)^(1/4). The first "
+    "two columns are the probabilities that rho is 0 and that it is 1. With neither pull nor drift a "
+    "behavior is a plain random walk, whatever rho is. A dash marks a parameter that has no effect."
 )
 _ABOUT_SHARING = (
-    "mu counts as shared only where it has an effect (rho below 1), and so does eta (rho above 0). For a "
-    "behavior with next to no pull, sharing mu or tau says little."
+    "A parameter counts as shared only where it has an effect: mu and tau with a pull, eta with a drift, and "
+    "rho with either."
 )
 _ON_EQUAL_MODES = (
-    "The report says how far the chains agree on the behaviors, which are coarser than the states. Rely on "
-    "what they agree on, or fit again with a longer warm-up (`--warmup`). For parameters to publish, fix the "
-    "number of behaviors (`--states`)."
+    "On real tracks this is usual, since many sets of near-equal states fit about equally well, and neither "
+    "more draws nor a longer warm-up mends it."
 )
 _PRIORS = {"auto": "priors scaled to the steps", "paper": "the priors of that paper"}
 _SHARING = {
@@ -75,6 +75,7 @@ def words_for(model: Spec) -> Words:
         shared=PARAMETERS,
         shares=model.pooled,
         on_equal_modes=_ON_EQUAL_MODES,
+        on_poor_chains="Use",
         about_sharing=_ABOUT_SHARING if model.pooled else alone,
     )
 

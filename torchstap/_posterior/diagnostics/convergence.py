@@ -11,10 +11,13 @@ import pandas as pd
 
 from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
-from torchstap._posterior.diagnostics import verdict
+from torchstap._model.interfaces import CommonStates
+from torchstap._model.settings import AUTO_DRAWS
+from torchstap._posterior.diagnostics import findings, verdict
 from torchstap._posterior.diagnostics.likelihood import summed_log_likelihood
 from torchstap._posterior.diagnostics.monitored import Quantity, budget_quantities, monitored, quantities_of
 from torchstap._posterior.diagnostics.statistics import statistics
+from torchstap._posterior.grouping.grouper import Grouper
 from torchstap._posterior.rand import adjusted_rand
 
 _PAIRS = 12  # of draws, for each chain's agreement with itself and with the others
@@ -37,12 +40,15 @@ class Diagnostics:
         chains: A row per chain. ``log_likelihood`` has the states summed out. ``agreement_within`` and
             ``agreement_between`` are the adjusted Rand index of its states with its own earlier draws and
             with other chains'. ``apart`` says that it stays away from the other chains.
+        findings: Under the paper's model, a row for each thing that is said of the default behaviors: its
+            ``kind``, what it is ``about``, its ``r_hat`` if it has one, and whether it is ``settled``.
     """
 
     status: str
     verdict: str
     table: pd.DataFrame
     chains: pd.DataFrame
+    findings: pd.DataFrame
     _words: Mapping[str, str] = field(default_factory=dict)
     _worst: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
 
@@ -76,11 +82,15 @@ def scalars_of(diagnostics: Diagnostics) -> dict[str, float]:
 
 
 def diagnose(
-    fitted: Fitted, numbers: tuple[int, ...] | None = None, folder: Path | None = None
+    fitted: Fitted,
+    numbers: tuple[int, ...] | None = None,
+    folder: Path | None = None,
+    grouper: Grouper | None = None,
 ) -> Diagnostics:
     """``numbers`` are the chains' numbers in the run, if some have been left out."""
     draws, where = fitted.draws, None if folder is None else shlex.quote(str(folder))
     chains = pd.DataFrame(index=pd.Index(numbers or range(draws.chains), name="chain"))
+    said, remarks = pd.DataFrame(columns=findings.COLUMNS), []
     if draws.length < verdict.FEWEST_DRAWS:
         index = pd.MultiIndex.from_arrays([[], []], names=["quantity", "animal"])
         table = pd.DataFrame(index=index, columns=["r_hat", "ess_bulk", "ess_tail"], dtype=float)
@@ -92,7 +102,7 @@ def diagnose(
             {("log_likelihood", ""): monitored(fitted)["log_likelihood"].to_numpy()} if draws.length else {}
         )
         return Diagnostics(
-            "unchecked", verdict.too_few_draws(draws.length, where), table, chains, words, shown
+            "unchecked", verdict.too_few_draws(draws.length, where), table, chains, said, words, shown
         )
 
     quantities = {one.name: one for one in (*quantities_of(fitted), *budget_quantities(fitted))}
@@ -109,6 +119,10 @@ def diagnose(
         agreement_between=between.mean(axis=1),
         apart=separated.any(axis=1) | unlike,
     )
+    if not isinstance(fitted.posterior, CommonStates):  # whose every estimate is in the table already
+        grouper = grouper or Grouper(fitted)
+        said = findings.findings(grouper)
+        remarks = [findings.in_words(said, grouper.levels.chosen, where)] * (draws.chains > 1)
     evidence = verdict.Evidence(
         table,
         chains,
@@ -120,8 +134,10 @@ def diagnose(
         noise,
         draws.length,
         words,
-        fitted.posterior.words.on_equal_modes,
-        fitted.posterior.remark(),
+        fitted.posterior.words,
+        _hopeless(fitted, table),
+        int((~said["settled"]).sum()),
+        "\n".join([*remarks, fitted.posterior.remark()]),
         where,
     )
     ranked = table.sort_values(["r_hat", "ess_bulk"], ascending=[False, True]).drop(
@@ -129,24 +145,37 @@ def diagnose(
     )
     keys = [("log_likelihood", ""), *ranked.groupby("quantity").head(2).index[:_SHOWN]]
     worst = {key: quantities[key[0]].of(key[1]).copy() for key in keys}
-    return Diagnostics(*verdict.judge(evidence), table, chains, words, worst)
+    return Diagnostics(*verdict.judge(evidence), table, chains, said, words, worst)
 
 
-def draws_wanted(fitted: Fitted, sweeps: int, folder: Path | None) -> tuple[float, str, Diagnostics | None]:
+def _hopeless(fitted: Fitted, table: pd.DataFrame) -> bool:
+    return (
+        fitted.draws.length >= AUTO_DRAWS[fitted.model.name][0]
+        and table["r_hat"].max() > fitted.posterior.hopeless_r_hat
+    )
+
+
+def draws_wanted(grouper: Grouper, sweeps: int, folder: Path | None) -> tuple[float, str, Diagnostics | None]:
     """How many times its draws a run seems to need after ``sweeps`` past warm-up, and why.
 
     It is 1 once the verdict is "converged", or where more plainly will not help. The diagnostics come too,
-    unless the quantities that all animals have in common were enough to tell.
+    unless a first look was enough to tell.
     """
+    fitted = grouper.fitted
     if fitted.draws.length < verdict.FEWEST_DRAWS:
         return 2, "There are too few draws to check.", None
-    table, separated = _tabulate([one for one in quantities_of(fitted) if one.animals == ("",)])
+    many = isinstance(fitted.posterior, CommonStates)  # quantities for each animal
+    table, separated = _tabulate([one for one in quantities_of(fitted) if one.animals == ("",) or not many])
+    if _hopeless(fitted, table):
+        return 1, "", None
     found, patient = None, sweeps < _PATIENCE
     if verdict.shortfall(table) <= 1 or (separated.any() and not patient):
-        found = diagnose(fitted, folder=folder)
+        found = diagnose(fitted, None, folder, grouper)
         table = found.table
         if found.status == "disagree":
             return 2 if patient else 1, "The chains do not overlap yet.", found
+        if found.status == "short" and verdict.shortfall(table) <= 1:
+            return 1.5, "Not all that is said of the behaviors is settled yet.", found
     r_hat = f"R-hat reaches {table['r_hat'].max():.2f}, with" if fitted.draws.chains > 1 else "There are"
     return verdict.shortfall(table), f"{r_hat} {table['ess_bulk'].min():,.0f} effective draws or more.", found
 

@@ -11,29 +11,32 @@ NAMES = ("r_hat", "ess_bulk", "ess_tail")
 _CELLS = 1_000_000  # numbers that are worked on at once
 
 
-def statistics(series: np.ndarray) -> dict[str, np.ndarray]:
+def statistics(series: np.ndarray, effective: bool = True) -> dict[str, np.ndarray]:
     """[series] each of `NAMES`, from [chain, draw, series]. They are NaN for a series that never varies."""
-    found = np.full((len(NAMES), series.shape[-1]), np.nan)
+    names = NAMES if effective else NAMES[:1]
+    found = np.full((len(names), series.shape[-1]), np.nan)
     varying = np.flatnonzero(np.ptp(series, axis=(0, 1)) > 0)
     size = max(1, _CELLS // series[..., 0].size)
     with np.errstate(all="ignore"):
         for first in range(0, len(varying), size):
             some = varying[first : first + size]
             found[:, some] = _of_some(
-                np.ascontiguousarray(np.moveaxis(series[..., some], -1, 0), dtype=float)
+                np.ascontiguousarray(np.moveaxis(series[..., some], -1, 0), dtype=float), effective
             )
-    return dict(zip(NAMES, found, strict=True))
+    return dict(zip(names, found, strict=True))
 
 
-def _of_some(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _of_some(values: np.ndarray, effective: bool) -> tuple[np.ndarray, ...]:
     """From [series, chain, draw]."""
     half = values.shape[2] // 2
     halves = np.concatenate([values[..., :half], values[..., -half:]], 1)
-    low, high = np.quantile(values, [0.05, 0.95], axis=(1, 2), keepdims=True)
     scores, folded = _normal_scores(halves), np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
-    r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(folded)))
+    r_hat = np.where(values.shape[1] > 1, np.fmax(_r_hat(scores), _r_hat(_normal_scores(folded))), np.nan)
+    if not effective:
+        return (r_hat,)
+    low, high = np.quantile(values, [0.05, 0.95], axis=(1, 2), keepdims=True)
     tails = np.minimum(_effective(halves <= low), _effective(halves <= high))
-    return np.where(values.shape[1] > 1, r_hat, np.nan), _effective(scores), tails
+    return r_hat, _effective(scores), tails
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:

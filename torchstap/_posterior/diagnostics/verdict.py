@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import count, quoted
+from torchstap._model.words import Words
 
 FEWEST_DRAWS = 8
 LARGEST_R_HAT = 1.05
@@ -30,8 +31,10 @@ class Evidence:
     noise: float  # the standard deviation of the log-likelihood within a chain
     draws: int  # in each chain
     words: Mapping[str, str]  # for each quantity
-    on_equal_modes: str  # as in Words
-    remark: str  # the model's own, or empty
+    advice: Words
+    hopeless: bool  # more draws will not help
+    unsettled: int  # of `Diagnostics.findings`
+    remark: str  # on those findings, and the model's own; or empty
     folder: str | None  # of the run, as a shell takes it
 
 
@@ -56,6 +59,13 @@ def judge(evidence: Evidence) -> tuple[str, str]:
         status, text = "disagree", f"{_disagreement(evidence)}\n{_remedy(evidence)}"
     elif failing.any():
         status, text = "short", _short(evidence, int(failing.sum()))
+    elif evidence.unsettled:
+        status = "short"
+        text = (
+            f"The chains overlap but are too short. They meet the limits, with an R-hat of at most "
+            f"{table['r_hat'].max():.2f}, on all {len(table):,} quantities that ignore the behaviors, but "
+            f"not yet on all that is said of those.\n{_more_draws(2 * evidence.draws, evidence.folder)}"
+        )
     else:
         status = "converged"
         text = (
@@ -82,12 +92,16 @@ def _short(evidence: Evidence, failing: int) -> str:
     sufficiency = _sufficiency(table)
     slowest, part = sufficiency.min(axis=1).idxmin(), sufficiency.min().idxmin()
     factor = max(2, math.ceil(2 / max(sufficiency[part].min(), 2 / _MOST_LONGER)))
+    more = _more_draws(factor * evidence.draws, evidence.folder)
+    state, advice = (
+        ("do not agree", evidence.advice.on_equal_modes) if evidence.hopeless else ("are too short", more)
+    )
     return (
-        f"The chains overlap but are too short. Each quantity checked should have {LIMITS}, and "
+        f"The chains overlap but {state}. Each quantity checked should have {LIMITS}, and "
         f"{failing:,} of the {len(table):,} fall{'s' * (failing == 1)} short. R-hat reaches "
         f"{table['r_hat'].max():.2f}, and the slowest quantity, {_named(evidence, slowest)}, has "
         f"{table[part].min():,.0f} effective draws in the {'bulk' if part == 'ess_bulk' else 'tails'}. "
-        f"{_likeness(evidence.chains)}\n{_more_draws(factor * evidence.draws, evidence.folder)}"
+        f"{_likeness(evidence.chains)}\n{advice}"
     )
 
 
@@ -115,7 +129,10 @@ def _disagreement(evidence: Evidence) -> str:
             f": they do not overlap on {len(evidence.separated):,} of the {len(table):,} quantities checked, "
             f"least of all on {_named(evidence, r_hats.idxmax())} (R-hat {r_hats.max():.2f}{each})"
         )
-    return f"{text}. {_likeness(chains)} The results pool all the chains, so the modes are mixed by chance."
+    return (
+        f"{text}. The worst R-hat is {table['r_hat'].max():.2f}. {_likeness(chains)} The results pool all "
+        "the chains, so the modes are mixed by chance."
+    )
 
 
 def _remedy(evidence: Evidence) -> str:
@@ -123,12 +140,13 @@ def _remedy(evidence: Evidence) -> str:
     behind = chains["log_likelihood"].max() - chains["log_likelihood"]
     poor = behind > _POOR_FIT * max(evidence.noise, 1)
     if not poor.any():
-        return f"Next: no chain fits clearly worse than another, so leave none out. {evidence.on_equal_modes}"
+        advice = evidence.advice.on_equal_modes
+        return f"Next: no chain fits clearly worse than another, so leave none out. {advice}"
     good = chains.index[~poor].tolist()
     command = f" or `torchstap report {evidence.folder} --chains {','.join(map(str, good))}`"
     return (
         f"Next: the fit is worse in {chain_list(chains.index[poor])}, by up to {behind.max():,.0f} in "
-        "log-likelihood. Fit again with a longer warm-up (`--warmup`), or use only what fits best: "
+        f"log-likelihood. {evidence.advice.on_poor_chains} only what fits best: "
         f"`run.select_chains({good})`{command if evidence.folder else ''}."
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 from torchstap._model.draws import SlotIndex
 from torchstap._model.fitted import Fitted
 from torchstap._model.law import Law
+from torchstap._model.steps import Steps
 
 # A state joins a larger one if that would cost it less log-likelihood than this. A tenth per step is
 # what steps 25% longer cost; the fixed part is about what nine free parameters gain by chance.
@@ -16,7 +17,7 @@ _LOSS_PER_STEP, _LOSS_BY_CHANCE = 0.1, 6.0
 _CONTEXTS = 12
 
 
-def join_alike(fitted: Fitted, chain: int, draw: int, cell: np.ndarray) -> np.ndarray:
+def join_alike(fitted: Fitted, chain: int, draw: int, cell: np.ndarray, filled: Steps) -> np.ndarray:
     """[occupied slot] numbers from 0, equal where the states move alike. ``cell`` is each step's slot."""
     occupied = SlotIndex(chain, draw, *np.nonzero(fitted.draws.counts[chain, draw]))
     _, first, state = np.unique(
@@ -28,7 +29,6 @@ def join_alike(fitted: Fitted, chain: int, draw: int, cell: np.ndarray) -> np.nd
     sizes = np.bincount(step_state)
     places = (sizes.cumsum() - sizes)[:, None] + (np.arange(_CONTEXTS) + 0.5) * sizes[:, None] / _CONTEXTS
     steps = np.argsort(step_state, kind="stable")[places.astype(int)]
-    filled = fitted.posterior.steps(chain, draw)
     leader = _leaders(law, sizes, filled.start[steps], filled.bearing[steps])
     return np.unique(leader, return_inverse=True)[1][state]
 

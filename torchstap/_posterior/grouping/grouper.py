@@ -1,7 +1,6 @@
 """The ways in which a fit's steps can be grouped."""
 
 import logging
-from collections.abc import Iterator
 from functools import cached_property
 from numbers import Integral
 
@@ -13,21 +12,26 @@ from torchstap._base.wording import count
 from torchstap._model.fitted import Fitted
 from torchstap._model.interfaces import CommonStates
 from torchstap._posterior.grouping.groups import Grouping, StateGrouping
-from torchstap._posterior.grouping.hierarchy import cell_movement, divide
+from torchstap._posterior.grouping.hierarchy import divide
+from torchstap._posterior.grouping.levels import WHOLE, Levels, compare_levels, whole_partition
 from torchstap._posterior.grouping.partition import least_variation
-from torchstap._posterior.grouping.sample import StateSample, sample_picks, sample_states
+from torchstap._posterior.grouping.sample import StateSample, sample_states
 
 logger = logging.getLogger(__name__)
 
-_LEAST_SUPPORT = 0.1  # the mean probability of a group's steps, below which it is no behavior
+Number = int | str | None  # of behaviors: so many, `WHOLE`, or the default
 
 
 class Grouper:
-    """Groups one fit's steps in any of the ways that can be asked for, and remembers the slow parts."""
+    """Groups one fit's steps in any of the ways that can be asked for, and remembers the slow parts.
 
-    def __init__(self, fitted: Fitted) -> None:
-        self.fitted = fitted
-        self._defaults: dict[bool, tuple[StateSample, np.ndarray]] = {}
+    With ``whole_by_default`` the default is the whole partition, whether or not that repeats.
+    """
+
+    def __init__(self, fitted: Fitted, whole_by_default: bool = False) -> None:
+        self.fitted, self.whole_by_default = fitted, whole_by_default
+        self._partitions: dict[bool, tuple[StateSample, np.ndarray]] = {}
+        self._groupings: list[Grouping] = []
 
     @cached_property
     def states(self) -> StateGrouping | None:
@@ -35,32 +39,52 @@ class Grouper:
         posterior = self.fitted.posterior
         return StateGrouping.of(self.fitted, posterior) if isinstance(posterior, CommonStates) else None
 
-    def group(self, n: int | None = None, *, per_animal: bool = False) -> Grouping:
-        """The partition of least expected variation of information, or ``n`` behaviors by movement."""
+    @cached_property
+    def levels(self) -> Levels:
+        sample, whole = self._partition(per_animal=False)
+        levels = compare_levels(self.fitted, sample, whole)
+        if self.whole_by_default:
+            return Levels(levels.table.assign(default=levels.table["n"] == WHOLE), whole)
+        return levels
+
+    def group(self, n: Number = None, *, per_animal: bool = False) -> Grouping:
+        """The default behaviors, the whole partition, or ``n`` behaviors by movement."""
         n = self.checked(n, per_animal)
         if self.states is not None:
             return self.states
-        step_animal = self.fitted.observations.step_animal
-        if per_animal not in self._defaults:
-            sample = sample_states(self.fitted, per_animal=per_animal)
-            groups = least_variation(sample, step_animal * per_animal)
-            self._defaults[per_animal] = sample, groups if per_animal else without_fences(self.fitted, groups)
-        sample, groups = self._defaults[per_animal]
-        if n is not None:
+        sample, groups = self._partition(per_animal)
+        if isinstance(n, int):
             groups = self._divide(sample, groups, n, per_animal)
-        labels = _by_frequency(groups, step_animal) if per_animal else by_length(groups, self.fitted)
-        return Grouping(self.fitted, labels, tuple(range(1, labels.max() + 2)), per_animal)
-
-    def _divide(self, sample: StateSample, default: np.ndarray, n: int, per_animal: bool) -> np.ndarray:
-        movement = cell_movement(self.fitted, sample)
         if per_animal:
-            defaults = np.split(default, self.fitted.observations.animal_steps.cumsum()[:-1])
-            parts = [
-                divide(sample.of_animal(animal), movement[sample.cell_animal == animal], own - own.min(), n)
-                for animal, own in enumerate(defaults)
-            ]
+            labels = _by_frequency(groups, sample.step_animal)
+            return Grouping(self.fitted, labels, tuple(range(1, labels.max() + 2)), per_animal)
+        return self.numbered(by_length(self.levels.default if n is None else groups, self.fitted))
+
+    def numbered(self, labels: np.ndarray) -> Grouping:
+        """One grouping serves equal labels, since it keeps what has been worked out for them."""
+        for grouping in self._groupings:
+            if np.array_equal(grouping.labels, labels):
+                return grouping
+        self._groupings.append(Grouping(self.fitted, labels, tuple(range(1, labels.max() + 2))))
+        return self._groupings[-1]
+
+    def _partition(self, per_animal: bool) -> tuple[StateSample, np.ndarray]:
+        if per_animal not in self._partitions:
+            sample = sample_states(self.fitted, per_animal=per_animal)
+            groups = (
+                least_variation(sample, sample.step_animal)
+                if per_animal
+                else whole_partition(self.fitted, sample)
+            )
+            self._partitions[per_animal] = sample, groups
+        return self._partitions[per_animal]
+
+    def _divide(self, sample: StateSample, whole: np.ndarray, n: int, per_animal: bool) -> np.ndarray:
+        if per_animal:
+            each = np.split(whole, self.fitted.observations.animal_steps.cumsum()[:-1])
+            parts = [divide(sample.of_animal(animal), own - own.min(), n) for animal, own in enumerate(each)]
         else:
-            parts = [divide(sample, movement, default, n)]
+            parts = [divide(sample, whole, n)]
         if (distinct := min(distinct for _, distinct in parts)) < n:
             logger.warning(
                 f"The fit tells only {distinct} of the {n} behaviors apart{' in some animals' * per_animal}. "
@@ -68,51 +92,28 @@ class Grouper:
             )
         return np.concatenate([labels + n * part for part, (labels, _) in enumerate(parts)])
 
-    def checked(self, n: object, per_animal: bool) -> int | None:
+    def checked(self, n: object, per_animal: bool) -> Number:
         """The number of behaviors, if it can be given."""
         if isinstance(self.fitted.posterior, CommonStates):
             states = self.fitted.draws.counts.shape[-1]
-            if per_animal or isinstance(n, bool) or n not in (None, states):
+            if per_animal or isinstance(n, bool) or n not in (None, WHOLE, states):
                 raise InputError(
                     f"The behaviors of this run are its {count(states, 'state')}, the same in every animal, "
                     "so it takes neither per_animal nor another number. Merge some by giving them one name, "
                     "or fit with other states (--states)."
                 )
             return None
-        if n is None:
-            return None
+        if n is None or (isinstance(n, str) and n == WHOLE):
+            return n
         observations = self.fitted.observations
         most = int(observations.animal_steps.min()) if per_animal else observations.steps
         if isinstance(n, bool) or not isinstance(n, Integral) or not 1 <= int(n) <= most:
             whose = "the shortest track's" if per_animal else "the number of"
             raise InputError(
                 f"The number of behaviors must be a whole number from 1 to {most:,} ({whose} steps), "
-                f"not {n!r}."
+                f'or "{WHOLE}", not {n!r}.'
             )
         return int(n)
-
-
-def without_fences(fitted: Fitted, groups: np.ndarray) -> np.ndarray:
-    """[step] with the groups dissolved that hardly ever have a state.
-
-    Steps on the fence between two behaviors can lower the variation of information by keeping to themselves,
-    but no state moves like them. Each goes to the group that its states most often count as.
-    """
-    picks, sizes = sample_picks(fitted), np.bincount(groups)
-    tables = Grouping(fitted, groups, tuple(range(len(sizes)))).slot_labels(picks)
-    draws = list(zip(tables, *picks, strict=True))
-
-    def counted_as(steps: np.ndarray | slice) -> Iterator[np.ndarray]:
-        animal = fitted.observations.step_animal[steps]
-        return (table[animal, fitted.draws.path[chain, draw][steps]] for table, chain, draw in draws)
-
-    support = sum(np.bincount(groups, labels == groups) for labels in counted_as(slice(None)))
-    fence = support < _LEAST_SUPPORT * len(draws) * sizes
-    moved, groups = np.flatnonzero(fence[groups]), groups.copy()
-    for step, votes in zip(moved, np.transpose(list(counted_as(moved))), strict=True):
-        if not fence[votes].all():
-            groups[step] = np.bincount(votes[~fence[votes]]).argmax()
-    return np.unique(groups, return_inverse=True)[1]
 
 
 def by_length(groups: np.ndarray, fitted: Fitted) -> np.ndarray:

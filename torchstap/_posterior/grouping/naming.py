@@ -43,7 +43,7 @@ class Naming:
         if grouper.states is not None:
             return self._of_states(grouper.states)
         if not any(self.names):
-            return Grouping(fitted, self.labels, tuple(range(1, len(self.names) + 1)))
+            return grouper.numbered(self.labels)
         codes, names = pd.factorize(pd.Series(self.shown))
         merged = codes[self.labels]
         labels = by_length(merged, fitted)

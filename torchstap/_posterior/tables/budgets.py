@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from torchstap._posterior.grouping.groups import Grouping
+from torchstap._posterior.tables.estimates import SLIGHT_SHARE, Estimates
 from torchstap._posterior.tables.frames import source_names
-from torchstap._posterior.tables.parameters import INTERVAL
 
 
 def time_budget(
@@ -38,15 +38,16 @@ def time_budget(
     counts = [
         np.bincount(cell_row[step_shift + path], minlength=len(keys)) for path in grouping.entry_paths()
     ]
-    shares = np.stack(counts) / sizes[row_group]
-    low, high = np.quantile(shares, INTERVAL, axis=0)
+    shares = Estimates.of(np.stack(counts) / sizes[row_group], grouping.fitted.draws.chains, SLIGHT_SHARE, 1)
     results = {
         "behavior": pd.Index(grouping.names)[row_label] if merged is None else row_label,
-        "share": shares.mean(axis=0),
-        "low": low,
-        "high": high,
+        "share": shares.mean,
+        "low": shares.low,
+        "high": shares.high,
         "class_steps": sizes[row_group],
         "class_animals": np.bincount(group[member])[row_group],
+        "r_hat": shares.r_hat,
+        "settled": shares.settled,
     }
     named = zip(source_names(list(classes), list(results)), classes.values(), strict=True)
     return pd.DataFrame({name: values[example[row_group]] for name, values in named} | results)

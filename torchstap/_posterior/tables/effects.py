@@ -15,8 +15,8 @@ from torchstap._model.inputs.variables import Variable
 from torchstap._posterior.diagnostics.statistics import statistics
 from torchstap._posterior.diagnostics.verdict import FEWEST_DRAWS
 from torchstap._posterior.grouping.groups import Grouping, StateGrouping
+from torchstap._posterior.tables.estimates import INTERVAL
 from torchstap._posterior.tables.frames import source_names
-from torchstap._posterior.tables.parameters import INTERVAL
 from torchstap._tracks.audit.journal import Journal
 
 _POINTS = 48  # of a curve, less one

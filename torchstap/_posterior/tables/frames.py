@@ -62,7 +62,9 @@ def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
     for name, column in zip(tracks.coordinate_names, tracks.to_input(found[:, :2]).T, strict=True):
         table[f"attractor_{name}"] = column
     table[["attractor_radius", "attractor_share"]] = found[:, 2:]
-    parameters = parameter_table(draws, grouping.fitted.posterior.words)
+    agreed = draws.estimates["mu_x"].settled & draws.estimates["mu_y"].settled
+    table["attractor_settled"] = pd.Series(agreed, dtype="boolean").mask(np.isnan(found[:, 0]))
+    parameters = parameter_table(draws)
     table = pd.concat([grouping.index.to_frame(index=False), table, parameters], axis=1)
     described = table.join(_unlisted(table, draws, tracks))
     table.insert(2, "description", _descriptions(described, grouping.fitted))

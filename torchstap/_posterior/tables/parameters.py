@@ -6,18 +6,21 @@ cannot be averaged, so its attractor is that of the state that pulls most.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
 from torchstap._model.draws import SlotIndex
-from torchstap._model.law import Law
+from torchstap._model.law import LEAST_PULL, Law
 from torchstap._model.words import Words
 from torchstap._posterior.grouping.groups import Grouping, StateGrouping
+from torchstap._posterior.tables.estimates import INTERVAL, SLIGHT_SHARE, Estimates
 
-INTERVAL = (0.025, 0.975)
+_SLIGHT = 0.02  # of the scatter, by which lengths may differ between chains that agree
+MOVEMENT = ("pull", "drift_ahead", "drift_left", "scatter")  # what the tracks determine of any behavior
 _LEAST_DRAWN = 0.25
-_LEAST_PULL = 0.01  # the paper draws an attractor where rho < 0.9 and tau > 0.1
+SEPARATOR = ", "  # of the names in the column ``unsettled``
 
 
 @dataclass(frozen=True)
@@ -28,19 +31,67 @@ class EntryDraws:
     columns: dict[str, np.ndarray]  # the model's own
     main: np.ndarray  # the slot that holds most of its steps
     drawn: np.ndarray  # the share of its steps that are drawn towards its attractor
+    chains: int
+    words: Words
 
     @cached_property
     def mean_law(self) -> Law:
         """[entry]"""
         return self.law.map(lambda field: field.mean(axis=0))
 
+    @cached_property
+    def series(self) -> dict[str, np.ndarray]:
+        """By column of the table."""
+        ahead, left = np.moveaxis(self.law.drift, -1, 0)
+        lengths = {"drift": np.hypot(ahead, left), "drift_ahead": ahead, "drift_left": left}
+        return self.columns | {
+            "pull": self.law.pull,
+            **lengths,
+            "scatter": np.exp(self.law.log_determinant / 4),
+        }
+
+    @cached_property
+    def estimates(self) -> dict[str, Estimates]:
+        """[entry]"""
+        return self.estimated(self.series)
+
+    def estimated(self, series: dict[str, np.ndarray]) -> dict[str, Estimates]:
+        shares = {"time", *(column.name for column in self.words.columns if column.share)}
+        scatter = series["scatter"].mean(axis=0)
+        sizes = dict.fromkeys(("mu", "eta", "drift", "scatter"), _SLIGHT * scatter) | {
+            "sigma": 2 * _SLIGHT * scatter**2
+        }
+        return {
+            name: Estimates.of(values, self.chains, SLIGHT_SHARE, 1)
+            if name in shares
+            else Estimates.of(values, self.chains, sizes.get(name.partition("_")[0], 0))
+            for name, values in series.items()
+        }
+
+
+_ENTRY_DRAWS: WeakKeyDictionary[Grouping, EntryDraws] = WeakKeyDictionary()
+
 
 def entry_draws(grouping: Grouping) -> EntryDraws:
+    """The verdict and the tables both need them, and they take a pass over the steps for each draw."""
+    if grouping not in _ENTRY_DRAWS:
+        _ENTRY_DRAWS[grouping] = _entry_draws(grouping)
+    return _ENTRY_DRAWS[grouping]
+
+
+def _entry_draws(grouping: Grouping) -> EntryDraws:
     parts = [_one_draw(grouping, *pick) for pick in zip(*grouping.picks, strict=True)]
     laws, columns, main, drawn = zip(*parts, strict=True)
     law = laws[0].map(lambda *fields: np.stack(fields), *laws[1:])
     own = {name: np.stack([one[name] for one in columns]) for name in columns[0]}
-    return EntryDraws(law, own, np.stack(main), np.stack(drawn))
+    return EntryDraws(
+        law,
+        own,
+        np.stack(main),
+        np.stack(drawn),
+        grouping.fitted.draws.chains,
+        grouping.fitted.posterior.words,
+    )
 
 
 def _one_draw(
@@ -57,7 +108,7 @@ def _one_draw(
     attractor = law.attractor[entries, (weight * (law.pull + 1e-12)).argmax(axis=1)]
     mean = replace(law.map(lambda field: _average(field, weight)), attractor=attractor)
     miss = law.pull**2 * ((law.attractor - attractor[:, None]) ** 2).sum(axis=-1)
-    drawn = _average((law.pull > _LEAST_PULL) & (miss <= law.trace), weight)
+    drawn = _average((law.pull > LEAST_PULL) & (miss <= law.trace), weight)
     return mean, fitted.posterior.averages(slots, weight, mean), main.astype(np.uint8), drawn
 
 
@@ -76,9 +127,9 @@ def with_intervals(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return columns
 
 
-def parameter_table(draws: EntryDraws, words: Words) -> pd.DataFrame:
+def parameter_table(draws: EntryDraws) -> pd.DataFrame:
     """A row per entry."""
-    return _summarised(_series(draws), words)
+    return _summarised(draws.estimates, draws.words)
 
 
 def common_table(grouping: StateGrouping, draws: EntryDraws) -> pd.DataFrame:
@@ -91,25 +142,22 @@ def common_table(grouping: StateGrouping, draws: EntryDraws) -> pd.DataFrame:
         ]
     ).reshape(shape)
     series = {"time": steps.sum(axis=1) / fitted.observations.steps}
-    for name, values in _series(draws).items():
+    for name, values in draws.series.items():
         if name not in ("mu_x", "mu_y"):
             series[name] = np.average(values.reshape(shape), 1, steps + 1e-6)
-    return _summarised(series, fitted.posterior.words)
+    return _summarised(draws.estimated(series), draws.words)
 
 
-def _series(draws: EntryDraws) -> dict[str, np.ndarray]:
-    ahead, left = np.moveaxis(draws.law.drift, -1, 0)
-    return draws.columns | {
-        "pull": draws.law.pull,
-        "drift": np.hypot(ahead, left),
-        "drift_ahead": ahead,
-        "drift_left": left,
-    }
-
-
-def _summarised(series: dict[str, np.ndarray], words: Words) -> pd.DataFrame:
-    chances = {c.name: series.pop(c.name).mean(axis=0) for c in words.columns if c.probability}
-    return pd.DataFrame(chances | with_intervals(series))
+def _summarised(estimates: dict[str, Estimates], words: Words) -> pd.DataFrame:
+    chances = [column.name for column in words.columns if column.probability]
+    columns = {name: estimates[name].mean for name in chances}
+    for name, one in estimates.items():
+        columns |= {} if name in chances else one.columns(name)
+    doubted = np.column_stack([~one.settled for one in estimates.values()])
+    return pd.DataFrame(columns).assign(
+        settled=np.all([estimates[name].settled for name in MOVEMENT], axis=0),
+        unsettled=[SEPARATOR.join(np.array(list(estimates))[row]) for row in doubted],
+    )
 
 
 def attractors(grouping: Grouping, draws: EntryDraws) -> np.ndarray:
@@ -126,16 +174,7 @@ def attractors(grouping: Grouping, draws: EntryDraws) -> np.ndarray:
     scatter = np.sqrt(
         fixes.groupby(grouping.step_entry).var(ddof=0).sum(axis=1).reindex(range(len(place))).to_numpy()
     )
-    pulls = np.quantile(draws.law.pull, INTERVAL[0], axis=0) > _LEAST_PULL
+    pulls = np.quantile(draws.law.pull, INTERVAL[0], axis=0) > LEAST_PULL
     share = draws.drawn.mean(axis=0)
     identified = pulls & (share > _LEAST_DRAWN) & (radius < share * scatter)
     return np.where(identified[:, None], np.column_stack([place, radius, share]), np.nan)
-
-
-def sharing(grouping: Grouping, draws: EntryDraws, name: str, entries: np.ndarray) -> np.ndarray:
-    """[entry, entry] the probability that two entries' main states have one value of a parameter."""
-    posterior, (chain, draw) = grouping.fitted.posterior, grouping.picks
-    if name not in posterior.words.shared:
-        raise posterior.words.refusal(name, posterior.words.shared)
-    main = SlotIndex(chain[:, None], draw[:, None], grouping.entry_animal[entries], draws.main[:, entries])
-    return posterior.sharing(name, main)

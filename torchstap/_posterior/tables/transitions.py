@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._posterior.tables.parameters import INTERVAL
+from torchstap._posterior.tables.estimates import INTERVAL
 
 
 def transition_table(grouping: Grouping) -> pd.DataFrame:

@@ -5,14 +5,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
 
 from torchstap._base.errors import InputError
-from torchstap._posterior.behaviors import Behaviors, entry_draws_of, grouping_of
+from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.diagnostics.convergence import Diagnostics, words_of, worst_draws
-from torchstap._posterior.tables import parameters
+from torchstap._posterior.grouping.levels import REPEATS, WHOLE
+from torchstap._posterior.tables import sharing as shares
 from torchstap._posterior.tables.frames import step_lengths, step_turns
 from torchstap._report.figures.legend import Legend
-from torchstap._report.figures.style import FAINT, PALETTE, RARE, SHADES, log_x, panels, plain, styled
+from torchstap._report.figures.style import FAINT, MUTED, PALETTE, RARE, SHADES, log_x, panels, plain, styled
 
 MOST_SHARERS = 12
 _MOST_CHAINS = len(PALETTE) - 1
@@ -55,18 +58,11 @@ def _draw_turns(ax: Axes, turns: np.ndarray, colour: str) -> None:
     ax.plot(np.linspace(-180, 180, bins + 1), np.append(counts, counts[0]) / counts.mean(), color=colour)
 
 
-def sharers(behaviors: Behaviors) -> pd.Series:
-    """[entry] those in the figure of sharing. If only attractors can be shared, they must have one."""
-    table = behaviors.table
-    placed = grouping_of(behaviors).fitted.posterior.words.shared == ("mu",)
-    return ~table["rare"] & (table["attractor_radius"].notna() | (not placed))
-
-
 @styled()
 def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     grouping = grouping_of(behaviors)
     legend = Legend.of(grouping)
-    entries = np.flatnonzero(np.isin(grouping.entry_animal, animals) & sharers(behaviors))
+    entries = np.flatnonzero(np.isin(grouping.entry_animal, animals) & shares.sharers(grouping))
     if not len(entries):
         raise InputError(
             "Only attractors can be shared in this fit, and the tracks identify none of these animals'."
@@ -82,7 +78,7 @@ def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     figure, axes = panels(len(meanings) + 1, columns=columns, height=9.8 / columns)
     size, places = float(np.clip(420 / columns / len(entries), 4, 8)), np.arange(len(entries))
     for ax, name in zip(axes, meanings, strict=False):
-        shared = parameters.sharing(grouping, entry_draws_of(behaviors), name, entries)
+        shared = shares.sharing(grouping, name, entries)
         image = ax.imshow(shared, cmap=SHADES, vmin=0, vmax=1)
         for edge in np.flatnonzero(np.diff(labels)) + 0.5:
             ax.axhline(edge, color=RARE, lw=0.6)
@@ -100,6 +96,29 @@ def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     bar = axes[-1].inset_axes((0.05, 0.5, 0.85, 0.05))
     figure.colorbar(image, cax=bar, orientation="horizontal", label="probability of one value")
     legend.draw(figure)
+    return figure
+
+
+@styled()
+def levels(table: pd.DataFrame) -> Figure:
+    """From `Run.levels`. One behavior always repeats, and is left out unless it is the default."""
+    table = table[((table["n"] != 1) & table["repeats"].notna()) | table["default"]]
+    figure, (ax,) = panels(1, height=1.9)
+    colours = np.select([table["default"], table["readable"]], [PALETTE[0], PALETTE[5]], RARE)
+    names = [
+        f"all ({size})" if n == WHOLE else str(n)
+        for n, size in zip(table["n"], table["behaviors"], strict=True)
+    ]
+    bars = ax.bar(range(len(table)), table["repeats"].fillna(0), 0.6, color=colours, tick_label=names)
+    ax.bar_label(
+        bars, [f"{share:.1%}" if share >= 0 else "" for share in table["repeats"]], size=8.5, padding=1
+    )
+    ax.axhline(REPEATS, color=MUTED, lw=0.8, ls="--", zorder=0)
+    ax.set(ylim=(0, 1.12), yticks=[0, 0.5, REPEATS], xlabel="behaviors", ylabel="labels that repeat")
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    keys = {"the default": PALETTE[0], "readable": PALETTE[5], "not readable": RARE}
+    handles = [Patch(color=colour, label=name) for name, colour in keys.items() if colour in colours]
+    figure.legend(handles=handles, loc="outside upper left", ncols=3, handlelength=1)
     return figure
 
 

@@ -10,6 +10,7 @@ from torchstap._base.wording import count, percent
 from torchstap._posterior.diagnostics.convergence import words_of
 from torchstap._posterior.diagnostics.verdict import LIMITS
 from torchstap._posterior.grouping.groups import Grouping, StateGrouping
+from torchstap._posterior.grouping.levels import WHOLE
 from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts
 from torchstap._report.figures import charts
@@ -128,9 +129,10 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
 def _methods_text(grouping: Grouping, facts: Facts) -> str:
     fitted, settings = grouping.fitted, facts.settings
     interval = fitted.tracks.interval
+    n = facts.n or (WHOLE if facts.levels is None else facts.levels["n"][facts.levels["default"]].item())
     grouped = (
-        f"The states were divided into {count(facts.n, 'behavior')} by the lengths and turns of their steps."
-        if facts.n
+        f"The states were divided into {count(n, 'behavior')} by the lengths and turns of their steps."
+        if isinstance(n, int)
         else "Steps were grouped into behaviors by the partition of least expected variation of information "
         "(Wade and Ghahramani 2018), with states that move alike counted as one."
     )

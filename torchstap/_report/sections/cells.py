@@ -12,11 +12,12 @@ from torchstap._model.words import Column
 from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.grouping.groups import StateGrouping
 from torchstap._posterior.tables.description import length_text
-from torchstap._posterior.tables.parameters import with_intervals
+from torchstap._posterior.tables.parameters import SEPARATOR, with_intervals
 from torchstap._report.figures.legend import Legend
 from torchstap._tracks import Tracks
 
-NOTHING = "\N{EN DASH}"
+NOTHING, DOUBT = "\N{EN DASH}", " \N{DAGGER}"
+ABOUT_DOUBT = f" A{DOUBT} marks what the chains have not settled."
 
 
 def number(value: float) -> str:
@@ -33,6 +34,10 @@ def two_places(value: float) -> str:
 def intervals(mean: pd.Series, low: pd.Series, high: pd.Series, text: Callable[[float], str]) -> list[str]:
     rows = zip(mean, low, high, strict=True)
     return [f"{text(m)} ({text(a)} to {text(b)})" if math.isfinite(m) else NOTHING for m, a, b in rows]
+
+
+def marked(cells: pd.Series, settled: Iterable[bool]) -> pd.Series:
+    return cells + np.where(list(settled), "", DOUBT)
 
 
 def movement_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
@@ -60,11 +65,11 @@ def keys(table: pd.DataFrame) -> dict[str, object]:
 def parameter_columns(table: pd.DataFrame, tracks: Tracks, columns: Iterable[Column]) -> dict[str, object]:
     def shown(column: Column) -> pd.Series:
         name, text = column.name, two_places if column.share else number
+        settled = [name not in names.split(SEPARATOR) for names in table["unsettled"]]
         if column.probability:
-            return table[name].map(text)
-        cells = pd.Series(
-            intervals(table[name], table[f"{name}_low"], table[f"{name}_high"], text), table.index
-        )
+            return marked(table[name].map(text), settled)
+        texts = intervals(table[name], table[f"{name}_low"], table[f"{name}_high"], text)
+        cells = marked(pd.Series(texts, table.index), settled)
         return cells if column.idle is None else cells.where(table[column.idle] < 0.5, NOTHING)
 
     return {column.heading.format(unit=tracks.unit): shown(column) for column in columns}
@@ -78,7 +83,10 @@ def attractor_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
         for name in tracks.coordinate_names
     }
     return columns | {
-        "Known to within": [length_text(radius, tracks.unit) for radius in table["attractor_radius"]],
+        "Known to within": marked(
+            table["attractor_radius"].map(lambda radius: length_text(radius, tracks.unit)),
+            table["attractor_settled"],
+        ),
         "Pull": intervals(table["pull"], table["pull_low"], table["pull_high"], two_places),
         "Steps drawn to it": table["attractor_share"].map(percent),
     }

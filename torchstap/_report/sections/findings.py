@@ -8,19 +8,23 @@ import pandas as pd
 
 from torchstap._base.wording import count, percent
 from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
+from torchstap._posterior.grouping.grouper import Number
 from torchstap._posterior.grouping.groups import StateGrouping
+from torchstap._posterior.grouping.levels import LEAST_SHARE, MOST_BEHAVIORS, REPEATS
+from torchstap._posterior.tables import sharing
 from torchstap._posterior.tables.frames import RARE_SHARE
+from torchstap._report.facts import Facts
 from torchstap._report.figures import charts, gallery, timelines
 from torchstap._report.figures.legend import Legend
 from torchstap._report.figures.streams import streams
 from torchstap._report.figures.style import some_animals
 from torchstap._report.sections import cells, observed
-from torchstap._report.sections.parts import Caution, Part, Picture, Section, Table
-from torchstap._tracks import Tracks
+from torchstap._report.sections.parts import Caution, Part, Picture, Points, Section, Table
 
 _UNSURE = 0.7  # the mean probability of a behavior's steps, below which the reader is warned
 _MUCH_TIME = 0.1
 _SHORT_TABLE = 24  # rows that are shown without a click
+_MOST_SENTENCES = 6
 
 
 class Findings:
@@ -38,14 +42,14 @@ class Findings:
         table = self.behaviors.table
         return table[~table["rare"]]
 
-    def overview(self, n: int | None, held_out: Tracks | None) -> Section:
+    def overview(self, facts: Facts) -> Section:
         summary = self.behaviors.summary
         columns = {"Behavior": summary["behavior"].astype(str), "Movement": summary["description"]}
         frame = pd.DataFrame(
             columns | {"Animals": summary["animals"]} | cells.movement_columns(summary, self.tracks)
         )
         colours, own = self.legend.colour(np.arange(len(frame))), np.isin(frame.index, self.legend.own)
-        parts: list[Part] = [self._headline(n)]
+        parts: list[Part] = [self._headline(facts.n)]
         caption = (
             "The behaviors. They go from the shortest steps to the longest. A bout is an unbroken run of "
             "one behavior. Certainty is the mean probability of a step's label. An animal is counted if the "
@@ -60,7 +64,7 @@ class Findings:
             parts.append(Caution(f"{text} Fewer behaviors would be more certain."))
         if agreement := self.behaviors.agreement:
             parts += observed.on_fitted_steps(agreement)
-        parts += observed.on_held_out_steps(self.behaviors, held_out)
+        parts += observed.on_held_out_steps(self.behaviors, facts.held_out)
         if isinstance(self.grouping, StateGrouping):
             parts.append(self._common_parameters(summary))
         caption = (
@@ -68,6 +72,7 @@ class Findings:
             "attractor, a place that draws the animal, where the tracks identify one."
         )
         parts.append(Picture(gallery.tracks(self.behaviors, self.animals), caption, "tracks"))
+        parts += [] if facts.levels is None else _levels(facts.levels)
         return Section("What was found", tuple(parts))
 
     def _common_parameters(self, summary: pd.DataFrame) -> Table:
@@ -78,7 +83,7 @@ class Findings:
             pd.DataFrame(rows).T.set_axis(names, axis=1).reset_index(names="Parameter", allow_duplicates=True)
         )
         caption = "Parameters. They are posterior means with 95% intervals, common to all animals. "
-        return Table(frame, caption + self.words.about_columns)
+        return Table(frame, caption + self.words.about_columns + cells.ABOUT_DOUBT)
 
     def _smaller(self, frame: pd.DataFrame, share: float, colours: tuple[str, ...]) -> list[Part]:
         title = f"{count(len(frame), 'more behavior')}, with {percent(share)} of the time"
@@ -93,7 +98,7 @@ class Findings:
         )
         return [text, table]
 
-    def _headline(self, n: int | None) -> str:
+    def _headline(self, n: Number) -> str:
         total = len(self.grouping.names)
         text = f"The {len(self.grouping.labels):,} steps fall into {count(total, 'behavior')}"
         if isinstance(self.grouping.names[0], str):
@@ -111,7 +116,10 @@ class Findings:
             "the dashed arrow mean that the animal keeps its heading; arrows towards the star mean that it "
             "is drawn there. Each panel has its own scale, and the posterior means of the animal named."
         )
-        parameters = f"Parameters, as posterior means with 95% intervals. {self.words.about_columns}"
+        parameters = (
+            "Parameters, as posterior means with 95% intervals. "
+            f"{self.words.about_columns}{cells.ABOUT_DOUBT}"
+        )
         common, hidden = self.common, len(self.grouping.index) - len(self.common)
         each = "Each animal's behaviors."
         if hidden:
@@ -169,14 +177,15 @@ class Findings:
 
     def _budget_table(self, name: str, title: str) -> Table:
         budget = timelines.folded_budget(self.behaviors, name)
-        budget["cell"] = cells.intervals(budget["share"], budget["low"], budget["high"], percent)
+        texts = cells.intervals(budget["share"], budget["low"], budget["high"], percent)
+        budget["cell"] = cells.marked(pd.Series(texts, budget.index), budget["settled"])
         wide = budget.pivot(index="by", columns="behavior", values="cell").fillna(cells.NOTHING)
         wide = wide.rename(columns=dict(enumerate(self.legend.titles)))
         sizes = budget.groupby("by", observed=True)[["class_animals", "class_steps"]].first()
         frame = pd.concat([sizes.set_axis(["Animals", "Steps"], axis=1), wide], axis=1)
         frame = frame.drop(columns="Animals") if name == "animal" else frame
         frame.insert(0, name.capitalize(), frame.index.astype(str), allow_duplicates=True)
-        return Table(frame, f"{title}, in numbers", folded=True)
+        return Table(frame, f"{title}, in numbers.{cells.ABOUT_DOUBT}", folded=True)
 
     def space(self) -> Section:
         caption = (
@@ -189,7 +198,7 @@ class Findings:
         if len(placed):
             caption = (
                 "The attractors that the tracks identify. Their draws lie within the distance given, at 95%."
-            )
+            ) + cells.ABOUT_DOUBT
             parts.append(self._by_entry(placed, cells.attractor_columns(placed, self.tracks), caption))
         else:
             parts.append("No common behavior is drawn to a place that the tracks identify.")
@@ -199,13 +208,14 @@ class Findings:
         fitted, parts = self.grouping.fitted, list[Part]()
         drawn = some_animals(fitted.observations.animal_steps, charts.MOST_SHARERS)
         drawn = drawn if self.animals is None else animal_numbers(self.tracks, self.animals)
-        sharers = charts.sharers(self.behaviors) & np.isin(self.grouping.entry_animal, drawn)
+        sharers = sharing.sharers(self.grouping) & np.isin(self.grouping.entry_animal, drawn)
         if isinstance(self.grouping, StateGrouping) and sharers.sum() < 2:
             parts.append(
                 "All animals have the same behaviors. Only their attractors could be shared or not, and the "
                 "tracks of those drawn here identify fewer than two."
             )
         elif self.words.shares:
+            parts += self._statements()
             caption = (
                 "The probability that two behaviors have the very same value of a parameter. A dark block "
                 "is a trait that those animals share. The strips give each row's and column's behavior. "
@@ -225,8 +235,46 @@ class Findings:
                 parts.append(Table(frame, caption))
         return Section("What they share", tuple(parts))
 
+    def _statements(self) -> list[Part]:
+        table = self.behaviors.shared
+        lines, some = sharing.sentences(self.grouping, table), len(self.tracks.animals) > sharing.MOST_ANIMALS
+        among = f" among the {sharing.MOST_ANIMALS} longest tracks" * some
+        if not lines:
+            return [f"No trait is more likely than not to be shared{among}."]
+        more = f" The {_MOST_SENTENCES} largest of {len(lines)} sets follow; `found.shared` has all." * (
+            len(lines) > _MOST_SENTENCES
+        )
+        return [
+            f"What is probably shared{among}, with its probability.{more}",
+            Points(tuple(lines[:_MOST_SENTENCES])),
+        ]
+
     def _by_entry(self, rows: pd.DataFrame, columns: dict, caption: str, folded: bool = False) -> Table:
         colours = tuple(self.legend.colour(self.grouping.entry_label[rows.index]))
         return Table(
             pd.DataFrame(cells.keys(rows) | columns), caption, folded or len(rows) > _SHORT_TABLE, colours
         )
+
+
+def _levels(table: pd.DataFrame) -> list[Part]:
+    caption = (
+        "How well each number of behaviors repeats: the share of the labels on which two halves of the "
+        "chains agree, each grouped by itself. The default is the finest readable grouping above "
+        f"{REPEATS:.0%}, or else the best. Choose another with `--behaviors`."
+    )
+    readable = (
+        f"The same in numbers. A readable grouping has at most {MOST_BEHAVIORS} behaviors, none under "
+        f"{LEAST_SHARE:.0%}, which differ in how the animals move or are those of the whole partition "
+        "(`all`)."
+    )
+    frame = pd.DataFrame(
+        {
+            "Asked for": table["n"].astype(str),
+            "Behaviors": table["behaviors"],
+            "The smallest": table["smallest"].map(percent),
+            "Labels that repeat": table["repeats"].map(percent, na_action="ignore"),
+            "Readable": np.where(table["readable"], "yes", "no"),
+            "Default": np.where(table["default"], "yes", ""),
+        }
+    )
+    return [Picture(charts.levels(table), caption, "levels"), Table(frame, readable, folded=True)]

@@ -129,6 +129,7 @@ def read_plan(folder: Path, description: dict[str, Any]) -> Plan:
         description["torchstap"],
         description.get("provisional", False),
         Inputs.from_json(upgraded(description)["inputs"]),
+        description["format"],
     )
 
 

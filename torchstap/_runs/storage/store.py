@@ -141,5 +141,12 @@ def _record(
     fitted = Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, as_draws(plan, arrays))
     finished = fitted.draws.length >= plan.settings.draws and not plan.provisional
     return RunRecord(
-        fitted, plan.settings, folder, finished, as_traces(arrays, tags), plan.held_out, plan.version
+        fitted,
+        plan.settings,
+        folder,
+        finished,
+        as_traces(arrays, tags),
+        plan.held_out,
+        plan.version,
+        plan.format,
     )
