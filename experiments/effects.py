@@ -22,7 +22,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import torchstap as ts
 from tests.fixed.support import EFFECTS, fit, study
 
-SENSORS = {"number_dives_tdr": "poisson", "prop_wet": "gamma"}
+SENSORS = {"number_dives_tdr": "gamma", "wet": "bernoulli"}
 
 
 def coverage(arguments):
@@ -53,6 +53,7 @@ def coverage(arguments):
 def foraging(arguments):
     frame = pd.read_csv(arguments.file)
     frame["some"] = frame["label"].where(np.random.default_rng(0).random(len(frame)) < 0.2)
+    frame["wet"] = (frame["prop_wet"] > 0.5).astype(float).where(frame["prop_wet"].notna())
     birds = frame["animal"].str.partition("_")[0]
     helps = {
         "no help": {},

@@ -43,7 +43,7 @@ def boobies(run: ts.Run) -> pd.DataFrame:
     fixes = run.tracks.to_frame().join(run.tracks.extras[["dive", "hmm"]])
     starts_step = fixes.duplicated(["animal", "segment"], keep="last")
     rows = []
-    for n in (None, 2, 3, 4):
+    for n in (None, "all", 2, 3, 4):
         leaving = run.behaviors(n).probabilities.set_axis(fixes.index[starts_step]).reindex(fixes.index)
         arriving = leaving.shift()
         leaving, arriving = leaving.fillna(arriving), arriving.fillna(leaving)

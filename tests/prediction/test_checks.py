@@ -110,7 +110,7 @@ def test_a_real_fit_of_data_that_break_the_model_fails():
 def test_a_prior_that_swells_the_quietest_state_is_pointed_out(scale, advised, caplog):
     frame = simulated(150)
     fitted = true_run(frame, states=STATES.assign(sigma_yy=9 * STATES.sigma_yy))[0]._fitted
-    model = replace(fitted.model, priors=replace(fitted.model.priors, sigma_scale=scale))
+    model = replace(fitted.model, priors=replace(fitted.model.priors, sigma_scale=scale, sigma_scales=1))
     assert predict.check(ts.Run(RunRecord(replace(fitted, model=model)))).verdict[0] == "fail"
     assert ("sigma_scale" in caplog.text) == advised
 

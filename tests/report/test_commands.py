@@ -34,7 +34,7 @@ def test_report_names_behaviors_and_remembers_them(runs, command):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        (["--behaviors", "many"], "whole number or auto"),
+        (["--behaviors", "many"], "whole number, all or auto"),
         (["--name", "resting"], "as in 1=resting"),
         (["--name-from", "notes"], "no column 'notes'"),
         (["--chains", "0-1"], "commas"),

@@ -24,7 +24,7 @@ WEST_DEN = TO_LONLAT(498_000, 5_001_000)
 
 def test_the_page_lists_exactly_the_files_that_are_written(written):
     assert {path.name for path in written.folder.iterdir()} == {
-        *FILES,
+        *FILES.keys() - {"effects.csv", "curves.csv"},  # which need covariates
         "report.html",
         "names.npz",
         "tensorboard",

@@ -39,8 +39,8 @@ def test_a_thousand_animals_with_a_den_each(browser, tmp_path):
     states = np.array([REST, TRAVEL, *dens])
     frame = simulated({f"cat {i}": (0, 2 + i) for i in range(1000)}, states, steps=24)
     run = known_run(frame, states=states, chains=2, draws=3, error=0, slots=3)
-    report = run.write_results(tmp_path)
-    assert len(run.behaviors().summary) > 700
+    report = run.write_results(tmp_path, "all")
+    assert len(run.behaviors("all").summary) > 700 and len(run.behaviors().summary) == 2
     assert report.stat().st_size < 8e6
 
     page = opened(browser, report)
