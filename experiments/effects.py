@@ -22,7 +22,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import torchstap as ts
 from tests.fixed.support import EFFECTS, fit, study
 
-SENSORS = {"number_dives_tdr": "gamma", "wet": "bernoulli"}
+SENSORS = {"number_dives_tdr": "poisson", "prop_wet": "gamma"}
+OTHER_FAMILIES = {"number_dives_tdr": "gamma", "wet": "bernoulli"}
 
 
 def coverage(arguments):
@@ -60,6 +61,8 @@ def foraging(arguments):
         "a fifth of the labels": {"known": "some"},
         "the sensors": {"streams": SENSORS},
         "both": {"known": "some", "streams": SENSORS},
+        "the sensors in other families": {"streams": OTHER_FAMILIES},
+        "both in other families": {"known": "some", "streams": OTHER_FAMILIES},
     }
     for name, options in helps.items():
         steps = {name: []} | ({f"{name}, decoded without sensors": []} if "streams" in options else {})
@@ -69,7 +72,7 @@ def foraging(arguments):
                 run.name_behaviors("label")
             other = frame[birds != bird]
             for decoded, source in zip(
-                steps.values(), (other, other.drop(columns=list(SENSORS))), strict=False
+                steps.values(), (other, other.drop(columns=list(options.get("streams", ())))), strict=False
             ):
                 decoded.append(ts.predict.decode(run, source))
             print(f"{name}, bird {bird}: {run.diagnostics().status}")

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchstap._base.checks import folder_path, switch, texts
 from torchstap._base.errors import InputError
+from torchstap._base.memory import needing_memory
 from torchstap._base.wording import count, listing
 from torchstap._model.draws import require_draws
 from torchstap._model.interfaces import CommonStates
@@ -28,9 +30,15 @@ from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts
 from torchstap._report.names import Choices
 from torchstap._runs.record import RunRecord
+from torchstap._runs.storage.results import REPORT, guarding, new_results
 from torchstap._tracks import Tracks
 
 logger = logging.getLogger(__name__)
+
+_NO_ROOM = (
+    "Writing the results ran out of memory. The run is intact: free some memory, or write them on a larger "
+    "machine (torchstap report)."
+)
 
 
 class Run:
@@ -45,7 +53,7 @@ class Run:
         self._grouper = grouper_for(record) if judged is None else judged[0]
         self._record = record = replace(record, fitted=self._grouper.fitted)
         self._fitted = record.fitted
-        self._found: dict[tuple[Number, bool], Behaviors] = {}
+        self._found: dict[tuple[Number, bool], tuple[Naming | None, Behaviors]] = {}
         self._chains = tuple(range(record.fitted.draws.chains))
         self._left_out: tuple[int, ...] = ()
         self._warned = warned
@@ -93,16 +101,17 @@ class Run:
                 The default is then the whole partition.
                 Otherwise a label means the same in all animals, and they go by mean step length.
         """
-        n, per_animal = self._grouper.checked(n, per_animal), bool(per_animal)
+        per_animal = switch("per_animal", per_animal)
+        n = self._grouper.checked(n, per_animal)
         self._warn_of_pooling()
-        if (n, per_animal) not in self._found:
-            if per_animal:
+        naming = None if per_animal else self._naming(n)
+        if (n, per_animal) not in self._found or self._found[n, per_animal][0] is not naming:
+            if naming is None:
                 found = Behaviors(self._grouper.group(n, per_animal=True))
             else:
-                naming = self._naming(n)
                 found = Behaviors(naming.apply(self._grouper), naming.column)
-            self._found[n, per_animal] = found
-        return self._found[n, per_animal]
+            self._found[n, per_animal] = naming, found
+        return self._found[n, per_animal][1]
 
     def name_behaviors(self, names: Mapping[Any, str] | str | None, n: int | str | None = None) -> Behaviors:
         """Name the behaviors of ``behaviors(n)``. Those that get one name are merged.
@@ -116,20 +125,21 @@ class Run:
             n: As in `behaviors`.
         """
         n = self._grouper.checked(n, False)
-        naming = self._naming(n)
-        if names is None:
-            states = self._grouper.states
-            naming = Naming.blank(states) if states else Naming(naming.labels, ("",) * len(naming.names))
-        elif isinstance(names, str):
-            naming = naming.from_column(self._fitted, names)
-        elif isinstance(names, Mapping):
-            naming = naming.renamed(names)
-        else:
+        if not isinstance(names, Mapping | str | None):
             raise InputError(f'names must be like {{1: "resting"}}, or the name of a column, not {names!r}.')
-        self._choices.namings[n], self._choices.shown = naming, n
-        self._found.pop((n, False), None)
-        if self.folder is not None:
-            self._choices.save(self.folder)
+        with self._choices.naming() as folder:
+            naming, states = self._naming(n), self._grouper.states
+            if names is None:
+                naming = Naming.blank(states) if states else Naming(naming.labels, ("",) * len(naming.names))
+            else:
+                naming = (
+                    naming.from_column(self._fitted, names)
+                    if isinstance(names, str)
+                    else naming.renamed(names)
+                )
+            if folder is not None:
+                self._choices.save(folder, n, naming)
+            self._choices.namings[n], self._choices.shown = naming, n
         return self.behaviors(n)
 
     def levels(self) -> pd.DataFrame:
@@ -159,7 +169,10 @@ class Run:
         return criteria(self._fitted)
 
     def select_chains(self, chains: Iterable[int]) -> "Run":
-        """The run with only these chains. Its verdict and report say which were left out."""
+        """The run with only these chains. Its verdict and report say which were left out.
+
+        It has the whole run's names until it is given its own, which leave those as they are.
+        """
         wanted = list(chains) if isinstance(chains, Iterable) else [chains]
         if not wanted or not all(isinstance(chain, Integral) and chain in self._chains for chain in wanted):
             raise InputError(f"Choose among {chain_list(self._chains)}, not {chains!r}.")
@@ -169,7 +182,7 @@ class Run:
         run = Run(replace(self._record, fitted=replace(self._fitted, draws=draws), traces=traces))
         run._chains = tuple(self._chains[row] for row in rows)
         run._left_out = tuple(sorted({*self._left_out, *self._chains} - set(wanted)))
-        run._choices = self._choices
+        run._choices = self._choices.of_chains(run._chains) if run._left_out else self._choices
         return run
 
     def assign(self, /, **columns: Any) -> "Run":
@@ -202,6 +215,8 @@ class Run:
     ) -> Path:
         """Write report.html and the tables, maps and draws that go with it. Returns the report's path.
 
+        They replace the folder's earlier results as one set, with its figures in any format that it had.
+
         Args:
             folder: By default the run's own.
             behaviors: How many, "all", or "auto" for the default grouping. If None, as last written or named.
@@ -211,18 +226,21 @@ class Run:
         """
         from torchstap._report.results import Request, write_results
 
-        target = self.folder if folder is None else Path(folder).expanduser()
+        target = self.folder if folder is None else folder_path("folder", folder)
         if target is None:
             raise InputError("This run has no folder, so say where to write: run.write_results(folder).")
-        n, request = (
-            how_many(self, behaviors),
-            Request([by] if isinstance(by, str) else list(by), animals, figures),
-        )
-        report = write_results(target, self.behaviors(n), self._facts(n), self.to_arviz(), request)
-        if self.folder is not None and target.resolve() == self.folder.resolve():
-            self._choices.shown = n
-            self._choices.save(self.folder)
-        return report
+        own = self.folder is not None and target.resolve() == self.folder.resolve()
+        request = Request.checked(self._fitted, texts("by", by), animals, figures)
+        how_many(self, behaviors)  # before any folder is made
+        with guarding(target, self._record.identity), needing_memory(_NO_ROOM):
+            if own:
+                self._choices.refresh()
+            n = how_many(self, behaviors)
+            with new_results(target) as staged:
+                write_results(staged, target, self.behaviors(n), self._facts(n), self.to_arviz(), request)
+                if own:
+                    self._choices.save(target, n)
+        return target / REPORT
 
     def _facts(self, n: Number) -> Facts:
         record = self._record
@@ -252,8 +270,9 @@ class Run:
 
     @cached_property
     def _choices(self) -> Choices:
-        states = isinstance(self._fitted.posterior, CommonStates)
-        return Choices.load(self.folder, self._fitted.observations.steps, states)
+        choices = Choices(self._record)
+        choices.refresh()
+        return choices
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:

@@ -110,8 +110,10 @@ def stap(states: Mapping[str, Mapping[str, Any]], unit: str = "units") -> Figure
         states: For each panel's title, its ``eta`` (two numbers), ``sigma`` (2 by 2), ``tau`` and ``rho``.
         unit: Of length, for the scale bar.
     """
-    if not states:
-        raise InputError("Give at least one state to draw.")
+    if not isinstance(states, Mapping) or not states:
+        raise InputError("Give at least one state to draw, as a mapping from its title to its parameters.")
+    if not isinstance(unit, str):
+        raise InputError(f'unit must be some text, such as "m", not {unit!r}.')
     return diagrams.given_states({name: _law(name, state) for name, state in states.items()}, unit)
 
 

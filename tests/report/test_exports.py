@@ -1,6 +1,5 @@
 import csv
 import json
-import shutil
 import subprocess
 
 import numpy as np
@@ -16,14 +15,13 @@ from torchstap._base.spreadsheets import write_csv
 from torchstap._posterior.diagnostics.monitored import arviz
 from torchstap._report import exports
 from torchstap._report.results import FILES
-from torchstap._runs.storage.ownership import setting_up
 
 TO_LONLAT = Transformer.from_crs(32633, 4326, always_xy=True).transform
 WEST_DEN = TO_LONLAT(498_000, 5_001_000)
 
 
 def test_the_page_lists_exactly_the_files_that_are_written(written):
-    assert {path.name for path in written.folder.iterdir()} == {
+    assert {path.name for path in written.folder.glob("[!.]*")} == {
         *FILES.keys() - {"effects.csv", "curves.csv"},  # which need covariates
         "report.html",
         "names.npz",
@@ -108,13 +106,6 @@ def test_the_netcdf_file_is_read_by_arviz_and_as_a_data_tree(written, awkward_na
     with xr.open_datatree(path, engine="h5netcdf") as tree:  # which is what ArviZ 1 does
         assert tree["posterior"]["animal"].values.tolist() == awkward_names
         assert tree["posterior"]["states"].dims == ("chain", "draw", "animal")
-
-
-def test_overwriting_a_run_leaves_none_of_its_results(written, tmp_path):
-    folder = shutil.copytree(written.folder, tmp_path / "run")
-    with setting_up(folder):
-        pass
-    assert not list(folder.iterdir())
 
 
 def test_the_main_figures_go_to_tensorboard(written):

@@ -11,6 +11,11 @@ def unbroken(tmp_path_factory):
     return support.fit(tmp_path_factory.mktemp("unbroken"), checkpoint_every=0)
 
 
+@pytest.fixture(scope="session", params=["hdp", "fixed"])
+def model(request):
+    return request.param
+
+
 @pytest.fixture
 def folder(unbroken, tmp_path):
     """A copy of that run."""

@@ -45,6 +45,12 @@ def fit(out=None, **options):
     return ts.fit(tracks(), out=out, **{"progress": False, "device": "cpu"} | TINY | options)
 
 
+def fit_model(model, out=None, **options):
+    """The tiny fit of either model."""
+    fixed = {"states": 2, "max_states": None, "atoms": None} if model == "fixed" else {}
+    return fit(out, **fixed | options)
+
+
 def fit_command(file, out):
     flags = [word for name, value in TINY.items() for word in (f"--{name.replace('_', '-')}", value)]
     return [str(word) for word in ("fit", file, "--out", out, "--crs", "planar", "--device", "cpu", *flags)]

@@ -3,8 +3,11 @@
 import math
 import os
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +40,22 @@ def one_of(name: str, value: object, choices: tuple[str, ...], other: str = "") 
         listed = ", ".join(f'"{choice}"' for choice in choices)
         raise InputError(f"{name} must be one of {listed}{other}, not {value!r}.")
     return value
+
+
+def texts(name: str, value: object) -> list[str]:
+    """One name, or several."""
+    listed = list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+    if not all(isinstance(one, str) for one in listed):
+        raise InputError(f"{name} must be a name or a list of names, not {value!r}.")
+    return listed
+
+
+def places(name: str, value: Any) -> np.ndarray:
+    """[..., 2]"""
+    with suppress(TypeError, ValueError):
+        if (array := np.asarray(value, dtype=float)).shape[-1:] == (2,):
+            return array
+    raise InputError(f"{name} must be numbers with x and y on their last axis, not {type(value).__name__}.")
 
 
 def size_in_bytes(name: str, value: object) -> int:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import secrets
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,28 +19,56 @@ class DamageError(RunFolderError):
     """A file of a run is not what was written."""
 
 
+class WriteError(RunFolderError):
+    """The system refused a write."""
+
+
 @contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Turn the system's refusal to write into an error that says what is safe and what to do."""
+def writing(folder: Path, remedy: str | None = None) -> Iterator[None]:
+    """Turn the system's refusal to write into an error that says what is safe and what to do.
+
+    An outer one with a ``remedy`` has the last word.
+    """
     try:
         yield
-    except TorchstapError:
-        raise
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        inner = isinstance(error, WriteError) and remedy is not None
+        if isinstance(error, TorchstapError) and not inner:
+            raise
+        refusal = error.__cause__ if inner else error
+        full = getattr(refusal, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause = "the disk or the quota is full" if full else "the system refused"
-        message = f"Cannot write to {folder}: {cause} ({error})."
-        if os.path.exists(folder / "run.json"):
-            message += (
-                f' The last checkpoint is intact: mend the cause, then run: torchstap resume "{folder}"'
-            )
-        raise RunFolderError(message) from error
+        if remedy is None and os.path.exists(folder / "run.json"):
+            remedy = f'The last checkpoint is intact: mend the cause, then run: torchstap resume "{folder}"'
+        raise WriteError(
+            f"Cannot write to {folder}: {cause} ({refusal}). {remedy or ''}".strip()
+        ) from refusal
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Tell a run that may not be read from one that is missing or damaged."""
+    try:
+        yield
+    except PermissionError as error:
+        raise RunFolderError(
+            f"Cannot read {folder}: no permission for {error.filename}. Ask its owner for that, or for a copy."
+        ) from error
+
+
+def present(path: Path) -> bool:
+    """As `Path.exists`, which may also say no where it has no permission to look."""
+    try:
+        path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the name ``path`` only once all of it is on the disk."""
-    partial = path.with_name(path.name + PARTIAL)
+    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL}")  # no two writers share it
     try:
         with partial.open("wb") as file:
             yield file
@@ -76,7 +105,7 @@ def checksum(path: Path, size: int | None = None) -> int:
 
 
 def verify(path: Path, expected: int, size: int | None = None) -> None:
-    if not path.is_file():
+    if not present(path) or not path.is_file():
         raise DamageError(f"{path} is missing.")
     if size is not None and path.stat().st_size < size:
         raise DamageError(f"{path} is truncated: it has {path.stat().st_size:,} bytes of {size:,}.")

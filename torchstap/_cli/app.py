@@ -7,6 +7,7 @@ import typer
 
 from torchstap._base.console import console_log
 from torchstap._base.errors import SamplingError, TorchstapError
+from torchstap._base.memory import needing_memory
 from torchstap._base.version import __version__
 from torchstap._cli import decode, fit, inspect, report, simulate
 
@@ -44,7 +45,7 @@ def options(
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake exits with 2, a chain that cannot go on with 1."""
     try:
-        with console_log():
+        with console_log(), needing_memory("The command ran out of memory. Free some, or raise its limit."):
             app(arguments, prog_name="torchstap")
     except (TorchstapError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)

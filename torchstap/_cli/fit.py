@@ -160,5 +160,9 @@ def _write_results(run: "Run") -> None:
     if not record.finished:
         raise typer.Exit(128 + signal.SIGINT)
     if Launch.detect().rank == 0:
-        report = run.write_results(behaviors=record.settings.behaviors)
+        wanted = record.settings.behaviors
+        if isinstance(wanted, int) and wanted > record.fitted.observations.steps:  # format 1 let that pass
+            logger.warning("--behaviors %d is more than there are steps, so the default is reported.", wanted)
+            wanted = None
+        report = run.write_results(behaviors=wanted)
         typer.echo(f"\n{chosen_behaviors(run)}\n\nThe results are in {record.folder}. Begin with {report}")

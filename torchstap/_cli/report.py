@@ -83,9 +83,9 @@ def compare(
 
 
 def _refuse_to_replace(out: Path, run_folder: Path) -> None:
-    from torchstap._report.results import FILES
+    from torchstap._runs.storage.results import FIGURES, RESULTS
 
-    there = [name for name in ("report.html", *FILES, "figures") if (out / name).exists()]
+    there = [name for name in (*RESULTS, FIGURES) if (out / name).exists()]
     if there and out.resolve() != run_folder.resolve():
         raise InputError(f"{out / there[0]} exists. Choose another --out, or add --overwrite to replace it.")
 

@@ -1,5 +1,6 @@
 """The command `simulate`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -54,6 +55,8 @@ def simulate(
     from torchstap import _fitting, predict
     from torchstap._base.spreadsheets import write_csv
     from torchstap._base.wording import count
+    from torchstap._run import record_of
+    from torchstap._runs.storage.results import guarding
 
     run = None if from_table else _fitting.load(source)
     default = (source.parent if from_table else source) / (
@@ -72,7 +75,9 @@ def simulate(
             seed=seed,
             covariates=covariates,
         )
-    write_csv(table, out)
+    beside_run = out.parent.resolve() == source.resolve()
+    with guarding(source, record_of(run).identity) if run is not None and beside_run else nullcontext():
+        write_csv(table, out)
     typer.echo(
         f"Wrote {count(len(table), 'fix', 'fixes')} of {count(table.animal.nunique(), 'track')} to {out}."
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchstap._base.errors import InputError
 from torchstap._model.observations import Observations
+from torchstap._model.subset import SomeChains
 
 Picks = tuple[np.ndarray, np.ndarray]  # chain and draw numbers, an index into [chain, draw]
 
@@ -39,8 +40,9 @@ def stored(dtype: str, *axes: str, words: str = "", optional: bool = False) -> A
 
 @dataclass(frozen=True)
 class Draws:
-    """What the draws of any model have, in standardised units. Any array may be a read-only memory map.
+    """What the draws of any model have, in standardised units.
 
+    Any array may be a read-only memory map or `SomeChains` of one, so index it before anything else.
     Each animal has a table of slots, and each step is in one of them. A slot without steps may hold anything.
     """
 
@@ -66,7 +68,10 @@ class Draws:
 
     def of_chains(self, rows: list[int]) -> Self:
         arrays = {item.name: getattr(self, item.name) for item in fields(self)}
-        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
+        some: dict[str, Any] = {
+            name: SomeChains(all_, rows) for name, all_ in arrays.items() if all_ is not None
+        }
+        return replace(self, **some)
 
     def all_slots(self, chain: Any, draw: Any) -> "SlotIndex":
         """[..., animal, slot] for chain and draw numbers that broadcast to [...]."""

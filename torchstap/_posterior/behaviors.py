@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchstap._base.checks import texts
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count, listing, percent, printable
 from torchstap._posterior import rand
@@ -16,6 +17,8 @@ from torchstap._posterior.tables import budgets, effects, frames, parameters, sh
 from torchstap._posterior.tables.columns import step_classes
 from torchstap._posterior.tables.transitions import transition_table
 from torchstap._tracks import Tracks
+
+_MOST_DENSE = 32
 
 
 class Behaviors:
@@ -34,9 +37,15 @@ class Behaviors:
 
     @property
     def probabilities(self) -> pd.DataFrame:
-        """A row per step and a column per behavior: the posterior probability of each."""
-        names = pd.Index(self._grouping.names, name="behavior")
-        return pd.DataFrame(self._grouping.probabilities(), columns=names)
+        """A row per step and a column per behavior: the posterior probability of each.
+
+        With more than 32 behaviors the columns are sparse, as most of them are then other animals'.
+        """
+        names, values = pd.Index(self._grouping.names, name="behavior"), self._grouping.probabilities()
+        if len(names) <= _MOST_DENSE:
+            return pd.DataFrame(values.toarray(), columns=names)
+        columns = [pd.arrays.SparseArray(column.toarray(), fill_value=0.0) for column in values.T.tocsr()]
+        return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -114,7 +123,7 @@ class Behaviors:
                 "date", "day_of_year", "month", "season" and "year". A numeric column with many values is cut
                 at its quartiles.
         """
-        names = [by] if isinstance(by, str) else list(by)
+        names = texts("by", by)
         if self._grouping.per_animal and "animal" not in names:
             names.insert(0, "animal")
         classes = {name: step_classes(self._grouping.fitted, name) for name in names}
@@ -175,7 +184,8 @@ def animal_numbers(tracks: Tracks, animals: Sequence[str] | None) -> np.ndarray:
     """The positions of the named animals, in increasing order; all of them for None."""
     if animals is None:
         return np.arange(len(tracks.animals))
-    names = [animals] if isinstance(animals, str) else [str(name) for name in animals]
+    # Tags are often numbers, but a lone number is more likely a count of animals.
+    names = texts("animals", [*map(str, animals)] if pd.api.types.is_list_like(animals) else animals)
     numbers = pd.Index(tracks.animals).get_indexer(pd.Index(names))
     if not names or (numbers < 0).any():
         unknown = listing(name for name, number in zip(names, numbers, strict=True) if number < 0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchstap._base.files import PARTIAL, publish, replacing, writing
+from torchstap._base.files import replacing, writing
 from torchstap._base.spreadsheets import iso_times
 from torchstap._posterior.behaviors import Behaviors, entry_draws_of, grouping_of
 from torchstap._posterior.tables.frames import attractor_places
@@ -109,11 +109,8 @@ def _feature(kind: str, coordinates: Any, properties: dict[Any, Any]) -> dict[st
 
 
 def write_netcdf(data: Any, path: Path) -> None:
-    """``data`` is what `Run.to_arviz` returns."""
-    partial = path.with_name(path.name + PARTIAL)
-    with writing(path.parent):
-        try:
-            data.to_netcdf(str(partial), engine="h5netcdf")
-            publish(partial, path)
-        finally:
-            partial.unlink(missing_ok=True)
+    """``data`` is what `Run.to_arviz` returns. HDF5 crashes on a write that fails, so it is given memory."""
+    tree = data.to_datatree() if hasattr(data, "to_datatree") else data  # ArviZ 1 has a tree already
+    content = tree.to_netcdf(engine="h5netcdf")
+    with writing(path.parent), replacing(path) as file:
+        file.write(content)

@@ -11,11 +11,12 @@ import pandas as pd
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from torchstap._base.errors import InputError
+from torchstap._base.checks import one_of
 from torchstap._base.events import TENSORBOARD, new_log, write_events
-from torchstap._base.files import replacing, writing
+from torchstap._base.files import replacing
 from torchstap._base.spreadsheets import write_csv
 from torchstap._base.wording import count
+from torchstap._model.fitted import Fitted
 from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
 from torchstap._posterior.tables.columns import step_classes, usual_budgets
 from torchstap._prediction import places
@@ -25,6 +26,7 @@ from torchstap._report.facts import Facts
 from torchstap._report.sections import about, covariates, prediction
 from torchstap._report.sections.findings import Findings
 from torchstap._report.sections.parts import Picture, Section
+from torchstap._runs.storage.results import FIGURE_FORMATS, FIGURES, REPORT, figure_formats
 
 FILES = {
     "steps.csv": "Every step with its behavior, the probability of that, and your other columns.",
@@ -40,7 +42,6 @@ FILES = {
     "diagnostics.csv": "R-hat and effective draws of every quantity checked.",
     "posterior.nc": "The draws of those quantities, for ArviZ.",
 }
-_FORMATS = ("pdf", "svg", "png")
 _PRINT_DOTS_PER_INCH = 300
 _ON_TENSORBOARD = ("tracks", "movement", "ethogram", "budget-animal", "steps-and-turns", "sharing")
 
@@ -53,23 +54,22 @@ class Request:
     animals: Sequence[str] | None = None
     figures: str | None = None
 
-    def check(self, behaviors: Behaviors) -> None:
-        """Before any file is replaced."""
-        fitted = grouping_of(behaviors).fitted
-        animal_numbers(fitted.tracks, self.animals)
-        for name in self.by:
+    @classmethod
+    def checked(
+        cls, fitted: Fitted, by: Sequence[str], animals: Sequence[str] | None, figures: str | None
+    ) -> "Request":
+        animal_numbers(fitted.tracks, animals)
+        for name in by:
             step_classes(fitted, name)
-        if self.figures not in (None, *_FORMATS):
-            raise InputError(f"figures must be one of {', '.join(_FORMATS)}, not {self.figures!r}.")
+        return cls(by, animals, None if figures is None else one_of("figures", figures, FIGURE_FORMATS))
 
 
-def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, request: Request) -> Path:
-    """``draws`` is what `Run.to_arviz` returns. The tables come first, as they matter most."""
-    request.check(behaviors)
+def write_results(
+    folder: Path, target: Path, behaviors: Behaviors, facts: Facts, draws: Any, request: Request
+) -> None:
+    """Into an empty folder, from which they will move to ``target``. ``draws`` is from `Run.to_arviz`."""
     grouping, tracks = grouping_of(behaviors), grouping_of(behaviors).fitted.tracks
     by = list(dict.fromkeys([*usual_budgets(tracks), *request.by]))
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
     _write_tables(folder, behaviors, by)
     write_csv(facts.diagnostics.table.reset_index(), folder / "diagnostics.csv")
     exports.write_netcdf(draws, folder / "posterior.nc")
@@ -105,11 +105,9 @@ def write_results(folder: Path, behaviors: Behaviors, facts: Facts, draws: Any, 
         *prediction.sections(grouping, forecast, filled),
     ]
     sections += [about.chains(grouping, facts), about.methods(grouping, facts, files)]
-    with writing(folder):
-        _write_page(
-            folder, f"Behaviors of {count(len(tracks.animals), 'animal')}", facts, sections, request.figures
-        )
-    return folder / "report.html"
+    kinds = figure_formats(target) | ({request.figures} if request.figures else set())
+    title = f"Behaviors of {count(len(tracks.animals), 'animal')}"
+    _write_page(folder, title, facts, sections, kinds, (target / TENSORBOARD).is_dir())
 
 
 def _write_tables(folder: Path, behaviors: Behaviors, by: Sequence[str]) -> None:
@@ -131,21 +129,21 @@ def _stacked(tables: Mapping[str, pd.DataFrame], key: str, first: str) -> pd.Dat
 
 
 def _write_page(
-    folder: Path, title: str, facts: Facts, sections: Sequence[Section], kind: str | None
+    folder: Path, title: str, facts: Facts, sections: Sequence[Section], kinds: set[str], on_board: bool
 ) -> None:
     pictures = [part for section in sections for part in section.parts if isinstance(part, Picture)]
     images = {picture.figure: page.image(picture.figure) for picture in pictures}
-    with replacing(folder / "report.html") as file:
+    with replacing(folder / REPORT) as file:
         file.write(page.render(title, facts, sections, images).encode())
-    if (folder / TENSORBOARD).is_dir():
+    if on_board:
         main = {
             picture.name: images[picture.figure] for picture in pictures if picture.name in _ON_TENSORBOARD
         }
         _show_on_tensorboard(folder, main)
-    if kind is not None:
-        (folder / "figures").mkdir(exist_ok=True)
+    for kind in sorted(kinds):
+        (folder / FIGURES).mkdir(exist_ok=True)
         for number, picture in enumerate(pictures, start=1):
-            with replacing(folder / "figures" / f"{picture.name or f'figure-{number}'}.{kind}") as file:
+            with replacing(folder / FIGURES / f"{picture.name or f'figure-{number}'}.{kind}") as file:
                 file.write(page.image(picture.figure, kind, _PRINT_DOTS_PER_INCH))
 
 
@@ -155,4 +153,4 @@ def _show_on_tensorboard(folder: Path, images: Mapping[str, bytes]) -> None:
         width, height = struct.unpack(">II", png[16:24])
         picture = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
         values.append(Summary.Value(tag=f"figures/{name}", image=picture))
-    write_events(new_log(folder, "figures"), [Event(wall_time=time.time(), summary=Summary(value=values))])
+    write_events(new_log(folder, FIGURES), [Event(wall_time=time.time(), summary=Summary(value=values))])

@@ -25,7 +25,8 @@ from torchstap._runs.progress import show_progress
 from torchstap._runs.record import RunRecord
 from torchstap._runs.storage.checkpoints import Checkpoint, PackedState, latest_checkpoint, read_state
 from torchstap._runs.storage.description import read_description, read_plan
-from torchstap._runs.storage.ownership import check_vacant, locked
+from torchstap._runs.storage.locks import sampling_lock
+from torchstap._runs.storage.ownership import check_vacant
 from torchstap._runs.storage.store import FolderStore, MemoryStore, read_record
 
 logger = logging.getLogger(__name__)
@@ -63,7 +64,7 @@ def begin(plan: Plan, folder: Path | None, overwrite: bool, progress: bool, judg
         def create() -> MemoryStore | FolderStore:
             if folder is None:
                 return MemoryStore(plan)
-            job.stack.enter_context(locked(folder))
+            job.stack.enter_context(sampling_lock(folder))
             check_vacant(folder, overwrite)  # again, now that nobody else can be writing
             return FolderStore.create(folder, plan)
 
@@ -81,7 +82,7 @@ def carry_on(
     with _job(device or read_description(folder)["settings"]["device"], folder, progress) as job:
         team = job.team
         read_description(folder)  # a folder that is not a run gets no lock file
-        team.lead(lambda: job.stack.enter_context(locked(folder)))
+        team.lead(lambda: job.stack.enter_context(sampling_lock(folder)))
         description = read_description(folder)
         checkpoint, path = latest_checkpoint(folder, description["id"])
         plan = as_asked(read_plan(folder, description), checkpoint.sweeps, draws, max_draws)

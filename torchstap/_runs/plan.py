@@ -16,12 +16,12 @@ from torchstap._model.inputs.inputs import Inputs
 from torchstap._model.inputs.variables import REMARK
 from torchstap._model.interfaces import Model
 from torchstap._model.observations import Observations, Scaling
-from torchstap._model.settings import Settings
+from torchstap._model.settings import Settings, spelled
 from torchstap._models import MODELS
 from torchstap._runs.storage.formats import FORMAT
 from torchstap._tracks import Tracks, split_tracks
 from torchstap._tracks.audit.journal import Journal
-from torchstap._tracks.record import with_remarks
+from torchstap._tracks.record import structure_of, with_remarks
 
 logger = logging.getLogger(__name__)
 
@@ -71,6 +71,11 @@ def make_plan(tracks: Tracks, settings: Settings, processes: int = 1, held_out: 
     if processes > animals:
         raise InputError(
             f"{processes} processes cannot share {animals} animals: each needs one. Start fewer processes."
+        )
+    steps = len(structure_of(tracks).step_points)
+    if isinstance(settings.behaviors, int) and settings.behaviors > steps:
+        raise InputError(
+            f"{spelled('behaviors')} must be at most the number of steps, {steps:,}, not {settings.behaviors:,}."
         )
     inputs = Inputs.plan(tracks, settings)
     tracks = _with_inputs(tracks, held_out, inputs)

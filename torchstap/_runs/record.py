@@ -26,6 +26,7 @@ class RunRecord:
     held_out: Tracks | None = None  # the ends of the tracks that `holdout` kept out of the fit
     version: str = __version__  # of the package that began the run
     format: int = FORMAT  # of its folder
+    identity: str | None = None  # the id that its folder had when it was read
 
     @property
     def sweeps(self) -> int:

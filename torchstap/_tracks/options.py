@@ -5,12 +5,14 @@ import math
 import numbers
 import re
 import zoneinfo
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Any
 
 import pandas as pd
 
+from torchstap._base.checks import texts
 from torchstap._base.errors import InputError
 from torchstap._base.wording import composed, quoted
 
@@ -114,8 +116,9 @@ def _plain(name: str, value: Any) -> Any:
     if name == "max_speed":
         return float(value) if isinstance(value, numbers.Real) else value
     if name == "animals":
-        names = [value] if isinstance(value, str | numbers.Number) else value
-        return tuple(composed(str(animal)) for animal in names)
+        listed = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        names = [str(one) if isinstance(one, numbers.Number) else one for one in listed]
+        return tuple(map(composed, texts("--animals", names)))
     if name == "time" and isinstance(value, list | tuple):
         return "+".join(map(str, value))
     if name in ("start", "end") and hasattr(value, "isoformat"):

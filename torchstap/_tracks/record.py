@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchstap._base.checks import places
 from torchstap._base.wording import duration
 from torchstap._tracks.assigning import per_point
 from torchstap._tracks.audit.account import Account
@@ -109,15 +110,15 @@ class Tracks:
 
     def to_input(self, planar: np.ndarray) -> np.ndarray:
         """[..., 2] places in planar units, in the input's own coordinates."""
-        return self._structure.projection.to_input(planar)
+        return self._structure.projection.to_input(places("planar", planar))
 
     def to_planar(self, coordinates: np.ndarray) -> np.ndarray:
         """[..., 2] places in the input's own coordinates, in planar units."""
-        return self._structure.projection.to_planar(coordinates)
+        return self._structure.projection.to_planar(places("coordinates", coordinates))
 
     def to_lonlat(self, planar: np.ndarray) -> np.ndarray | None:
         """[..., 2] places in planar units, as WGS 84 longitude and latitude; None if `crs` is not known."""
-        return self._structure.projection.to_lonlat(planar)
+        return self._structure.projection.to_lonlat(places("planar", planar))
 
     def __repr__(self) -> str:
         every = "" if self.interval is None else f" every {duration(self.interval)}"

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from torchstap._model.draws import Picks, spread_draws
 from torchstap._model.fitted import Fitted
@@ -134,12 +135,16 @@ class Grouping:
         for chain, draw, entries in zip(*self.picks, self.picked_entries, strict=True):
             yield entries.ravel()[offset + self.fitted.draws.path[chain, draw]]
 
-    def probabilities(self) -> np.ndarray:
+    def probabilities(self) -> csr_array:
         """[step, label] the share of draws in which the step's state counts as each."""
-        counts = np.zeros((len(self.labels), len(self.names)))
+        first = self.first_entry[self.fitted.observations.step_animal]
+        widths = np.bincount(self.entry_animal)[self.fitted.observations.step_animal]
+        ends = np.cumsum(widths)
+        shift, counts = ends - widths - first, np.zeros(ends[-1])  # a step has a cell per entry of its animal
         for entries in self.entry_paths():
-            counts[np.arange(len(counts)), self.entry_label[entries]] += 1
-        return counts / len(self.picks[0])
+            counts[shift + entries] += 1
+        labels = self.entry_label[np.arange(len(counts)) - np.repeat(shift, widths)]
+        return csr_array((counts / len(self.picks[0]), labels, np.r_[0, ends]), (len(first), len(self.names)))
 
     @cached_property
     def chain_agreement(self) -> np.ndarray:
@@ -217,8 +222,8 @@ class StateGrouping(Grouping):
             self, labels=frequency.argmax(axis=1), names=names, state_label=state_label, frequency=frequency
         )
 
-    def probabilities(self) -> np.ndarray:
-        return self.frequency.copy()
+    def probabilities(self) -> csr_array:
+        return csr_array(self.frequency)
 
     @cached_property
     def probability(self) -> np.ndarray:

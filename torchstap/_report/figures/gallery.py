@@ -47,6 +47,8 @@ def movement(behaviors: Behaviors, names: Names) -> Figure:
 
 
 def time_budget(behaviors: Behaviors, by: str, names: Names) -> Figure:
+    if not isinstance(by, str):
+        raise InputError(f'A time budget is drawn by one thing, such as "hour", not by {by!r}.')
     if by != "animal" and names is not None:
         raise InputError("A time budget can be drawn for chosen animals only with by='animal'.")
     most = timelines.MOST_ROWS if by == "animal" else None

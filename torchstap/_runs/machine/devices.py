@@ -11,8 +11,9 @@ from torchstap._base.errors import InputError
 from torchstap._runs.machine.allocator import reusing_memory
 
 
-def choose_device(name: str, local_rank: int | None = None) -> torch.device:
-    """The device that ``name`` asks for. The processes of a sharded run take a GPU each."""
+def choose_device(asked: object, local_rank: int | None = None) -> torch.device:
+    """The device that is asked for. The processes of a sharded run take a GPU each."""
+    name = str(asked)
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, colon, number = name.lower().partition(":")

@@ -71,10 +71,16 @@ def check_disk(plan: Plan, folder: Path, sweeps_made: int) -> None:
 
 
 def free_memory() -> int:
-    """What this process could still take, within the limit of its container or cluster job if it has one."""
+    """What this process could still take, within its own limits and those of its container or cluster job."""
     free = psutil.virtual_memory().available
     limits = group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
-    return int(min([free, *(limit - psutil.Process().memory_info().rss for limit in limits)]))
+    process = psutil.Process()
+    used = process.memory_info()
+    left = [limit - used.rss for limit in limits]
+    if hasattr(process, "rlimit"):  # `ulimit -v` and `ulimit -d`, on Linux
+        own = ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data))
+        left += [limit - taken for kind, taken in own if (limit := process.rlimit(kind)[0]) >= 0]
+    return int(min([free, *left]))
 
 
 def group_limits(membership: Path, root: Path) -> list[int]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchstap._base.files import PARTIAL, DamageError, checksum, publish, verify
+from torchstap._base.files import PARTIAL, DamageError, checksum, publish, reading, verify
 from torchstap._runs.storage.series import Series, verify_all
 
 CHECKPOINTS = "checkpoints"
@@ -48,11 +48,13 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint, states: Sequence[Pack
 def latest_checkpoint(folder: Path, run: str) -> tuple[Checkpoint, Path]:
     """The newest checkpoint, after checking it and every draw that it counts."""
     while True:
-        paths = _newest_first(folder)
+        with reading(folder):
+            paths = _newest_first(folder)
         if not paths:
             raise DamageError(f"{folder / CHECKPOINTS} is missing or empty. Restore it from a copy.")
         try:
-            return _read(paths[0], run), paths[0]
+            with reading(folder):
+                return _read(paths[0], run), paths[0]
         except (DamageError, FileNotFoundError) as error:
             if paths[0].exists() or paths == _newest_first(folder):  # or else a writer has moved on
                 raise DamageError(f"{error} {_way_back(paths, run)}") from None
@@ -65,7 +67,8 @@ def read_state(path: Path, rank: int) -> PackedState:
 
 
 def _newest_first(folder: Path) -> list[Path]:
-    paths = (path for path in (folder / CHECKPOINTS).glob("*.npz") if _NAME.fullmatch(path.name))
+    place = folder / CHECKPOINTS
+    paths = [path for path in place.iterdir() if _NAME.fullmatch(path.name)] if place.is_dir() else []
     return sorted(paths, key=lambda path: int(path.name.partition("-")[0]), reverse=True)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchstap._base.errors import RunFolderError
-from torchstap._base.files import DamageError, checksum, replacing, sync, verify
+from torchstap._base.files import DamageError, checksum, present, reading, replacing, sync, verify
 from torchstap._base.version import __version__
 from torchstap._base.wording import quoted
 from torchstap._model.inputs.inputs import Inputs
@@ -72,9 +72,26 @@ def write_length(folder: Path, plan: Plan) -> None:
         )
 
 
+def is_run(folder: Path) -> bool:
+    """Whether run.json is torchstap's, even if damaged, and not a namesake."""
+    path = folder / DESCRIPTION
+    with reading(folder):
+        if not present(path) or not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return b'"torchstap":' in file.read(200)
+
+
+def identity_in(folder: Path) -> str | None:
+    """The id of the run that a folder holds now, if it holds one."""
+    return str(read_description(folder)["id"]) if is_run(folder) else None
+
+
 def read_description(folder: Path) -> dict[str, Any]:
     path = folder / DESCRIPTION
-    if not path.is_file():
+    with reading(folder):
+        content = path.read_bytes() if present(path) and path.is_file() else None
+    if content is None:
         problem = (
             f"has no {DESCRIPTION}"
             if folder.is_dir()
@@ -86,7 +103,7 @@ def read_description(folder: Path) -> dict[str, Any]:
             f"{folder} {problem}, so it is not a run. Give the folder that was --out of a fit."
         )
     try:
-        description = json.loads(path.read_bytes())
+        description = json.loads(content)
         if description["format"] > FORMAT:
             raise RunFolderError(
                 f"{folder} is in run format {description['format']}, and torchstap {__version__} reads "
@@ -104,8 +121,9 @@ def read_description(folder: Path) -> dict[str, Any]:
 
 def read_plan(folder: Path, description: dict[str, Any]) -> Plan:
     try:
-        for name, expected in description["tracks"].items():
-            verify(folder / TRACKS / name, expected)
+        with reading(folder):
+            for name, expected in description["tracks"].items():
+                verify(folder / TRACKS / name, expected)
     except DamageError as error:
         raise DamageError(f"{error} Restore it from a copy.") from None
     options, saved = description["settings"], dict(upgraded(description)["model"])

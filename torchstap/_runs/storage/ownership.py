@@ -1,65 +1,26 @@
-"""Who may write to a folder, and what in it is torchstap's to replace."""
+"""What in a folder is torchstap's to replace, and replacing it with a new run."""
 
-import logging
 import os
-import shutil
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from torchstap._base.errors import RunFolderError
-from torchstap._base.events import TENSORBOARD
-from torchstap._base.files import PARTIAL, writing
+from torchstap._base.events import TENSORBOARD, own_logs
+from torchstap._base.files import writing
+from torchstap._base.swapping import HIDDEN, staging, swap
 from torchstap._runs.storage.checkpoints import CHECKPOINTS
-from torchstap._runs.storage.description import DESCRIPTION, TRACKS
+from torchstap._runs.storage.description import DESCRIPTION, TRACKS, is_run
+from torchstap._runs.storage.locks import results_lock
+from torchstap._runs.storage.results import INCOMPLETE, MANIFEST, RESULTS, listed_results
 from torchstap._runs.storage.series import DRAWS
 
-logger = logging.getLogger(__name__)
-
-LOCK = ".torchstap-lock"
-_SETTING_UP = ".torchstap-setup"  # present while the run's own entries are incomplete
-_RESULTS = (
-    "steps.csv",
-    "behaviors.csv",
-    "transitions.csv",
-    "diagnostics.csv",
-    "budgets.csv",
-    "effects.csv",
-    "curves.csv",
-    "forecast.csv",
-    "filled.csv",
-    "simulated.csv",
-    "tracks.geojson",
-    "attractors.geojson",
-    "posterior.nc",
-    "report.html",
-    "names.npz",
-)
-_OWN = (DESCRIPTION, DESCRIPTION + PARTIAL, TRACKS, DRAWS, CHECKPOINTS, TENSORBOARD, *_RESULTS)
+_SETTING_UP = f"{HIDDEN}setup"  # present while the run's own entries are incomplete
+_PARTS = (TRACKS, DRAWS, CHECKPOINTS)
+_DERIVED = re.compile(r"names(-\d+)*\.npz|simulated\.csv|forecast-\d+\.csv")
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Be the folder's only writer. The system releases the lock when its holder dies."""
-    lock = FileLock(folder / LOCK)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise RunFolderError(
-                f"Another torchstap process is writing to {folder}. "
-                "Wait for it, stop it, or use another folder."
-            ) from None
-        except NotImplementedError:  # some clusters mount their file system without locks
-            logger.warning("%s cannot be locked. Take care that no other process writes to it.", folder)
-    try:
-        yield
-    finally:
-        lock.release()
+_LOGS = "events.out.tfevents."
 
 
 def check_vacant(folder: Path, overwrite: bool) -> None:
@@ -68,18 +29,19 @@ def check_vacant(folder: Path, overwrite: bool) -> None:
         return
     if not folder.is_dir():
         raise RunFolderError(f"{folder} is a file. A run needs a folder: choose another out (--out).")
-    with writing(folder):
-        names = {path.name for path in folder.iterdir()} - {LOCK, *_LITTER}
-    if _is_run(folder):
+    if is_run(folder):
         if not overwrite:
             raise RunFolderError(
                 f'{folder} already holds a run. Continue it (torchstap resume "{folder}"), choose another '
                 "out (--out), or replace it with overwrite=True (--overwrite)."
             )
         return
-    if _SETTING_UP in names:
-        names -= {_SETTING_UP, *_OWN}
-    if clashes := sorted(name for name in names if name.lower() in _OWN):
+    with writing(folder):
+        paths = [path for path in folder.iterdir() if not path.name.startswith((HIDDEN, *_LITTER))]
+        names = {path.name for path in paths if _is_own(path.name) or not _only_logs(path)}
+    if (folder / _SETTING_UP).exists():
+        names = {name for name in names - {TENSORBOARD} if not _is_own(name)}
+    if clashes := sorted(filter(_is_own, names)):
         raise RunFolderError(
             f"{folder} is not a run, and a run there would replace its {', '.join(clashes)}. "
             "Choose another out (--out)."
@@ -92,22 +54,26 @@ def check_vacant(folder: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def setting_up(folder: Path) -> Iterator[None]:
-    """Clear the run's own entries, and mark them as disposable until run.json has been written."""
-    (folder / _SETTING_UP).touch()
-    for path in (folder / name for name in _OWN):
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
-    yield
-    (folder / _SETTING_UP).unlink()
+def setting_up(folder: Path) -> Iterator[Path]:
+    """A place to make a run in. At the end it replaces all that belongs to any run that was there."""
+    remedy = (
+        "Nothing there was replaced. If a Run of this folder is still open, as Windows does not allow, close "
+        "it (del run); or choose another out (--out)."
+    )
+    with results_lock(folder), writing(folder, remedy if is_run(folder) else ""), staging(folder) as staged:
+        yield staged
+        own = [path.name for path in folder.iterdir() if _is_own(path.name)]
+        old = [DESCRIPTION, *own, *own_logs(folder), *listed_results(folder), MANIFEST]
+        swap(folder, old, staged, [*_PARTS, DESCRIPTION], folder / _SETTING_UP, "")
 
 
-def _is_run(folder: Path) -> bool:
-    """Whether run.json is torchstap's, even if damaged, and not a namesake."""
-    path = folder / DESCRIPTION
-    if not path.is_file():
-        return False
-    with writing(folder), path.open("rb") as file:
-        return b'"torchstap":' in file.read(200)
+def _is_own(name: str) -> bool:
+    name = name.lower()  # as some file systems have it
+    return name in (DESCRIPTION, *_PARTS, *RESULTS, INCOMPLETE.lower()) or bool(_DERIVED.fullmatch(name))
+
+
+def _only_logs(path: Path) -> bool:
+    """A script may have begun its own TensorBoard log in the folder."""
+    if path.is_file():
+        return path.name.startswith(_LOGS)
+    return path.is_dir() and not path.is_symlink() and all(map(_only_logs, path.iterdir()))

@@ -22,6 +22,7 @@ from torchstap._runs.storage.checkpoints import (
 )
 from torchstap._runs.storage.description import (
     describe,
+    identity_in,
     read_description,
     read_plan,
     write_description,
@@ -66,7 +67,7 @@ class MemoryStore:
         arrays = {name: array[: self._rows[name]] for name, array in self._arrays.items()}
         for array in arrays.values():
             array.flags.writeable = False
-        return _record(self._plan, arrays, self._tags, None)
+        return _record(self._plan, arrays, self._tags)
 
 
 class FolderStore:
@@ -86,11 +87,12 @@ class FolderStore:
         """Set up a run that can be resumed, in place of any run that was there."""
         layout = draw_layout(plan)
         checkpoint = Checkpoint(secrets.token_hex(8), 0, layout)
-        with writing(folder), setting_up(folder):
-            tracks = write_tracks(folder, plan)
-            (folder / CHECKPOINTS).mkdir()
-            write_checkpoint(folder, checkpoint, [])
-            write_description(folder, describe(plan, checkpoint.run, tracks))
+        with setting_up(folder) as staged:
+            tracks = write_tracks(staged, plan)
+            for name in (CHECKPOINTS, DRAWS):
+                (staged / name).mkdir()
+            write_checkpoint(staged, checkpoint, [])
+            write_description(staged, describe(plan, checkpoint.run, tracks))
         return cls(folder, plan, checkpoint)
 
     def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> None:
@@ -126,24 +128,32 @@ class FolderStore:
 
 def read_record(folder: Path) -> RunRecord:
     """A run as of its latest checkpoint. Takes no lock and writes nothing."""
-    checkpoint, _ = latest_checkpoint(folder, read_description(folder)["id"])
-    # Read after the checkpoint, so that it is not older: a writer may have raised the number of draws.
-    return _folder_record(folder, read_plan(folder, read_description(folder)), checkpoint)
+    while True:  # until the run was not replaced during the reading
+        run = read_description(folder)["id"]
+        try:
+            checkpoint, _ = latest_checkpoint(folder, run)
+            # Read after the checkpoint, so that it is not older: a writer may have raised the number of draws.
+            record = _folder_record(folder, read_plan(folder, read_description(folder)), checkpoint)
+        except (OSError, ValueError):
+            if identity_in(folder) == run:
+                raise
+        else:
+            if identity_in(folder) == run:
+                return record
 
 
 def _folder_record(folder: Path, plan: Plan, checkpoint: Checkpoint) -> RunRecord:
-    return _record(plan, series.map_all(folder, checkpoint.series), checkpoint.tags, folder.absolute())
+    record = _record(plan, series.map_all(folder, checkpoint.series), checkpoint.tags)
+    return replace(record, folder=folder.absolute(), identity=checkpoint.run)
 
 
-def _record(
-    plan: Plan, arrays: Mapping[str, np.ndarray], tags: tuple[str, ...], folder: Path | None
-) -> RunRecord:
+def _record(plan: Plan, arrays: Mapping[str, np.ndarray], tags: tuple[str, ...]) -> RunRecord:
     fitted = Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, as_draws(plan, arrays))
     finished = fitted.draws.length >= plan.settings.draws and not plan.provisional
     return RunRecord(
         fitted,
         plan.settings,
-        folder,
+        None,
         finished,
         as_traces(arrays, tags),
         plan.held_out,

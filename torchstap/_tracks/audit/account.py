@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from torchstap._base.checks import whole_number
 from torchstap._base.wording import count, printable
 
 GRID_COLUMNS = ("missing", "segments", "steps")
@@ -47,6 +48,7 @@ class Account:
 
     def text(self, animals: int | None = None) -> str:
         """The whole account, listing at most `animals` animals."""
+        animals = None if animals is None else whole_number("animals", animals, least=0)
         parts = ["\n".join([self.summary, *(_wrapped(note, "  - ") for note in self.notes)])]
         if self.left_out:
             lines = [f"  {rows:>9,}  {reason}" for reason, rows in self.left_out.items()]

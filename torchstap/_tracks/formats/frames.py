@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute
 import pyproj
 
 from torchstap._base.errors import InputError
@@ -69,8 +70,11 @@ def read_parquet(data: bytes, name: str, options: Options, journal: Journal) -> 
         about = file.metadata
         check_shape(about.num_rows, about.num_columns)
         check_bytes(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)), len(data))
+        _check_decoded(data)
         source = file.read().to_pandas()
         geo = json.loads((about.metadata or {}).get(b"geo", "null"))
+    except MemoryError:  # which Arrow's own is too
+        raise
     except (pa.ArrowException, OSError, json.JSONDecodeError) as error:
         raise InputError(f"The Parquet file is damaged ({quoted(error)}). Write it again.") from error
     journal.note("Format: Parquet.")
@@ -81,6 +85,34 @@ def read_parquet(data: bytes, name: str, options: Options, journal: Journal) -> 
     frame[list(GEOMETRY)] = np.array([_point(cell) for cell in source[geometry]]).reshape(-1, 2)
     crs = geo["columns"][geometry].get("crs", LONLAT)
     return Table(frame, name, crs=None if crs is None else pyproj.CRS(crs).to_string())
+
+
+def _check_decoded(data: bytes) -> None:
+    """The file's own sizes count a value once, however many rows repeat it."""
+    import pyarrow.parquet
+
+    about = pyarrow.parquet.read_metadata(pa.BufferReader(data))
+    leaves = [about.schema.column(index) for index in range(about.num_columns)]
+    groups = [about.row_group(index) for index in range(about.num_row_groups)]
+    size = sum(
+        group.column(index).num_values * max(leaf.length, 8)
+        for group in groups
+        for index, leaf in enumerate(leaves)
+    )
+    check_bytes(size, len(data))
+    texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
+    file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), read_dictionary=texts)
+    for batch in file.iter_batches(columns=texts) if texts else ():
+        check_bytes(size := size + sum(map(_text_size, batch.columns)), len(data))
+
+
+def _text_size(column: pa.Array) -> int:
+    if pa.types.is_dictionary(column.type):
+        lengths = pyarrow.compute.binary_length(column.dictionary)
+        return int(pyarrow.compute.sum(lengths.take(column.indices)).as_py() or 0)
+    if pa.types.is_struct(column.type):
+        return sum(map(_text_size, column.flatten()))
+    return _text_size(column.values) if pa.types.is_nested(column.type) else int(column.nbytes)
 
 
 def _point(cell: Any) -> tuple[float, ...]:

@@ -82,20 +82,25 @@ def _contents(path: Path) -> bytes:
             raise InputError(f"It is a folder. Name the files in it, as in {quoted(path / '*.csv')}.")
         limits.check_bytes(path.stat().st_size)
         with path.open("rb") as file:
-            return file.read() if path.is_file() else _drain(file, None)
+            return file.read() if path.is_file() else b"".join(_chunks(file))
     except FileNotFoundError:
         raise InputError("There is no such file.") from None
     except OSError as error:
         raise InputError(f"It cannot be opened: {error.strerror}.") from None
 
 
-def _drain(stream: Any, packed: int | None) -> bytes:
-    """Read a stream whose length is not known, stopping as soon as it is too long."""
-    out = io.BytesIO()
+def _chunks(stream: Any, packed: int | None = None) -> Iterator[bytes]:
+    """A stream whose length is not known, until it is too long."""
+    size = 0
     while chunk := stream.read(2**24):
-        out.write(chunk)
-        limits.check_bytes(out.tell(), packed)
-    return out.getvalue()
+        limits.check_bytes(size := size + len(chunk), packed)
+        yield chunk
+
+
+def _unpacked(data: bytes, unpack: Callable[..., Any]) -> bytes:
+    """It is measured first, so that a file past the limit takes no memory."""
+    size = sum(map(len, _chunks(unpack(io.BytesIO(data)), len(data))))
+    return bytes(unpack(io.BytesIO(data)).read(size))
 
 
 def _damaged(error: Exception) -> InputError:
@@ -116,7 +121,7 @@ def _is_workbook(data: bytes) -> bool:
 def _read_data(data: bytes, name: str, options: Options, journal: Journal) -> Table:
     if unpack := next((opener for mark, opener in _STREAMS.items() if data.startswith(mark)), None):
         try:
-            data = _drain(unpack(io.BytesIO(data)), len(data))
+            data = _unpacked(data, unpack)
         except _DAMAGE as error:
             raise _damaged(error) from None
     for marks, what in _FOREIGN.items():
@@ -175,7 +180,7 @@ def _members(data: bytes) -> Iterator[tuple[str, bytes | None]]:
         if member.flag_bits & 1:
             raise InputError("It is protected by a password. Unpack it first.")
         try:
-            content = _drain(archive.open(member), len(data))
+            content = archive.open(member).read(member.file_size + 1)  # no more than was checked
         except _DAMAGE as error:
             raise _damaged(error) from None
         yield member.filename, content
