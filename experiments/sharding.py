@@ -20,12 +20,10 @@ import torch
 import torchstap as ts
 from torchstap._model.pack import pack_of_dogs
 from torchstap._model.settings import Settings
-from torchstap._runs.loop import Loop
 from torchstap._runs.machine.devices import held_settings
-from torchstap._runs.machine.launch import Launch
-from torchstap._runs.machine.resources import draw_bytes
 from torchstap._runs.machine.team import Team
 from torchstap._runs.plan import make_plan
+from torchstap._runs.share import deal
 
 CPU = torch.device("cpu")
 LENGTH = {"chains": 128, "warmup": 300, "draws": 1000, "thin": 2}
@@ -72,15 +70,16 @@ def discrepancies(run, answer):
 def exchanged(team, sharing, dogs, fixes, sweeps=64):
     """What one process sends in a sweep of one chain after warm-up, and the size of a kept draw."""
     tracks = ts.read_tracks(pack_of_dogs(dogs, fixes))
-    plan = make_plan(tracks, Settings(sharing=sharing, chains=1, warmup=0, seed=0), team.size)
+    plan = make_plan(tracks, Settings(sharing=sharing, chains=1, warmup=0, seed=0), team.spread)
+    share = deal(plan, team)
     with held_settings(CPU):
-        sampler = Loop(plan, team, CPU, None, {}).kernel
+        sampler = plan.model.kernel(share.observations, plan.settings, CPU, team.group)
         state = sampler.start()
         before = sampler.batch.all_shards.bytes_sent
         for sweep in range(sweeps):
             state, _ = sampler.advance(state, sweep)
     sent = (sampler.batch.all_shards.bytes_sent - before) // sweeps
-    return {"atoms": plan.model.atoms, "bytes per sweep": sent, "bytes per kept draw": draw_bytes(plan)}
+    return {"atoms": plan.model.atoms, "bytes per sweep": sent, "bytes per kept draw": share.draw_bytes}
 
 
 def main():
@@ -89,7 +88,7 @@ def main():
     for name, default in LENGTH.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     arguments = parser.parse_args()
-    team = Team.join(Launch.detect(), CPU)
+    team = Team.join(None, distributed=True)
     if team.size < 2:
         parser.error("start this with torchrun --nproc-per-node 2")
     say = print if team.leads else lambda *_, **__: None

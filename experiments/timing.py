@@ -25,7 +25,7 @@ def read_dogs(path: Path | None) -> ts.Tracks:
 
 def sampler_for(tracks: ts.Tracks, device: torch.device, compiled: bool, **settings) -> tuple[Plan, Sampler]:
     plan = make_plan(tracks, Settings(**settings))
-    sampler = plan.model.kernel(plan.observations, plan.settings, device, sharded=False)
+    sampler = plan.model.kernel(plan.observations, plan.settings, device)
     sampler.compiled = compiled
     return plan, sampler
 

@@ -48,7 +48,7 @@ def reader(tmp_path, monkeypatch, export, shared_fits):
     """A reader's folder with collars.csv, where fits are short and equal ones in memory are made once."""
     begin = _fitting.begin
 
-    def briefly(plan, folder, *flags):
+    def briefly(team, plan, folder, *flags):
         lengths = {"chains": 2, "warmup": 20, "draws": 10, "thin": 1}
         shorter = {name: min(getattr(plan.settings, name), most) for name, most in lengths.items()}
         settings = replace(plan.settings, **shorter, max_draws=None, seed=1, compile=False)
@@ -57,9 +57,9 @@ def reader(tmp_path, monkeypatch, export, shared_fits):
             (repr(settings), plan.tracks.planar.tobytes()),
         )
         if folder is not None:
-            return begin(plan, folder, *flags)
+            return begin(team, plan, folder, *flags)
         if key not in shared_fits:
-            shared_fits[key] = begin(plan, None, *flags)
+            shared_fits[key] = begin(team, plan, None, *flags)
         return shared_fits[key]
 
     monkeypatch.setattr(_fitting, "begin", briefly)

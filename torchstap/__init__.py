@@ -6,26 +6,35 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from torchstap._base.errors import TorchstapError
+from torchstap._base.errors import InputError, RunFolderError, SamplingError, TorchstapError
 from torchstap._base.version import __version__
 
 if TYPE_CHECKING:
-    from torchstap._fitting import fit, load, resume
+    from torchstap._fitting import Update, fit, load, resume
     from torchstap._model.priors import Priors
+    from torchstap._posterior.behaviors import Behaviors
+    from torchstap._posterior.diagnostics.convergence import Diagnostics
+    from torchstap._posterior.grouping.agreement import Agreement
     from torchstap._run import Run
-    from torchstap._tracks import Tracks, read_tracks
+    from torchstap._sampling import Sampler, State
+    from torchstap._tracks import Account, Tracks, read_tracks
 
-__all__ = ["Priors", "Run", "TorchstapError", "Tracks", "__version__", "fit", "load", "read_tracks", "resume"]
+__all__ = [
+    "Account", "Agreement", "Behaviors", "Diagnostics", "InputError", "Priors", "Run", "RunFolderError",
+    "Sampler", "SamplingError", "State", "TorchstapError", "Tracks", "Update", "__version__", "fit", "load",
+    "read_tracks", "resume",
+]  # fmt: skip
 
 # Names load at first use, so that reading tracks and asking for help do not wait for torch.
 _HOMES = {
+    **dict.fromkeys(("Update", "fit", "load", "resume"), "_fitting"),
+    **dict.fromkeys(("Sampler", "State"), "_sampling"),
+    **dict.fromkeys(("Account", "Tracks", "read_tracks"), "_tracks"),
+    "Agreement": "_posterior.grouping.agreement",
+    "Behaviors": "_posterior.behaviors",
+    "Diagnostics": "_posterior.diagnostics.convergence",
     "Priors": "_model.priors",
     "Run": "_run",
-    "Tracks": "_tracks",
-    "fit": "_fitting",
-    "load": "_fitting",
-    "read_tracks": "_tracks",
-    "resume": "_fitting",
 }
 _SUBMODULES = ("distributions", "figures", "predict")
 

@@ -4,25 +4,33 @@ import functools
 import inspect
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, ParamSpec, Protocol
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Protocol
 
-from torchstap._base.checks import folder_path, switch
+import pandas as pd
+
+from torchstap._base.checks import folder_path
 from torchstap._base.console import console_log
-from torchstap._base.files import writing
+from torchstap._base.errors import InputError, RunFolderError
 from torchstap._model.settings import About, FitOptions, Settings
+from torchstap._posterior.behaviors import grouping_of
 from torchstap._posterior.diagnostics.convergence import Diagnostics, draws_wanted, scalars_of
 from torchstap._posterior.grouping.grouper import Grouper
-from torchstap._run import Run, grouper_for
-from torchstap._runs.driver import begin, carry_on
-from torchstap._runs.machine.launch import Launch
-from torchstap._runs.plan import make_plan
+from torchstap._prediction import held_out as scoring
+from torchstap._run import Run, grouper_for, origin_of
+from torchstap._runs.driver import Ending, begin, carry_on
+from torchstap._runs.machine.devices import choose_device
+from torchstap._runs.machine.team import Team
+from torchstap._runs.origin import Origin, inherited
+from torchstap._runs.planning import agreed_plan
 from torchstap._runs.record import RunRecord
-from torchstap._runs.storage.board import show_diagnostics
+from torchstap._runs.storage.results import guarding
 from torchstap._runs.storage.store import read_record
+from torchstap._runs.traces import SPEED
+from torchstap._runs.watch import Watch
 from torchstap._tracks import Tracks
 
 if TYPE_CHECKING:
@@ -49,6 +57,9 @@ def _with_keywords(
     @functools.wraps(function)
     def spelled_out(tracks: Tracks, *args: _Keywords.args, **kwargs: _Keywords.kwargs) -> Run:
         signature.bind(tracks, *args, **kwargs)
+        if (start := kwargs.get("start")) is not None:
+            origin = origin_from(start)
+            kwargs.update(inherited(kwargs, origin.record.settings), start=origin)
         return function(tracks, declared(*args, **kwargs))
 
     lines = [f"        {option.name}: {option.metadata[About].text}\n" for option in fields(FitOptions)]
@@ -62,14 +73,13 @@ def _fit(tracks: Tracks, options: FitOptions) -> Run:
     """Sample the posterior of the model, and end with a verdict on whether the chains agree.
 
     Without ``states`` it is the paper's model, which finds the number of behaviors. Each chain makes
-    ``warmup + draws * thin`` sweeps. Ctrl-C returns the draws so far. Torch's random state and settings are
-    left as they were.
+    ``warmup + draws * thin`` sweeps. Ctrl-C returns the draws so far, and `Run.stopped_by` says so. Torch's
+    random state and settings are left as they were, for callbacks too.
 
     Args:
-        tracks: From `read_tracks`.
+        tracks: From `read_tracks` or `Tracks.from_arrays`. In a sharded fit, only rank 0 needs them.
     """
-    folder = None if options.out is None else Path(options.out)
-    return fit_with(tracks, options.settings, folder, options.overwrite, options.progress)
+    return fit_with(tracks, options.settings, options)
 
 
 _fit.__name__ = _fit.__qualname__ = "fit"
@@ -77,16 +87,50 @@ fit = _with_keywords(FitOptions, _fit)
 
 
 def fit_with(
-    tracks: Tracks,
-    settings: Settings,
-    folder: Path | None,
-    overwrite: bool,
-    progress: bool,
-    held_out: Tracks | None = None,
+    tracks: Tracks | None, settings: Settings, options: FitOptions, held_out: Tracks | None = None
 ) -> Run:
-    with console_log() if progress else nullcontext():
-        plan, judge = make_plan(tracks, settings, Launch.detect().size, held_out), _Judge()
-        return _conclude(begin(plan, folder, overwrite, progress, judge), judge)
+    """Of the ``options`` it takes those that are not settings. Their ``start`` is an `Origin`."""
+    folder = None if options.out is None else Path(options.out)
+    with console_log() if options.progress else nullcontext():
+        team, watch, judge = Team.join(folder, options.distributed), _watch(options), _Judge()
+        plan = agreed_plan(team, tracks, settings, folder, held_out, options.start)
+        ending = begin(team, plan, folder, options.overwrite, watch, judge, options.start)
+        return _conclude(ending, judge, watch)
+
+
+def origin_from(start: object) -> Origin:
+    if not isinstance(start, Run | str | os.PathLike):
+        raise InputError(f"start must be an earlier run or its folder, not a {type(start).__name__}.")
+    return origin_of(start if isinstance(start, Run) else Run(read_record(folder_path("start", start))))
+
+
+class Update:
+    """What a callback is told, when a batch of sweeps has reached the host.
+
+    Attributes:
+        sweep: How many sweeps each chain has made.
+    """
+
+    def __init__(self, record: RunRecord) -> None:
+        self.sweep: int = record.sweeps
+        self._record = record
+
+    @functools.cached_property
+    def traces(self) -> pd.DataFrame:
+        """Of all the sweeps so far, as in `Run.traces`."""
+        return self._record.trace_table(range(self._record.settings.chains))
+
+    def run(self) -> Run:
+        """The run so far. It has no draws during warm-up."""
+        return Run(self._record)
+
+
+def _watch(options: FitOptions) -> Watch:
+    def told(record: RunRecord) -> list[object]:
+        update = Update(record)
+        return [callback(update) for callback in options.callbacks]
+
+    return Watch(options.tensorboard, told if options.callbacks else None, options.progress)
 
 
 def load(out: str | os.PathLike[str]) -> Run:
@@ -104,6 +148,9 @@ def resume(
     max_draws: int | None = None,
     device: "str | torch.device | None" = None,
     progress: bool = True,
+    callbacks: Sequence[Callable[[Update], object]] = (),
+    tensorboard: Any = None,
+    distributed: bool | None = None,
 ) -> Run:
     """Continue the run in a folder. On the same machine, the draws are those of an unbroken run.
 
@@ -114,10 +161,15 @@ def resume(
         max_draws: The most that "auto" may draw.
         device: Where to go on, if not where the run began.
         progress: Show the progress and the verdict. Warnings are logged either way.
+        callbacks: As in `fit`, like ``tensorboard`` and ``distributed``. A run does not remember them.
     """
-    with console_log() if switch("progress", progress) else nullcontext():
-        where, judge = None if device is None else str(device), _Judge()
-        return _conclude(carry_on(folder_path("out", out), draws, max_draws, where, progress, judge), judge)
+    options = FitOptions(
+        progress=progress, callbacks=callbacks, tensorboard=tensorboard, distributed=distributed
+    )
+    folder, where = folder_path("out", out), None if device is None else str(device)
+    with console_log() if options.progress else nullcontext():
+        team, watch, judge = Team.join(folder, options.distributed), _watch(options), _Judge()
+        return _conclude(carry_on(team, folder, draws, max_draws, where, watch, judge), judge, watch)
 
 
 class _Judge:
@@ -133,16 +185,61 @@ class _Judge:
         return wanted, reason
 
 
-def _conclude(record: RunRecord, judge: _Judge) -> Run:
-    if not record.finished or Launch.detect().rank:
-        return Run(record)
-    if caution := record.caution:
-        logger.warning("%s", caution)
+def _conclude(record: RunRecord | Ending, judge: _Judge, watch: Watch) -> Run:
+    if isinstance(record, Ending):
+        return LeadersRun(record)
     # The verdict says whether the results pool chains that disagree.
-    run = Run(record, warned=True, judged=judge.judged)
-    diagnostics = run.diagnostics()
-    logger.log(logging.INFO if diagnostics.converged else logging.WARNING, "%s", diagnostics.verdict)
-    if record.folder is not None:
-        with writing(record.folder):
-            show_diagnostics(record.folder, record.sweeps - 1, scalars_of(diagnostics), diagnostics.verdict)
+    run = Run(record, warned=True, judged=judge.judged) if record.finished else Run(record)
+    if record.finished:
+        if caution := record.caution:
+            logger.warning("%s", caution)
+        diagnostics = run.diagnostics()
+        logger.log(logging.INFO if diagnostics.converged else logging.WARNING, "%s", diagnostics.verdict)
+    # A fit that a callback ends early is still one to compare. After a signal there is no time for that.
+    if watch.board is not None and (
+        record.finished or (record.stopped_by == "callback" and record.fitted.draws.length)
+    ):
+        results, diagnostics = _results(run, record), run.diagnostics()
+        with nullcontext() if record.folder is None else guarding(record.folder, record.identity):
+            watch.board.conclude(record, results, scalars_of(diagnostics), diagnostics.verdict)
     return run
+
+
+def _results(run: Run, record: RunRecord) -> dict[str, float]:
+    """The few numbers by which fits are compared in TensorBoard's table."""
+    diagnostics, traces = run.diagnostics(), run.traces
+    results = {
+        "log_likelihood": traces["log_likelihood"][~traces["warmup"]].mean(),
+        "behaviors": len(grouping_of(run.behaviors()).names),
+        "converged": diagnostics.converged,
+        "r_hat": diagnostics.table["r_hat"].max(),
+        "effective_draws": diagnostics.table["ess_bulk"].min(),
+        "draws": record.fitted.draws.length,
+        "sweeps_per_second": traces[SPEED].median(),
+    }
+    if record.held_out is not None:
+        scores = scoring.by_animal(
+            record.fitted, record.held_out, draws=scoring.DRAWS, device=choose_device("cpu")
+        )
+        results["held_out_log_likelihood"] = scores["log_likelihood"].sum()
+    return results
+
+
+class LeadersRun(Run):
+    """As the other processes of a sharded fit get it. It is read from its folder only if they ask more."""
+
+    def __init__(self, ending: Ending) -> None:
+        self._ending = ending
+
+    folder = property(lambda self: self._ending.folder)
+    finished = property(lambda self: self._ending.finished)
+    stopped_by = property(lambda self: self._ending.stopped_by)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "_record" in vars(self) or "_ending" not in vars(self):
+            raise AttributeError(f"A run has no attribute {name!r}.")
+        record = read_record(self.folder)
+        if record.identity != self._ending.identity:
+            raise RunFolderError(f"The run in {self.folder} has been replaced by another.")
+        super().__init__(record)
+        return getattr(self, name)

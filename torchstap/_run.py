@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -15,11 +16,13 @@ import pandas as pd
 from torchstap._base.checks import folder_path, switch, texts
 from torchstap._base.errors import InputError
 from torchstap._base.memory import needing_memory
+from torchstap._base.named import Named
 from torchstap._base.wording import count, listing
 from torchstap._model.draws import require_draws
 from torchstap._model.interfaces import CommonStates
+from torchstap._model.priors import Priors
 from torchstap._posterior import values
-from torchstap._posterior.behaviors import Behaviors
+from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.diagnostics.convergence import Diagnostics, diagnose
 from torchstap._posterior.diagnostics.criteria import criteria
 from torchstap._posterior.diagnostics.monitored import inference_data
@@ -29,6 +32,7 @@ from torchstap._posterior.grouping.naming import Naming
 from torchstap._posterior.tables.frames import states_table
 from torchstap._report.facts import Facts
 from torchstap._report.names import Choices
+from torchstap._runs.origin import Origin
 from torchstap._runs.record import RunRecord
 from torchstap._runs.storage.results import REPORT, guarding, new_results
 from torchstap._tracks import Tracks
@@ -75,15 +79,38 @@ class Run:
         """Whether the chains made all the sweeps that were asked for."""
         return self._record.finished
 
+    @property
+    def stopped_by(self) -> str | None:
+        """What cut short the call that returned it: "interrupt" (Ctrl-C), "terminate", "callback" or None."""
+        return self._record.stopped_by
+
+    @property
+    def settings(self) -> Named:
+        """The options of `fit` that were asked for, with the defaults and the seed filled in."""
+        return Named(deepcopy(self._record.settings.as_asked()))
+
+    @property
+    def priors(self) -> Priors:
+        """The numbers in force, in standardised units."""
+        return self._fitted.model.prior_numbers
+
+    @property
+    def traces(self) -> pd.DataFrame:
+        """A row per ``chain`` and ``sweep``, ``warmup`` included, and a column per TensorBoard tag."""
+        return self._record.trace_table(self._chains)
+
     def step_draws(self, name: str, draws: Any = slice(None)) -> np.ndarray:
         """[chain, draw, step, ...] the value in force at each step.
 
         Args:
-            name: "mu", "eta", "sigma", "tau" or "rho"; or "state", for integers that are equal within a
-                draw exactly where the state is the same, across animals too. A fit with ``states`` has "mu",
-                "pull", "drift", "sigma", "frame" and "df", and its "state" is the behavior's number.
+            name: "mu", "sigma", "pull" or "drift". The paper's model also has "eta", "tau" and "rho", and a
+                fit with ``states`` "frame" and "df". Or "state", for integers that are equal within a draw
+                exactly where the state is the same, across animals too; with ``states`` they are its number.
+                Or "behavior", for the row in the summary of `behaviors` that the state counts as, from 1.
             draws: Which of each chain's draws: a slice or a list of numbers.
         """
+        if isinstance(name, str) and name == "behavior":
+            return values.behavior_draws(grouping_of(self.behaviors()), draws)
         return values.step_draws(self._fitted, name, draws)
 
     def location_draws(self, draws: Any = slice(None)) -> np.ndarray:
@@ -303,6 +330,10 @@ class Run:
 def grouper_for(record: RunRecord) -> Grouper:
     """Runs of format 1 keep the default that they were read with."""
     return Grouper(record.fitted, whole_by_default=record.format == 1)
+
+
+def origin_of(run: Run) -> Origin:
+    return Origin.of(record_of(run), run._chains)
 
 
 def record_of(run: Run) -> RunRecord:

@@ -184,3 +184,45 @@ def test_pyro_can_sum_out_a_state():
 
     expected = np.log(0.25 * by_scipy(rho=0).pdf(points) + 0.75 * by_scipy(rho=1).pdf(points)).sum()
     assert -TraceEnum_ELBO(max_plate_nesting=1).loss(model, lambda: None) == pytest.approx(expected, rel=1e-5)
+
+
+def walk_model(xy, observed=True):
+    """With a vector, a matrix and a number among its latents, and fixes that may be missing."""
+    mu = pyro.sample("mu", dist.Normal(torch.zeros(2), 1).to_event(1))
+    sigma = pyro.sample("sigma", dist.LogNormal(torch.zeros(2), 0.1).to_event(1)).diag_embed()
+    tau = pyro.sample("tau", dist.Beta(2.0, 2.0))
+    steps = xy.diff(dim=-2)
+    bearing = torch.atan2(steps[..., :-1, 1], steps[..., :-1, 0])
+    known = ~(bearing.isnan() | xy[..., 2:, 0].isnan())
+    with pyro.plate_stack("steps", bearing.shape), pyro.poutine.mask(mask=known):
+        law = STAP(xy[..., 1:-1, :], bearing, mu, torch.zeros(2), sigma * 1e-12 ** (not observed), tau, 0.0)
+        pyro.sample("fix", law, obs=xy[..., 2:, :] if observed else None)
+
+
+def test_missing_fixes_are_nan_and_leave_the_gradients_finite_under_a_mask():
+    xy = torch.randn(12, 2, generator=torch.Generator().manual_seed(0)).cumsum(0)
+    xy[5] = math.nan
+    given = {"mu": torch.ones(2), "sigma": torch.ones(2), "tau": torch.tensor(0.3)}
+    latents = [value.requires_grad_() for value in given.values()]
+
+    def density(part):
+        site = pyro.poutine.trace(pyro.condition(walk_model, given)).get_trace(part).nodes["fix"]
+        return site["fn"].log_prob(site["value"]), site["mask"]
+
+    whole, known = density(xy)
+    assert whole.isnan().equal(~known) and (~known).sum() == 3
+    apart = density(xy[:5])[0].sum() + density(xy[6:])[0].sum()
+    masked = torch.where(known, whole, 0).sum()
+    torch.testing.assert_close(torch.autograd.grad(masked, latents), torch.autograd.grad(apart, latents))
+
+
+@pytest.mark.parametrize("shape", [(12, 2), (3, 12, 2)])
+def test_parallel_prediction_keeps_each_draw_of_the_latents_apart(shape):
+    xy = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    draws = {
+        "mu": torch.arange(10.0).view(5, 2),
+        "sigma": torch.ones(5, 2),
+        "tau": torch.linspace(0.1, 0.9, 5),
+    }
+    fixes = [Predictive(walk_model, draws, parallel=way)(xy, observed=False)["fix"] for way in (True, False)]
+    torch.testing.assert_close(*fixes, atol=1e-4, rtol=0)

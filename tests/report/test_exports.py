@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 import subprocess
 
 import numpy as np

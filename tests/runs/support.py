@@ -19,7 +19,6 @@ from torchstap._cli import main
 from torchstap._fixed.warmup import search
 from torchstap._hdp.kernel import Sampler
 from torchstap._model.settings import SHARING
-from torchstap._runs.machine.launch import Launch
 from torchstap._runs.machine.team import Team
 
 TINY = {"chains": 2, "warmup": 3, "draws": 2, "thin": 2, "max_states": 4, "atoms": 12, "seed": 7}
@@ -45,10 +44,14 @@ def fit(out=None, **options):
     return ts.fit(tracks(), out=out, **{"progress": False, "device": "cpu"} | TINY | options)
 
 
-def fit_model(model, out=None, **options):
-    """The tiny fit of either model."""
+def options_of(model, **options):
+    """For the tiny fit of either model."""
     fixed = {"states": 2, "max_states": None, "atoms": None} if model == "fixed" else {}
-    return fit(out, **fixed | options)
+    return TINY | {"device": "cpu"} | fixed | options
+
+
+def fit_model(model, out=None, **options):
+    return fit(out, **options_of(model, **options))
 
 
 def fit_command(file, out):
@@ -66,7 +69,7 @@ def assert_same_draws(run, other, length=None):
 def board(folder, name="chain-0"):
     """Each tag's (step, value) pairs, as they stand in the files."""
     found = {}
-    for path in sorted((folder / "tensorboard" / name).iterdir()):
+    for path in sorted((folder / "tensorboard" / name).glob("events*")):
         for event in LegacyEventFileLoader(str(path)).Load():
             for value in event.summary.value:
                 found.setdefault(value.tag, []).append((event.step, value.simple_value))
@@ -203,7 +206,7 @@ def resume_quietly(folder):
 
 
 def measure_exchange(path):
-    team = Team.join(Launch.detect(), sharding.CPU)
+    team = Team.join(None)
     sent = [sharding.exchanged(team, "parameters", 4, fixes, sweeps=4) for fixes in (50, 500)]
     if team.leads:
         path.write_text(json.dumps(sent))

@@ -77,7 +77,7 @@ def test_fit_gives_the_account_the_verdict_and_the_results_in_plain_text(
 
     # None of those results may stand beside another run's draws.
     support.fit(tmp_path, overwrite=True)
-    left = {path.name for path in tmp_path.iterdir()} - {".torchstap-lock"}
+    left = {path.name for path in tmp_path.glob("[!.]*")}
     assert left == {"run.json", "tracks", "draws", "checkpoints", "tensorboard"}
 
 

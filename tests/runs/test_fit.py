@@ -7,8 +7,7 @@ import pickle
 import random
 import re
 from contextlib import ExitStack
-from dataclasses import fields, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -20,7 +19,7 @@ from tests.runs.support import SWEEPS, assert_same_draws, fit
 from torchstap._base.errors import InputError, SamplingError
 from torchstap._cli import fit as commands
 from torchstap._hdp.kernel import Sampler
-from torchstap._model.settings import Settings
+from torchstap._model.settings import FitOptions, Settings, declared
 from torchstap._runs.machine import compiling, devices
 from torchstap._runs.plan import make_plan
 from torchstap._tracks import split_tracks
@@ -45,7 +44,7 @@ def test_a_bad_option_is_named_before_anything_is_written(name, value, tmp_path)
 
 def test_python_and_the_command_line_have_the_same_options_and_defaults():
     python, command = (inspect.signature(function).parameters for function in (ts.fit, commands.fit))
-    for field in fields(Settings):
+    for field in declared(Settings):
         assert command[field.name].default == field.default, field.name
         assert field.name == "behaviors" or python[field.name].default == field.default, field.name
 
@@ -63,11 +62,13 @@ def test_fit_is_a_plain_function_to_its_callers():
 @pytest.mark.parametrize(("answer", "meant"), [("auto", "auto"), ("yes", True), ("no", False)])
 def test_flags_arrive_as_the_settings_that_python_would_give(answer, meant, command, tiny_csv, monkeypatch):
     given = []
-    monkeypatch.setattr(commands, "_fit_and_write", lambda _, *rest: given.append(rest))
+    monkeypatch.setattr(
+        commands, "_fit_and_write", lambda read, options, _: given.append((read()[2], options))
+    )
     flags = ["--compile", answer, "--memory-budget", "2MiB", "--slices", "--no-standardize", "--no-progress"]
     assert command("fit", tiny_csv, "--crs", "planar", "--out", "run", "--behaviors", 2, *flags).code == 0
     expected = Settings(compile=meant, memory_budget=2**21, slices=True, standardize=False, behaviors=2)
-    assert given == [(expected, Path("run"), False, False, None)]
+    assert given == [(expected, FitOptions(out="run", progress=False))]
 
 
 @pytest.mark.parametrize(("text", "size"), [("512MiB", 1 << 29), ("1.5 GB", 3 << 29), (2e9, 2 * 10**9)])
@@ -96,10 +97,19 @@ def test_devices_are_chosen_or_explained(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_90a", "compute_120"])
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
     assert devices.choose_device("auto") == torch.device("cuda:0")
     assert devices.choose_device("auto", local_rank=1) == torch.device("cuda:1")
     with pytest.raises(InputError, match="has 2"):
         devices.choose_device("cuda:2")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    assert devices.choose_device("cuda", local_rank=3) == torch.device("cuda:0")
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 0))
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "V100")
+    assert devices.choose_device("auto") == torch.device("cpu")
+    with pytest.raises(InputError, match="no kernels for the V100"):
+        devices.choose_device("cuda")
 
 
 def test_a_seed_fixes_the_draws_and_the_callers_random_state_is_left_alone(device, tmp_path, monkeypatch):
@@ -150,18 +160,21 @@ def test_the_callers_torch_settings_do_not_reach_the_fit_and_come_back(unbroken,
 def test_cuda_is_held_to_deterministic_algorithms(monkeypatch):
     monkeypatch.delenv("CUBLAS_WORKSPACE_CONFIG", raising=False)
     with ExitStack() as stack:
-        devices._hold_determinism(stack, torch.device("cuda"))
+        devices._hold_determinism(stack, True)
         assert torch.are_deterministic_algorithms_enabled()
         assert "CUBLAS_WORKSPACE_CONFIG" in os.environ
     assert not torch.are_deterministic_algorithms_enabled()
     assert "CUBLAS_WORKSPACE_CONFIG" not in os.environ
 
 
-def test_running_out_of_device_memory_names_the_remedy(monkeypatch):
-    def exhausted():
-        raise torch.OutOfMemoryError("another program took it")
+def taken():
+    raise torch.OutOfMemoryError("another program took it")
 
-    monkeypatch.setattr(Sampler, "advance", support.at_sweep(1, exhausted))
+
+@pytest.mark.parametrize("method", ["start", "advance", "record"])
+@pytest.mark.parametrize("exhausted", [taken, lambda: torch.empty(2**58), lambda: np.empty(2**58)])
+def test_running_out_of_memory_names_the_remedy(method, exhausted, monkeypatch):
+    monkeypatch.setattr(Sampler, method, lambda *_: exhausted())
     with pytest.raises(SamplingError, match="memory_budget"):
         fit()
 

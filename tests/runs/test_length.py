@@ -17,7 +17,7 @@ from torchstap._model import settings
 from torchstap._posterior.diagnostics.convergence import draws_wanted
 from torchstap._posterior.grouping.grouper import Grouper
 from torchstap._run import record_of
-from torchstap._runs import driver, length
+from torchstap._runs import job, length
 
 MODELS = [{"max_states": 4, "atoms": 12}, {"states": 2}]
 
@@ -102,7 +102,7 @@ def test_without_room_for_more_it_keeps_what_it_has(monkeypatch, tmp_path, caplo
         if sweeps_made:
             raise InputError("The disk is full.")
 
-    monkeypatch.setattr(driver, "check_disk", check_disk)
+    monkeypatch.setattr(job, "check_disk", check_disk)
     with caplog.at_level(logging.WARNING):
         run = fit(tmp_path, states=2)
     assert run.finished and drawn(run) == 4 and "no room for them. The disk is full." in caplog.text

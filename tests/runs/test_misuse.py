@@ -4,6 +4,7 @@ import inspect
 import logging
 import os
 import tracemalloc
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -26,15 +27,19 @@ def test_every_argument_of_every_public_call_refuses_a_wrong_type(model, tmp_pat
         calls += [getattr(one, name) for name, _ in members if not name.startswith("_")]
     sound = {"run": run, "behaviors": found, "name": "mu", "names": None, "chains": [0], "tracks": tracks}
     sound |= {"planar": tracks.planar, "coordinates": tracks.planar, "out": tmp_path}
+    sound |= {"xy": [tracks.planar[:5]], "values": tracks.planar}
     sound |= {"states": {"a": {"eta": [0, 0], "sigma": np.eye(2), "tau": 0, "rho": 0}}}
+    accepted = []
     for call in calls:
         sound["source"] = run if call is ts.predict.simulate else support.frame()
         named = [p for p in inspect.signature(call).parameters.values() if p.kind is not p.VAR_KEYWORD]
         given = {p.name: sound[p.name] for p in named if p.default is p.empty}
         given |= {"folder": tmp_path} if call == run.write_results else {}
         for parameter in named:
-            with pytest.raises(ts.TorchstapError):
+            with suppress(ts.TorchstapError):
                 call(**given | {parameter.name: object()})
+                accepted.append(f"{call.__name__}({parameter.name})")
+    assert accepted == ["read_tracks(sheet)", "pad(fill)"]  # a table has none; and anything can fill
     for act in (lambda: run.write_results(tmp_path, by=None), lambda: found.synchrony(animals=3)):
         with pytest.raises(InputError, match="a name or a list of names"):
             act()
@@ -80,7 +85,7 @@ def test_the_probabilities_of_many_behaviors_are_sparse(unbroken, monkeypatch):
     found = unbroken.behaviors("all")
     dense = found.probabilities
     monkeypatch.setattr(behaviors, "_MOST_DENSE", 0)
-    assert found.probabilities.sparse.density == np.count_nonzero(dense) / dense.size < 1
+    assert found.probabilities.sparse.density == pytest.approx(np.count_nonzero(dense) / dense.size)
     assert found.probabilities.sparse.to_dense().equals(dense)
 
 

@@ -44,7 +44,9 @@ def one_of(name: str, value: object, choices: tuple[str, ...], other: str = "") 
 
 def texts(name: str, value: object) -> list[str]:
     """One name, or several."""
-    listed = list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+    listed: list[Any] = (
+        list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+    )
     if not all(isinstance(one, str) for one in listed):
         raise InputError(f"{name} must be a name or a list of names, not {value!r}.")
     return listed

@@ -11,20 +11,23 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 TENSORBOARD = "tensorboard"  # within a run's folder
 
 
-def own_logs(folder: Path, name: str = "*") -> list[str]:
-    """The event files that torchstap wrote, relative to a run's folder. Users may keep their own beside."""
-    paths = folder.glob(f"{TENSORBOARD}/{name}/events.out.tfevents.*.torchstap")
-    return [path.relative_to(folder).as_posix() for path in paths]
+def own_logs(logs: Path, name: str = "*") -> list[Path]:
+    """The event files that torchstap wrote in a folder of logs. Users may keep their own beside them."""
+    return list(logs.glob(f"{name}/events.out.tfevents.*.torchstap"))
 
 
-def new_log(folder: Path, name: str) -> Path:
-    """Begin one of a run's logs, in place of any of that name."""
-    place = folder / TENSORBOARD / name
-    for old in own_logs(folder, name):
-        with suppress(OSError):  # on Windows, while TensorBoard has it open
-            (folder / old).unlink()
+def clear_logs(logs: Path, name: str = "*") -> None:
+    for path in own_logs(logs, name):
+        with suppress(OSError):  # the folder has more, or on Windows TensorBoard has the file open
+            path.unlink()
+            path.parent.rmdir()
+
+
+def new_log(logs: Path, name: str, run: str = "") -> Path:
+    """Begin a log in place of any of that name. Its file is marked with the run's id."""
+    clear_logs(logs, name)
     # A TensorBoard that is watching only notices a file with a new name.
-    path = place / f"events.out.tfevents.{time.time():.6f}.torchstap"
+    path = logs / name / ".".join(filter(None, [f"events.out.tfevents.{time.time():.6f}", run, "torchstap"]))
     write_events(path, [Event(wall_time=time.time(), file_version="brain.Event:2")])
     return path
 

@@ -52,7 +52,7 @@ def reading(folder: Path) -> Iterator[None]:
         yield
     except PermissionError as error:
         raise RunFolderError(
-            f"Cannot read {folder}: no permission for {error.filename}. Ask its owner for that, or for a copy."
+            f"Cannot read {folder}: no permission for {error.filename}. Ask its owner for it, or a copy."
         ) from error
 
 

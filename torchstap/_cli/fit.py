@@ -1,8 +1,10 @@
 """The commands `fit`, `resume` and `demo`."""
 
 import logging
+import os
 import signal
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -31,6 +33,8 @@ FilesOrRun = Annotated[
 ]
 Progress = Annotated[bool, fit_flag("progress")]
 Overwrite = Annotated[bool, fit_flag("overwrite", "--overwrite")]
+Distributed = Annotated[bool | None, fit_flag("distributed")]
+_Study = tuple["Tracks", "Tracks | None", Settings]  # with any tracks that were held out already
 
 
 @with_reading_flags
@@ -40,24 +44,38 @@ def fit(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the run and its results.")],
     overwrite: Overwrite = FitOptions.overwrite,
     *,
-    settings: Settings,
+    asked: dict[str, Any],
+    start_from: Annotated[Path | None, fit_flag("start")] = None,
     progress: Progress = FitOptions.progress,
+    distributed: Distributed = None,
     reading: dict[str, Any],
 ) -> None:
     """Fit tracks, and write steps.csv, behaviors.csv, report.html and the TensorBoard log into DIR."""
-    from torchstap._tracks import read_with
+    origin = None
+    if start_from is not None:
+        from torchstap._fitting import origin_from
+        from torchstap._runs.origin import inherited
 
-    held_out = None
-    if any((path.expanduser() / "run.json").is_file() for path in files):
-        tracks, held_out, settings = _from_run(files, out, reading, settings)
-    else:
-        tracks = read_with(files, reading)
-    _fit_and_write(tracks, settings, out, overwrite, progress, held_out)
+        origin = origin_from(start_from)
+        asked = inherited(asked, origin.record.settings)
+    settings = Settings(**asked)
+
+    def read() -> _Study:
+        from torchstap._tracks import read_with
+
+        if any(os.path.isfile(path.expanduser() / "run.json") for path in files):
+            return _from_run(files, out, reading, settings)
+        return read_with(files, reading), None, settings
+
+    options = FitOptions(
+        out=out, overwrite=overwrite, progress=progress, distributed=distributed, start=origin
+    )
+    _fit_and_write(
+        read, options, {"files": [*map(os.path.realpath, files)], "reading options": reading} | asked
+    )
 
 
-def _from_run(
-    files: list[Path], out: Path, reading: dict[str, Any], settings: Settings
-) -> tuple["Tracks", "Tracks | None", Settings]:
+def _from_run(files: list[Path], out: Path, reading: dict[str, Any], settings: Settings) -> _Study:
     """The tracks of an earlier run. What it held out stays out, so that the two can be compared."""
     from torchstap._runs.storage.description import read_description, read_plan
     from torchstap._tracks.attributes import with_attributes
@@ -99,13 +117,19 @@ def resume(
     max_draws: Annotated[int | None, flag("The most that auto may draw.", "N", panel="Running")] = None,
     device: Annotated[str | None, flag(DEVICES + " As before if not given.", "NAME", panel="Running")] = None,
     progress: Progress = True,
+    distributed: Distributed = None,
 ) -> None:
     """Continue a run that was stopped or killed, or give a finished one more draws."""
     from torchstap import _fitting
 
     _write_results(
         _fitting.resume(
-            folder, draws=number_typed(draws), max_draws=max_draws, device=device, progress=progress
+            folder,
+            draws=number_typed(draws),
+            max_draws=max_draws,
+            device=device,
+            progress=progress,
+            distributed=distributed,
         )
     )
 
@@ -132,37 +156,48 @@ def demo(
     typer.echo(
         "Simulating a pack of dogs that rest, travel and return to dens. The column `truth` says which."
     )
-    _fit_and_write(read(pack_of_dogs(seed=seed), Options()), settings, out, overwrite, progress)
+    options = FitOptions(out=out, overwrite=overwrite, progress=progress)
+    _fit_and_write(
+        lambda: (read(pack_of_dogs(seed=seed), Options()), None, settings), options, asdict(settings)
+    )
 
 
-def _fit_and_write(
-    tracks: "Tracks",
-    settings: Settings,
-    out: Path,
-    overwrite: bool,
-    progress: bool,
-    held_out: "Tracks | None" = None,
-) -> None:
+def _fit_and_write(read: Callable[[], _Study], options: FitOptions, given: dict[str, Any]) -> None:
+    """Of several processes only the leader reads. They compare what they were ``given`` for that."""
     from torchstap._runs.machine.launch import Launch
 
-    if Launch.detect().rank == 0:
-        typer.echo(tracks.account.text(animals=20) + "\n")
-    from torchstap._fitting import fit_with  # after the account, which need not wait for torch
+    def announced() -> _Study:
+        found = read()
+        typer.echo(found[0].account.text(animals=20) + "\n")
+        return found
 
-    _write_results(fit_with(tracks, settings, out.expanduser(), overwrite, progress, held_out))
+    tracks: Tracks | None
+    if Launch.detect().size == 1:
+        tracks, held_out, settings = announced()  # which need not wait for torch
+    else:
+        from torchstap._runs.machine.team import Team
+
+        team = Team.join(Path(options.out or ""), options.distributed)
+        team.require_same(given)
+        tracks, held_out, own = team.lead(announced) or (None, None, Settings())
+        settings = team.exchange(own)[0]
+    from torchstap._fitting import fit_with
+
+    _write_results(fit_with(tracks, settings, options, held_out))
 
 
 def _write_results(run: "Run") -> None:
+    from torchstap._fitting import LeadersRun
     from torchstap._run import chosen_behaviors, record_of
-    from torchstap._runs.machine.launch import Launch
 
-    record = record_of(run)
-    if not record.finished:
+    if not run.finished:
         raise typer.Exit(128 + signal.SIGINT)
-    if Launch.detect().rank == 0:
-        wanted = record.settings.behaviors
-        if isinstance(wanted, int) and wanted > record.fitted.observations.steps:  # format 1 let that pass
-            logger.warning("--behaviors %d is more than there are steps, so the default is reported.", wanted)
-            wanted = None
-        report = run.write_results(behaviors=wanted)
-        typer.echo(f"\n{chosen_behaviors(run)}\n\nThe results are in {record.folder}. Begin with {report}")
+    if isinstance(run, LeadersRun):
+        return
+    record = record_of(run)
+    wanted = record.settings.behaviors
+    if isinstance(wanted, int) and wanted > record.fitted.observations.steps:  # format 1 let that pass
+        logger.warning("--behaviors %d is more than there are steps, so the default is reported.", wanted)
+        wanted = None
+    report = run.write_results(behaviors=wanted)
+    typer.echo(f"\n{chosen_behaviors(run)}\n\nThe results are in {record.folder}. Begin with {report}")

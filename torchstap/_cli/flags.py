@@ -3,18 +3,19 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from torchstap._model.settings import About, FitOptions, Settings, require_auto
+from torchstap._base.checks import one_of
+from torchstap._model.priors import typed_priors
+from torchstap._model.settings import About, FitOptions, Settings, declared, require_auto
 
 Command = Callable[..., None]
 
-_OPTIONS = {option.name: option for option in (*fields(FitOptions), *fields(Settings))}
+_OPTIONS = {option.name: option for option in (*declared(FitOptions), *declared(Settings))}
 
 
 class _Answer(StrEnum):
@@ -69,12 +70,16 @@ def _setting(name: str) -> tuple[Any, Any]:
     return Annotated[typed | None if default is None else typed, fit_flag(name)], default
 
 
-def _settings(given: dict[str, Any]) -> Settings:
+def _asked(given: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `Settings`."""
     meanings: dict[_Answer, Any] = {_Answer.AUTO: "auto", _Answer.YES: True, _Answer.NO: False}
     answers = {name: meanings[value] for name, value in given.items() if isinstance(value, _Answer)}
     options = given | answers | {name: number_typed(given[name]) for name in ("draws", "behaviors")}
+    if pairs := options.pop("prior"):
+        base = options["priors"] and one_of("--priors", options["priors"], ("auto", "paper"))
+        options["priors"] = typed_priors(pairs, base)
     require_auto(options["draws"], options["max_draws"])
-    return Settings(**options)
+    return options
 
 
 def number_typed(text: str | None) -> Any:
@@ -85,10 +90,16 @@ def number_typed(text: str | None) -> Any:
         return text
 
 
-with_settings_flags = with_flags("settings", {f.name: _setting(f.name) for f in fields(Settings)}, _settings)
+_PRIOR = flag("One number of the priors, as in sigma_scale=0.01. Repeat for more.", "NAME=VALUE", "Model")
+_FLAGS = {option.name: _setting(option.name) for option in declared(Settings)}
+with_settings_flags = with_flags(
+    "asked", _FLAGS | {"prior": (Annotated[list[str] | None, _PRIOR], None)}, _asked
+)
 
 DEVICES = _OPTIONS["device"].metadata[About].text
-RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.", show_default=False)]
+RunFolder = Annotated[
+    Path, typer.Argument(metavar="DIR", help="The folder of a run.", show_default=False, readable=False)
+]
 OtherBehaviors = Annotated[
     str | None, flag("Use exactly N behaviors, or all, and not those of the run's report.", "N")
 ]

@@ -17,6 +17,8 @@ from torchstap._fixed.warmup.start import first_state, fit_animals
 from torchstap._gibbs.conjugates import NormalVector
 from torchstap._gibbs.outcome import Outcome
 from torchstap._gibbs.shards import Shards, study_size
+from torchstap._model.interfaces import View
+from torchstap._model.law import Law
 from torchstap._model.observations import Observations
 from torchstap.distributions._inverse_wishart import determinant
 
@@ -52,6 +54,10 @@ class Sampler:
         self._sampled = search.is_large(*sizes)
         self.period = warmup // search.PERIODS
         sample = search.sample_of(observations, *sizes)
+        seen = self.batch.shards.total(
+            torch.tensor([observations.seen.sum(), sample.seen.sum()], device=device)
+        )
+        self._over_sample = seen[0] / seen[1].double()  # so that the trace is of all the steps throughout
         self._searches = {
             starts: Batch(sample, model, starts, device, shards=shards, memory_budget=memory_budget)
             for starts in {
@@ -81,6 +87,8 @@ class Sampler:
         due = [move for move in MOVES if number % move.period == 0]
         state, outcomes = sweep(batch, swept.state, due, climb=number < search.CLIMBS_UNTIL * self.period)
         traces = {tag: values[: self.batch.chains] for tag, values in trace(batch, state, outcomes).items()}
+        if swept.searching and self._sampled:
+            traces["log_likelihood"] = traces["log_likelihood"] * self._over_sample
         return Swept(state, swept.judged, swept.searching), traces
 
     def _batch_of(self, swept: Swept) -> Batch:
@@ -124,6 +132,17 @@ class Sampler:
             "search": swept.judged.summary().expand(batch.chains, -1),
         }
 
+    @torch.inference_mode()
+    def view(self, swept: Swept) -> View:
+        """During the search: of the best starts, with paths of all the steps if it is on a sample."""
+        batch, state = self.batch, swept.state.map(lambda tensor: tensor[: self.batch.chains])
+        if swept.searching and self._sampled:
+            state = fit_animals(batch, {name: getattr(state, name) for name in COMMON}, 1)
+        own = state.map(lambda tensor: tensor[:, None].expand(-1, batch.animals, *tensor.shape[1:]))
+        law = Law(state.attractor + batch.centre[:, None], own.pull, own.drift, own.sigma, own.frame)
+        numbers = {"frame": own.frame, "df": own.df if batch.model.student else own.df + torch.inf}
+        return View(state.slot, batch.step_animal, state.transitions.sum(2), law, numbers)
+
     def pack(self, swept: Swept) -> dict[str, Tensor]:
         state, judged = swept.state, swept.judged
         narrow = {name: getattr(state, name).to(torch.uint8) for name in ("slot", "member")}
@@ -137,12 +156,14 @@ class Sampler:
         packed = {name: tensor.to(self.batch.device) for name, tensor in packed.items()}
         judged, searching = Judged(packed.pop("behind"), packed.pop("traits")), bool(packed.pop("searching"))
         packed |= {name: packed[name].long() for name in ("slot", "member")}
-        if "switching" in packed:
-            return Swept(State(**packed), judged, searching)
-        # Run format 2 has intercepts alone.
         batch = self._searches[len(packed["pull"])] if searching else self.batch
-        packed |= {name: packed[name][..., None] for name in ("odds", "spread", "deviation")}
-        return Swept(tallied(batch, blank_state(batch, **packed)), judged, searching)
+        if "switching" in packed:
+            state = State(**packed)
+        else:  # run format 2 has intercepts alone
+            packed |= {name: packed[name][..., None] for name in ("odds", "spread", "deviation")}
+            state = tallied(batch, blank_state(batch, **packed))
+        laid_out = state.member.shape[1] == batch.step_at.numel()
+        return Swept(state if laid_out else laid_anew(batch, state), judged, searching)
 
 
 def trace(batch: Batch, state: State, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:
@@ -165,6 +186,6 @@ def trace(batch: Batch, state: State, outcomes: dict[str, Outcome]) -> dict[str,
     }
     values = torch.stack(list(per_state.values()))
     values = values.gather(2, values[0].argsort().expand_as(values)).mT.flatten(0, 1)
-    tags = [f"{name}/{number + 1}" for name in per_state for number in range(batch.slots)]
+    tags = [f"Behavior/{name}_{number + 1}" for name in per_state for number in range(batch.slots)]
     tags += [f"{kind}/{move}" for move in moves for kind in ("accepted", "proposed")]
     return {"log_likelihood": sums[0], **dict(zip(tags, torch.cat([values, rates]), strict=True))}

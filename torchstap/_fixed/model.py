@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 
 from torchstap._base.errors import InputError
@@ -11,7 +12,7 @@ from torchstap._fixed.batch import BLOCK, chunk_bytes_per_step
 from torchstap._fixed.draws import FixedDraws
 from torchstap._fixed.kernel import Sampler
 from torchstap._fixed.posterior.meaning import FixedPosterior
-from torchstap._fixed.spec import Spec
+from torchstap._fixed.spec import SIGMA_DF, Spec
 from torchstap._gibbs.layout import block_length
 from torchstap._gibbs.padded import DEFAULT_BUDGET
 from torchstap._gibbs.shards import Shards
@@ -19,9 +20,10 @@ from torchstap._model.draws import Field
 from torchstap._model.inputs.streams import MOMENTS
 from torchstap._model.interfaces import Cost, Model
 from torchstap._model.observations import Observations, Scaling
-from torchstap._model.priors import mean_squared_step, short_squared_step
+from torchstap._model.priors import Priors, given_numbers, mean_squared_step, short_squared_step
 from torchstap._model.settings import Settings
 
+_SETTLED = {"sigma_df": SIGMA_DF, "sigma_scales": 1}
 _OTHER_WORK = 8  # for a step's weight and sums, in emissions
 # Bytes that are alive at the peak of an eager sweep: for the data, and then for each chain.
 _PER_PLACE = 520
@@ -43,7 +45,15 @@ class Fixed(Spec, Model):
                 "No animal moves between two fixes in a row, and a fit with states (--states) rests on such "
                 "steps. Read the tracks with a longer step (--step), or leave out states."
             )
-        return cls(settings.states, settings.tails, short, mean_squared_step(observations)), settings
+        given = given_numbers(settings.priors) if isinstance(settings.priors, Priors) else {}
+        scale, variance = given.pop("sigma_scale", short), given.pop("eta_variance", None)
+        if others := [name for name, value in given.items() if value != _SETTLED.get(name)]:
+            raise InputError(
+                f"With states (--states) the priors are sigma_scale and eta_variance, not {others[0]}."
+            )
+        return cls(
+            settings.states, settings.tails, scale, mean_squared_step(observations), variance
+        ), settings
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -84,18 +94,31 @@ class Fixed(Spec, Model):
         )
 
     def kernel(
-        self, observations: Observations, settings: Settings, device: torch.device, sharded: bool
+        self, observations: Observations, settings: Settings, device: torch.device, group: Any = None
     ) -> Sampler:
         return Sampler(
             observations,
             self,
             chains=settings.chains,
-            warmup=settings.warmup,
+            warmup=settings.search_sweeps,
             device=device,
             slices=settings.slices,
-            shards=Shards(distributed=sharded),
+            shards=Shards(group),
             memory_budget=settings.memory_bytes,
         )
+
+    def restarted(self, packed: Mapping[str, np.ndarray], chains: list[int]) -> dict[str, np.ndarray]:
+        common = {name: packed[name] for name in ("behind", "traits", "searching")}
+        own = {name: value[chains] for name, value in packed.items() if name not in common}
+        return own | common | {"member": own["member"][:, :0]}  # which has it laid out anew
+
+    @staticmethod
+    def modelled_steps(observations: Observations) -> np.ndarray:
+        return np.bincount(observations.step_animal, observations.seen)
+
+    @property
+    def prior_numbers(self) -> Priors:
+        return Priors(eta_variance=self.drift_variance, sigma_df=SIGMA_DF, sigma_scale=self.sigma_scale)
 
     def posterior(self, observations: Observations, scaling: Scaling, draws: FixedDraws) -> FixedPosterior:
         return FixedPosterior(self, observations, scaling, draws)

@@ -26,6 +26,7 @@ class Spec:
     tails: str
     sigma_scale: float
     squared_step: float
+    eta_variance: float | None = None  # the drift's, if the user gave it
 
     @property
     def student(self) -> bool:
@@ -33,7 +34,7 @@ class Spec:
 
     @property
     def drift_variance(self) -> float:
-        return 4 * self.squared_step
+        return self.eta_variance or 4 * self.squared_step
 
     def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
         """[animal, 2] an attractor's mean, and [animal] its standard deviation.

@@ -1,6 +1,7 @@
 """What processes that each hold some of the animals tell each other."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.distributed as distributed
@@ -13,8 +14,12 @@ from torchstap._model.observations import Observations
 class Shards:
     """Collective operations that do nothing in a single process."""
 
-    distributed: bool = False
+    group: Any = None  # of torch.distributed, with all its processes
     bytes_sent: int = 0  # this process's share of every exchange so far
+
+    @property
+    def distributed(self) -> bool:
+        return self.group is not None
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over shards."""
@@ -28,7 +33,7 @@ class Shards:
         """The first shard's value: how a random draw that all must share is made."""
         if self.distributed:
             tensor = self._outgoing(tensor)
-            distributed.broadcast(tensor, src=0)
+            distributed.broadcast(tensor, 0, self.group)
         return tensor
 
     def preceding(self, tensor: Tensor) -> Tensor:
@@ -41,7 +46,7 @@ class Shards:
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self.distributed:
             tensor = self._outgoing(tensor)
-            distributed.all_reduce(tensor, getattr(distributed.ReduceOp, operation))
+            distributed.all_reduce(tensor, getattr(distributed.ReduceOp, operation), self.group)
         return tensor
 
     def _outgoing(self, tensor: Tensor) -> Tensor:

@@ -13,10 +13,13 @@ from torchstap._hdp.batch import Batch
 from torchstap._hdp.jumps.multiple_try import multiple_try
 from torchstap._hdp.likelihood import Likelihood
 from torchstap._hdp.moves import LONG_TRACK, LONG_TRACKS_SPACING, Stage, Swept, due, moves_of, sweep
+from torchstap._hdp.parameters import ETA, RHO, TAU, law_of
 from torchstap._hdp.spec import Spec
+from torchstap._hdp.state import values_of
 from torchstap._hdp.traces import trace
 from torchstap._hdp.warmup.search import SEARCH_UNTIL, search, searches, settle
 from torchstap._hdp.warmup.start import first_state
+from torchstap._model.interfaces import View
 from torchstap._model.observations import Observations
 
 _LONG_TRACKS_BLOCK = 32  # shorter blocks are faster, and births matter less there
@@ -87,6 +90,14 @@ class Sampler:
 
     def record(self, swept: Swept) -> dict[str, Tensor]:
         return snapshots.record(self.batch, swept)
+
+    def view(self, swept: Swept) -> View:
+        state = swept.state
+        values = values_of(self.batch, state.atoms, state.labels)
+        numbers, lengths = {"tau": values[..., TAU], "rho": values[..., RHO]}, {"eta": values[..., ETA]}
+        return View(
+            state.path.slot, self.batch.step_animal, state.path.counts, law_of(values), numbers, lengths
+        )
 
     def pack(self, swept: Swept) -> dict[str, Tensor]:
         return snapshots.pack(self.batch, swept)

@@ -63,18 +63,29 @@ class Hdp(Spec, Model):
         return Cost(memory, observations.steps * self.max_states * settings.chains)
 
     def kernel(
-        self, observations: Observations, settings: Settings, device: torch.device, sharded: bool
+        self, observations: Observations, settings: Settings, device: torch.device, group: Any = None
     ) -> Sampler:
         return Sampler(
             observations,
             self,
             chains=settings.chains,
-            warmup=settings.warmup,
+            warmup=settings.search_sweeps,
             device=device,
             slices=settings.slices,
-            shards=Shards(distributed=sharded),
+            shards=Shards(group),
             memory_budget=settings.memory_bytes,
         )
+
+    def restarted(self, packed: Mapping[str, np.ndarray], chains: list[int]) -> dict[str, np.ndarray]:
+        return {name: value.take(chains, int(name == "touched_steps")) for name, value in packed.items()}
+
+    @staticmethod
+    def modelled_steps(observations: Observations) -> np.ndarray:
+        return observations.animal_steps
+
+    @property
+    def prior_numbers(self) -> Priors:
+        return self.priors
 
     def posterior(self, observations: Observations, scaling: Scaling, draws: HdpDraws) -> HdpPosterior:
         return HdpPosterior(self, observations, scaling, draws)

@@ -1,12 +1,18 @@
 """The numbers that settle the paper's model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
-from torchstap._base.errors import InputError
 from torchstap._hdp.parameters import PARAMETERS
 from torchstap._model.observations import Observations
-from torchstap._model.priors import MOST_SIGMA_SCALES, Priors, mean_squared_step, short_squared_step
+from torchstap._model.priors import (
+    MOST_SIGMA_SCALES,
+    PAPER,
+    Priors,
+    given_numbers,
+    mean_squared_step,
+    short_squared_step,
+)
 
 
 @dataclass(frozen=True)
@@ -45,14 +51,13 @@ def default_atoms(sharing: str, animals: int) -> int:
 
 
 def resolve_priors(choice: "str | Priors", observations: Observations) -> Priors:
-    """Turn ``"auto"`` or ``"paper"`` into numbers."""
-    if isinstance(choice, Priors):
-        return choice
+    """Turn ``"auto"``, ``"paper"`` or some numbers into all the numbers."""
     if choice == "paper":
-        return Priors(20, 20, 3, 1, (0.01, 0.01), (0.01, 0.01))
-    if choice == "auto":
-        square = mean_squared_step(observations)
-        decades = math.log10(square / (short_squared_step(observations) or square))
-        scales = min(1 + max(math.ceil(decades), 0), MOST_SIGMA_SCALES)
-        return Priors(20, 4 * square, 3, square, (1, 0.1), (1, 1), scales)
-    raise InputError(f'priors must be "auto", "paper" or a torchstap.Priors, not {choice!r}.')
+        return PAPER
+    given = given_numbers(choice) if isinstance(choice, Priors) else {}
+    if len(given) == len(fields(Priors)):
+        return Priors(**given)
+    square = mean_squared_step(observations)
+    decades = math.log10(square / (short_squared_step(observations) or square))
+    scales = min(1 + max(math.ceil(decades), 0), MOST_SIGMA_SCALES)
+    return replace(Priors(20, 4 * square, 3, square, (1, 0.1), (1, 1), scales), **given)

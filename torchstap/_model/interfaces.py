@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from torchstap._model.draws import Draws, Field, Picks, SlotIndex
 from torchstap._model.hmm import Hmm
 from torchstap._model.law import Law
 from torchstap._model.observations import Observations, Scaling
+from torchstap._model.priors import Priors
 from torchstap._model.settings import Settings
 from torchstap._model.steps import Steps
 from torchstap._model.words import Words
@@ -29,6 +30,18 @@ class Cost:
 
     memory: int  # bytes on the device at its peak, estimated
     emissions: int  # densities of a step under a state, or their equal in other work that compiling speeds up
+
+
+@dataclass(frozen=True)
+class View:
+    """A kernel's state as a script may see it, still in standardised units."""
+
+    path: Tensor  # [chain, step] slots
+    step_animal: Tensor  # [step]
+    counts: Tensor  # [chain, animal, slot]
+    law: Law  # [chain, animal, slot]
+    numbers: dict[str, Tensor]  # [chain, animal, slot, ...] the model's further parameters that have no unit
+    lengths: dict[str, Tensor] = field(default_factory=dict)  # and those that are lengths
 
 
 class Model(ABC):
@@ -58,9 +71,23 @@ class Model(ABC):
 
     @abstractmethod
     def kernel(
-        self, observations: Observations, settings: Settings, device: torch.device, sharded: bool
+        self, observations: Observations, settings: Settings, device: torch.device, group: Any = None
     ) -> "Kernel":
-        """For the animals of one process."""
+        """For the animals of one process. ``group`` is that of torch.distributed, if there are more."""
+
+    @abstractmethod
+    def restarted(self, packed: Mapping[str, np.ndarray], chains: list[int]) -> dict[str, np.ndarray]:
+        """These chains of a packed state after warm-up, for a kernel with any settings to unpack."""
+
+    @staticmethod
+    @abstractmethod
+    def modelled_steps(observations: Observations) -> np.ndarray:
+        """[animal] how many steps `Draws.log_likelihood` has a density of."""
+
+    @property
+    @abstractmethod
+    def prior_numbers(self) -> Priors:
+        """Those in force that a user could give."""
 
     @abstractmethod
     def posterior(self, observations: Observations, scaling: Scaling, draws: Any) -> "Posterior":
@@ -83,6 +110,8 @@ class Kernel(Protocol):
 
     def record(self, state: Any, /) -> dict[str, Tensor]:
         """At least the fields of a draw, in any type that holds their values."""
+
+    def view(self, state: Any, /) -> View: ...
 
     def pack(self, state: Any, /) -> dict[str, Tensor]:
         """What `unpack` needs to go on exactly."""
@@ -130,11 +159,6 @@ class Posterior(ABC):
         """
 
     # The steps
-
-    @property
-    @abstractmethod
-    def modelled_steps(self) -> np.ndarray:
-        """[animal] how many steps `Draws.log_likelihood` has a density of."""
 
     @abstractmethod
     def steps(self, chain: int, draw: int) -> Steps:

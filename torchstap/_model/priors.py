@@ -1,19 +1,21 @@
 """The priors, in standardised units."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchstap._base.checks import whole_number
+from torchstap._base.checks import one_of, whole_number
 from torchstap._base.errors import InputError
 
 if TYPE_CHECKING:
     from torchstap._model.observations import Observations
 
 MOST_SIGMA_SCALES = 11  # further down, a variance is lost in the rounding of the largest
+_AUTOMATIC: Any = None  # in the priors of a model, none is left
 _SHORT_STEP = 0.1  # of the steps that are not zero
 
 
@@ -24,35 +26,61 @@ class Priors:
     mu ~ N(0, mu_variance I), eta ~ N(0, eta_variance I), Sigma ~ IW(sigma_df, sigma_scale I).
     ``concentration`` (of alpha + nu) and ``gamma`` are the (shape, rate) of Gamma distributions. With several
     ``sigma_scales``, Sigma's prior is an even mixture of so many, each with a tenth of the last one's scale.
+
+    A number that is left out is automatic, but a given ``sigma_scale`` is by default the only one. A fit with
+    ``states`` takes ``sigma_scale``, and ``eta_variance`` for its drift.
     """
 
-    mu_variance: float
-    eta_variance: float
-    sigma_df: float
-    sigma_scale: float
-    concentration: tuple[float, float]
-    gamma: tuple[float, float]
-    sigma_scales: int = 1
+    mu_variance: float = _AUTOMATIC
+    eta_variance: float = _AUTOMATIC
+    sigma_df: float = _AUTOMATIC
+    sigma_scale: float = _AUTOMATIC
+    concentration: tuple[float, float] = _AUTOMATIC
+    gamma: tuple[float, float] = _AUTOMATIC
+    sigma_scales: int = _AUTOMATIC
 
     def __post_init__(self) -> None:
-        for name, floor in (("mu_variance", 0), ("eta_variance", 0), ("sigma_df", 1), ("sigma_scale", 0)):
-            object.__setattr__(self, name, _number_above(getattr(self, name), floor, name))
-        object.__setattr__(
-            self, "sigma_scales", whole_number("Priors.sigma_scales", self.sigma_scales, 1, MOST_SIGMA_SCALES)
-        )
-        for name in ("concentration", "gamma"):
-            pair = getattr(self, name)
-            if np.shape(pair) != (2,):
-                raise InputError(
-                    f"Priors.{name} must be a (shape, rate) pair such as (1, 0.1), not {pair!r}."
-                )
-            object.__setattr__(self, name, tuple(_number_above(value, 0, name) for value in pair))
+        for name, value in given_numbers(self).items():
+            object.__setattr__(self, name, _checked(name, value))
+        if self.sigma_scale is not None and self.sigma_scales is None:
+            object.__setattr__(self, "sigma_scales", 1)
+
+
+def given_numbers(priors: Priors) -> dict[str, Any]:
+    return {name: value for name, value in vars(priors).items() if value is not None}
+
+
+def typed_priors(pairs: Sequence[str], base: str | None) -> Priors:
+    """From NAME=VALUE as they are typed, with the rest as the ``base`` has them."""
+    names, numbers = [one.name for one in fields(Priors)], {}
+    for pair in pairs:
+        name, _, text = pair.partition("=")
+        name = one_of("In --prior, a name", name.strip().replace("-", "_"), tuple(names))
+        try:
+            values = [(int if name == "sigma_scales" else float)(part) for part in text.split(",")]
+        except ValueError:
+            raise InputError(f"--prior is like sigma_scale=0.01 or gamma=1,0.5, not {pair!r}.") from None
+        numbers[name] = values[0] if len(values) == 1 else tuple(values)
+    return replace(PAPER if base == "paper" else Priors(), **numbers)  # type: ignore[arg-type]
+
+
+def _checked(name: str, value: Any) -> object:
+    if name == "sigma_scales":
+        return whole_number("Priors.sigma_scales", value, 1, MOST_SIGMA_SCALES)
+    if name not in ("concentration", "gamma"):
+        return _number_above(value, int(name == "sigma_df"), name)
+    if np.shape(value) != (2,):
+        raise InputError(f"Priors.{name} must be a (shape, rate) pair such as (1, 0.1), not {value!r}.")
+    return tuple(_number_above(one, 0, name) for one in value)
 
 
 def _number_above(value: object, floor: float, name: str) -> float:
     if not (isinstance(value, Real) and floor < float(value) < math.inf):
         raise InputError(f"Priors.{name} must be a finite number above {floor}, not {value!r}.")
     return float(value)
+
+
+PAPER = Priors(20, 20, 3, 1, (0.01, 0.01), (0.01, 0.01))
 
 
 def mean_squared_step(observations: "Observations") -> float:

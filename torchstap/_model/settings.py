@@ -3,8 +3,8 @@
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -33,7 +33,6 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 AUTO_DRAWS = {"hdp": (500, 3000), "fixed": (250, 5000)}  # at the first verdict, and at most by default
 _NOT_FOR = {
     "sharing": "every animal has all the states, and attractors and transitions of its own",
-    "priors": "the priors are scaled to the steps",
     "max_states": "that is the number of states",
     "atoms": "there are no atoms",
     "behaviors": "the behaviors are the states",
@@ -111,6 +110,21 @@ def _compile(name: str, value: object) -> bool | str:
     return "auto" if isinstance(value, str) and value == "auto" else switch(name, value, ' or "auto"')
 
 
+def _callbacks(name: str, value: Any) -> tuple[Callable[[Any], object], ...]:
+    listed = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
+    if not all(map(callable, listed)):
+        raise InputError(f"callbacks must be a list of functions, not {value!r}.")
+    return listed
+
+
+def _tensorboard(name: str, value: object) -> object:
+    if value is False or hasattr(value, "add_scalar"):
+        return value
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"tensorboard must be a folder, a SummaryWriter or False, not {value!r}.")
+    return folder_path("tensorboard", value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Options:
     states: int | None = _count(
@@ -150,7 +164,7 @@ class _Options:
     )  # fmt: skip
     priors: str | Priors | None = _option(
         None,
-        '"auto" (the default, scaled to the steps), "paper", or in Python a Priors.',
+        '"auto" (the default, scaled to the steps), "paper", or in Python a Priors with some numbers.',
         _priors, "Model", "NAME", str,
     )  # fmt: skip
     max_states: int | None = _count(
@@ -190,6 +204,9 @@ class _Options:
         'Whether to use torch.compile; "auto" does when the fit is long enough to repay it.',
         _compile, "Running", None, bool,
     )  # fmt: skip
+    deterministic: bool = _switch(
+        True, "Sum in a fixed order on CUDA. Without, a seed does not repeat.", "Running"
+    )
     memory_budget: int | str | None = _option(
         None,
         'The size to which a sweep\'s work is chunked, such as "512MiB". By default it suits the device.',
@@ -202,7 +219,7 @@ class _Options:
     )  # fmt: skip
 
     def __post_init__(self) -> None:
-        for option in fields(self):
+        for option in declared(type(self)):
             if (value := getattr(self, option.name)) is not None or option.default is not None:
                 self._set(option.name, option.metadata[About].check(spelled(option.name), value))
         for name, reason in _ONLY_WITH_STATES.items():
@@ -214,6 +231,11 @@ class _Options:
             )
         if self.transitions is not None and self.states == 1:
             raise InputError(f"{spelled('transitions')} needs two states or more to switch between.")
+        if self.states is not None and self.priors == "paper":
+            raise InputError(
+                f"{spelled('priors')} does not go with {spelled('states')} if it is the paper's: "
+                "the priors are scaled to the steps. Leave one out."
+            )
         for name, reason in _NOT_FOR.items():
             if self.states is not None and getattr(self, name, None) is not None:
                 raise InputError(
@@ -222,6 +244,11 @@ class _Options:
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
+
+
+def declared(options: type[_Options]) -> list["Field[Any]"]:
+    """Those that a user can give."""
+    return [option for option in fields(options) if About in option.metadata]
 
 
 def spelled(name: str) -> str:
@@ -240,6 +267,7 @@ class Settings(_Options):
     behaviors: int | str | None = _option(  # only the commands do
         None, 'Report exactly N behaviors, or "all".', partial(_number_or, "all"), None, "N", str
     )
+    earlier_sweeps: int = 0  # of the runs that this one started from
 
     if TYPE_CHECKING:
         warmup: int = 0
@@ -275,9 +303,40 @@ class Settings(_Options):
         """How many draws each chain has kept once it has made this many sweeps."""
         return max(sweeps - self.warmup, 0) // self.thin
 
+    def keeps(self, sweeps: int) -> bool:
+        """Whether the state after this many sweeps is a draw."""
+        return self.draws_after(sweeps) > self.draws_after(sweeps - 1)
+
+    @property
+    def search_sweeps(self) -> int:
+        """The warm-up as a kernel plans it. Chains that begin where others ended need no search."""
+        return 0 if self.earlier_sweeps else self.warmup
+
+    def as_asked(self) -> dict[str, Any]:
+        """The keywords of a `fit` that would be this one."""
+        options = {option.name: getattr(self, option.name) for option in fields(_Options)}
+        return options | ({} if self.max_draws is None else {"draws": "auto"})
+
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(_Options):
+class SamplerOptions(_Options):
+    """The keyword arguments of `torchstap.Sampler`."""
+
+    distributed: bool | None = _option(
+        None,
+        "Share the animals among the processes of torchrun or srun. By default they do, but for tasks of "
+        "srun that have no folder in common.",
+        switch, "Running", None, bool,
+    )  # fmt: skip
+
+    @property
+    def settings(self) -> Settings:
+        require_auto(self.draws, self.max_draws)
+        return Settings(**{option.name: getattr(self, option.name) for option in fields(_Options)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(SamplerOptions):
     """The keyword arguments of `torchstap.fit`."""
 
     out: str | os.PathLike[str] | None = _option(
@@ -287,11 +346,20 @@ class FitOptions(_Options):
     )  # fmt: skip
     overwrite: bool = _switch(False, "Replace a run in the folder, or put this one beside other files.", None)
     progress: bool = _switch(True, "Show how far the chains have come. Warnings show either way.", "Running")
-
-    @property
-    def settings(self) -> Settings:
-        require_auto(self.draws, self.max_draws)
-        return Settings(**{option.name: getattr(self, option.name) for option in fields(_Options)})
+    start: Any = _option(
+        None,
+        "An earlier run of the same tracks, or its folder. The chains begin where its chains ended.",
+        lambda _, run: run, "Sampling", "DIR", str,
+    )  # fmt: skip
+    callbacks: Sequence[Callable[[Any], object]] = _option(
+        (), "Functions to call with an Update after each batch of sweeps. True ends the fit.",
+        _callbacks, None, None, None,
+    )  # fmt: skip
+    tensorboard: Any = _option(
+        None,
+        "A folder or a SummaryWriter for the curves, or False for none. By default the run's folder.",
+        _tensorboard, None, None, None,
+    )  # fmt: skip
 
 
 def require_auto(draws: object, max_draws: int | None) -> None:

@@ -15,7 +15,7 @@ class SomeChains:
     def __init__(self, array: "np.ndarray | SomeChains", rows: list[int]) -> None:
         self._array: np.ndarray = array._array if isinstance(array, SomeChains) else array
         self._rows: np.ndarray = array._rows[rows] if isinstance(array, SomeChains) else np.array(rows)
-        self.shape, self.dtype = (len(rows), *array.shape[1:]), self._array.dtype
+        self.shape, self.dtype = (len(rows), *self._array.shape[1:]), self._array.dtype
 
     def __getitem__(self, index: Any) -> Any:
         chain, *rest = index if isinstance(index, tuple) else (index,)

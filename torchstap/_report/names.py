@@ -61,7 +61,7 @@ class Choices:
 
     @contextmanager
     def naming(self) -> Iterator[Path | None]:
-        """Be up to date, and the only one to change the names. Gives the folder, if they can be kept there."""
+        """Be up to date, and the only one to change the names. Gives the folder, if it can keep them."""
         folder = self.record.folder
         if folder is not None and os.access(folder, os.W_OK):
             with guarding(folder, self.record.identity):

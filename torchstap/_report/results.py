@@ -153,4 +153,6 @@ def _show_on_tensorboard(folder: Path, images: Mapping[str, bytes]) -> None:
         width, height = struct.unpack(">II", png[16:24])
         picture = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
         values.append(Summary.Value(tag=f"figures/{name}", image=picture))
-    write_events(new_log(folder, FIGURES), [Event(wall_time=time.time(), summary=Summary(value=values))])
+    write_events(
+        new_log(folder / TENSORBOARD, FIGURES), [Event(wall_time=time.time(), summary=Summary(value=values))]
+    )

@@ -1,33 +1,33 @@
 """Beginning a run and continuing one: the checks, the lock and the setting up, in their order."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-import torch
-
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count
+from torchstap._model.settings import Settings
+from torchstap._runs.job import Job, working
 from torchstap._runs.length import as_asked, lengthened
 from torchstap._runs.loop import Loop
-from torchstap._runs.machine.compiling import can_compile, worth_compiling
-from torchstap._runs.machine.devices import choose_device, held_settings, machine
-from torchstap._runs.machine.launch import Launch, resume_command
-from torchstap._runs.machine.resources import check_disk, check_memory
-from torchstap._runs.machine.sharding import balance
-from torchstap._runs.machine.signals import StopRequest, deferred_signals
+from torchstap._runs.machine.devices import machine
+from torchstap._runs.machine.launch import ALONE
+from torchstap._runs.machine.signals import Stop
 from torchstap._runs.machine.team import Team
+from torchstap._runs.origin import Origin
 from torchstap._runs.plan import Plan
 from torchstap._runs.progress import show_progress
 from torchstap._runs.record import RunRecord
+from torchstap._runs.share import Share, deal
 from torchstap._runs.storage.checkpoints import Checkpoint, PackedState, latest_checkpoint, read_state
 from torchstap._runs.storage.description import read_description, read_plan
 from torchstap._runs.storage.locks import sampling_lock
 from torchstap._runs.storage.ownership import check_vacant
-from torchstap._runs.storage.store import FolderStore, MemoryStore, read_record
+from torchstap._runs.storage.store import FolderStore, MemoryStore, Store
+from torchstap._runs.sweeper import Sweeper
+from torchstap._runs.watch import Watch
 
 logger = logging.getLogger(__name__)
 
@@ -37,86 +37,101 @@ Judge = Callable[[RunRecord], tuple[float, str]]
 
 
 @dataclass(frozen=True)
-class _Job:
-    """Where a run is being worked on."""
+class Ending:
+    """All that the processes beside the leader learn of a run."""
 
-    team: Team
-    device: torch.device
     folder: Path | None
-    progress: bool
-    stack: ExitStack  # holds the folder's lock and the signal handlers until the run has ended
+    identity: str | None
+    finished: bool
+    stopped_by: str | None
 
 
-def begin(plan: Plan, folder: Path | None, overwrite: bool, progress: bool, judge: Judge) -> RunRecord:
-    settings = plan.settings
-    if plan.processes > 1 and folder is None:
-        raise InputError("A sharded run needs a folder that all its processes can read: give out (--out).")
-    with _job(str(settings.device), folder, progress) as job:
-        team = job.team
-        plan = replace(plan, settings=team.exchange(plan.settings)[0])  # for the leader's seed
-        if folder is not None:
-            team.lead(lambda: check_vacant(folder, overwrite))
-        _check_resources(job, plan, 0)
-        compiled = worth_compiling(plan) and can_compile(job.device, team, insist=settings.compile is True)
-        plan = replace(plan, compiled=compiled)
-        stop = job.stack.enter_context(deferred_signals())
+def begin(
+    team: Team,
+    plan: Plan | None,
+    folder: Path | None,
+    overwrite: bool,
+    watch: Watch,
+    judge: Judge,
+    origin: Origin | None = None,
+) -> RunRecord | Ending:
+    """Only the leader has the ``plan``, and any ``origin``."""
+    if team.size > 1 and folder is None:
+        raise InputError(f"A sharded run needs a folder: give out (--out). {ALONE}")
+    if folder is not None:
+        team.lead(lambda: check_vacant(folder, overwrite))
+    states = team.lead(lambda: origin.states_for(plan) if origin and plan else ()) or ()
+    share = deal(plan, team)
+    with working(team, share.settings, folder, watch) as job:
+        job.check_resources(share, plan, 0)
+        compiled = job.will_compile(share.settings, plan)
+        job.note_signals()
 
-        def create() -> MemoryStore | FolderStore:
+        def create() -> Store:
+            assert plan is not None
             if folder is None:
-                return MemoryStore(plan)
-            job.stack.enter_context(sampling_lock(folder))
-            check_vacant(folder, overwrite)  # again, now that nobody else can be writing
-            return FolderStore.create(folder, plan)
+                store: Store = MemoryStore(replace(plan, compiled=compiled))
+            else:
+                job.stack.enter_context(sampling_lock(folder))
+                check_vacant(folder, overwrite)  # again, now that nobody else can be writing
+                store = FolderStore.create(folder, replace(plan, compiled=compiled), states)
+            _announce(job, store, watch.open(store.record(), overwrite))
+            return store
 
-        return _sample(job, plan, team.lead(create), 0, {}, stop, judge)
+        store = team.lead(create)
+        state = team.deal(lambda rank: states[rank] if states else {})
+        return _sample(job, share, store, 0, state, compiled, watch, judge)
 
 
 def carry_on(
+    team: Team,
     folder: Path,
     draws: int | str | None,
     max_draws: int | None,
     device: str | None,
-    progress: bool,
+    watch: Watch,
     judge: Judge,
-) -> RunRecord:
-    with _job(device or read_description(folder)["settings"]["device"], folder, progress) as job:
-        team = job.team
-        read_description(folder)  # a folder that is not a run gets no lock file
-        team.lead(lambda: job.stack.enter_context(sampling_lock(folder)))
-        description = read_description(folder)
-        checkpoint, path = latest_checkpoint(folder, description["id"])
-        plan = as_asked(read_plan(folder, description), checkpoint.sweeps, draws, max_draws)
-        if checkpoint.sweeps < plan.settings.sweeps or plan.provisional:
-            _check_continuation(job, folder, plan, checkpoint)
-            _check_resources(job, plan, checkpoint.sweeps)
-            plan = replace(plan, compiled=plan.compiled and can_compile(job.device, team, insist=False))
-        stop = job.stack.enter_context(deferred_signals())
+) -> RunRecord | Ending:
+    team.require_same({"folders": os.path.realpath(folder), "draws": draws, "max_draws": max_draws})
+    # A folder that is not a run gets no lock file.
+    kept = team.decide(lambda: read_description(folder)["settings"])
+    where = Settings(device=device or kept["device"], deterministic=kept.get("deterministic", True))
+    with working(team, where, folder, watch) as job:
 
-        def reopen() -> FolderStore:
+        def read() -> tuple[Plan, Checkpoint, Path]:
+            job.stack.enter_context(sampling_lock(folder))
+            description = read_description(folder)
+            checkpoint, path = latest_checkpoint(folder, description["id"])
+            plan = as_asked(read_plan(folder, description), checkpoint.sweeps, draws, max_draws)
+            if checkpoint.sweeps < plan.settings.sweeps or plan.provisional:
+                _check_continuation(job, folder, plan, checkpoint)
+            return plan, checkpoint, path
+
+        plan, checkpoint, path = team.lead(read) or (None, None, None)
+
+        def reopen() -> Store:
+            assert plan is not None and checkpoint is not None
             store = FolderStore(folder, plan, checkpoint)
             store.aim(plan)
+            _announce(job, store, watch.open(store.record()))
             return store
 
-        return _sample(
-            job, plan, team.lead(reopen), checkpoint.sweeps, read_state(path, team.rank), stop, judge
-        )
+        first = team.decide(lambda: checkpoint.sweeps if checkpoint else 0)
+        if team.decide(lambda: plan and first >= plan.settings.sweeps and not plan.provisional):
+            return _ending(job, team.lead(reopen))
+        share = deal(plan, team)
+        job.check_resources(share, plan, first)
+        compiled = job.will_compile(share.settings, plan, resumed=True)
+        job.note_signals()
+        state = team.deal(lambda rank: read_state(path, rank) if path else {})
+        return _sample(job, share, team.lead(reopen), first, state, compiled, watch, judge)
 
 
-@contextmanager
-def _job(device_name: str, folder: Path | None, progress: bool) -> Iterator[_Job]:
-    launch = Launch.detect()
-    device = choose_device(device_name, launch.local_rank)
-    with held_settings(device), ExitStack() as stack:
-        team = Team.join(launch, device)
-        with team.watching(f"The last checkpoint is intact: {resume_command(folder or Path(), team.size)}"):
-            yield _Job(team, device, folder, progress and team.leads, stack)
-
-
-def _check_continuation(job: _Job, folder: Path, plan: Plan, checkpoint: Checkpoint) -> None:
-    if plan.processes != job.team.size:
+def _check_continuation(job: Job, folder: Path, plan: Plan, checkpoint: Checkpoint) -> None:
+    if plan.spread.processes != job.team.size:
         raise InputError(
-            f"{folder} must be continued by as many processes as began it ({plan.processes}, not "
-            f"{job.team.size}): {resume_command(folder, plan.processes)}"
+            f"{folder} must be continued by as many processes as began it ({plan.spread.processes}, not "
+            f"{job.team.size}): {plan.spread.resume_command(folder)}"
         )
     here = machine(job.device)
     changes = [
@@ -124,86 +139,91 @@ def _check_continuation(job: _Job, folder: Path, plan: Plan, checkpoint: Checkpo
         for key, was in checkpoint.machine.items()
         if here.get(key, was) != was
     ]
-    if changes and job.team.leads:
+    if changes:
         logger.warning(
             "The draws will be valid, but may not be those of an unbroken run: %s.", "; ".join(changes)
         )
 
 
-def _check_resources(job: _Job, plan: Plan, sweeps_made: int, running: bool = False) -> None:
-    def check() -> None:
-        owner = balance(plan.observations.animal_steps, job.team.size)
-        shard = plan.observations.select(np.flatnonzero(owner == job.team.rank))
-        check_memory(plan, shard, job.device, Launch.detect().local_size, job.folder is not None, running)
-        if job.folder is not None and job.team.leads:
-            check_disk(plan, job.folder, sweeps_made)
-
-    job.team.together(check)
-
-
 def _sample(
-    job: _Job,
-    plan: Plan,
-    store: MemoryStore | FolderStore | None,
-    first: int,
+    job: Job,
+    share: Share,
+    store: Store | None,
+    made: int,
     state: PackedState,
-    stop: StopRequest,
+    compiled: bool,
+    watch: Watch,
     judge: Judge,
-) -> RunRecord:
-    loop = None
-    while first < plan.settings.sweeps or plan.provisional:
-        if first == plan.settings.sweeps:
-            plan = _after_verdict(job, plan, store, judge)
-            continue
-        if loop is None and job.team.leads:
-            _announce(job, plan, first)
-        with show_progress(plan.settings, first, job.progress) as report:
-            loop = loop or Loop(plan, job.team, job.device, store, state)
-            if not loop.run(first, plan.settings.sweeps, stop, report):
-                break
-        first = plan.settings.sweeps
-    if store is None:
-        assert job.folder is not None
-        return read_record(job.folder)
-    record = store.record()
-    if not record.finished:
-        logger.warning(
-            "Stopped after %s.%s",
-            record.extent,
-            f" To go on: {resume_command(job.folder, plan.processes)}" if job.folder else "",
-        )
-    return record
+) -> RunRecord | Ending:
+    team, settings = job.team, share.settings
+    assert settings.seed is not None
+    sweeper = Sweeper(share, team, job.device, compiled, job.stop)
+    loop = Loop(sweeper, sweeper.start(settings.seed, state), store, watch, job.stop, job.folder is not None)
+    while True:
+        with show_progress(settings, made, watch.progress and team.leads) as report:
+            made = loop.run(made, settings, report) if made < settings.sweeps else made
+        if not team.decide(lambda: store and store.plan.provisional and not job.stop.reason):
+            return _ending(job, store)
+        settings = _after_verdict(job, share, store, judge)
 
 
-def _after_verdict(job: _Job, plan: Plan, store: MemoryStore | FolderStore | None, judge: Judge) -> Plan:
-    """The plan with more draws, or with its length settled. It follows from the draws so far alone."""
-    wanted, reason = job.team.exchange(job.team.lead(lambda: store and judge(store.record())))[0] or (1, "")
-    longer = lengthened(plan, wanted)
-    if longer.provisional:
+def _after_verdict(job: Job, share: Share, store: Store | None, judge: Judge) -> Settings:
+    """With more draws, or with the length settled. It follows from the draws so far alone."""
+    team, plan = job.team, store.plan if store else None
+    wanted, reason = team.decide(lambda: judge(store.record()) if store else (1, ""))
+    longer = plan and lengthened(plan, wanted)
+    if team.decide(lambda: longer and longer.provisional):
         try:
-            _check_resources(job, longer, plan.settings.sweeps, running=True)
+            job.check_resources(share, longer, plan.settings.sweeps if plan else 0, running=True)
         except InputError as error:
-            longer = replace(plan, provisional=False)
-            if job.team.leads:
+            longer = plan and replace(plan, provisional=False)
+            if team.leads:
                 logger.warning("More draws are wanted, but there is no room for them. %s", error)
-    if longer.provisional and job.team.leads:
-        logger.info("%s Going on to %s.", reason, count(longer.settings.draws, "draw"))
-    job.team.lead(lambda: store and store.aim(longer))
-    return longer
+
+    def aim() -> Settings:
+        assert store is not None and longer is not None
+        if longer.provisional:
+            logger.info("%s Going on to %s.", reason, count(longer.settings.draws, "draw"))
+        store.aim(longer)
+        return longer.settings
+
+    return team.decide(aim)
 
 
-def _announce(job: _Job, plan: Plan, first: int) -> None:
-    settings = plan.settings
-    where = f"{job.device.type}, in {plan.processes} processes" if plan.processes > 1 else job.device
+def _ending(job: Job, store: Store | None) -> RunRecord | Ending:
+    (reason,) = job.team.largest([job.stop.reason])
+    job.stop.ask(reason)
+    record = store.record() if store else None
+
+    def summed_up() -> Ending:
+        assert record is not None
+        if not record.finished:
+            way = f" To go on: {job.team.spread.resume_command(job.folder)}" if job.folder else ""
+            logger.warning("Stopped after %s.%s", record.extent, way)
+        # Ctrl-C is told even if it came too late to cut anything, so that a script's loop over fits ends.
+        told = reason > (Stop.CALLBACK if record.finished else Stop.NO)
+        return Ending(
+            record.folder, record.identity, record.finished, Stop(reason).name.lower() if told else None
+        )
+
+    ending = job.team.decide(summed_up)
+    return ending if record is None else replace(record, stopped_by=ending.stopped_by)
+
+
+def _announce(job: Job, store: Store, logs: Path | None) -> None:
+    plan, made = store.plan, store.record().sweeps
+    settings, processes = plan.settings, plan.spread.processes
+    if made >= settings.sweeps and not plan.provisional:
+        return
     logger.info(
         "Running %s of %s on %s, with seed %d%s.",
         count(settings.chains, "chain"),
         "at least " * plan.provisional + count(settings.sweeps, "sweep"),
-        where,
+        f"{job.device.type}, in {processes} processes" if processes > 1 else job.device,
         settings.seed,
-        f", from sweep {first:,}" if first else "",
+        f", from sweep {made:,}" if made else "",
     )
-    if job.folder is not None:
-        logger.info('To watch: tensorboard --logdir "%s"', job.folder)
+    if logs is not None:
+        logger.info('To watch: tensorboard --logdir "%s"', job.folder if logs.parent == job.folder else logs)
     if plan.compiled:
         logger.info("The first sweeps compile the sampler, which can take a minute or two.")

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchstap._base.errors import SamplingError
+from torchstap._runs.machine.transfer import Pending
 from torchstap._runs.plan import Plan
 from torchstap._runs.storage.series import TRACES
 
 
-def check_numbers(plan: Plan, first: int, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> None:
-    """Stop at the earliest NaN in a batch that begins at sweep ``first``, and say where it is."""
-    settings = plan.settings
+def check_numbers(plan: Plan, batch: Pending, arrays: Mapping[str, np.ndarray]) -> None:
+    """Stop at the earliest NaN in a batch, and say where it is."""
+    settings, tags = plan.settings, batch.tags
     found = []
     for name, values in arrays.items():
         if values.dtype.kind != "f":
@@ -22,8 +23,7 @@ def check_numbers(plan: Plan, first: int, tags: tuple[str, ...], arrays: Mapping
             broken[..., column] |= np.isinf(values[..., column])
         if broken.any():
             row, chain, *place = map(int, np.unravel_index(broken.argmax(), broken.shape))
-            kept_at = settings.warmup + (settings.draws_after(first) + row + 1) * settings.thin - 1
-            sweep = first + row if name == TRACES else kept_at
+            sweep = (batch.sweeps if name == TRACES else batch.kept)[row]
             what = f"{_subject(plan, name, place, tags)} is {values[row, chain, *place]}"
             found.append((sweep, name == TRACES, chain, what))
     if found:

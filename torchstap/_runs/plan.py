@@ -18,6 +18,8 @@ from torchstap._model.interfaces import Model
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.settings import Settings, spelled
 from torchstap._models import MODELS
+from torchstap._runs.machine.launch import Spread
+from torchstap._runs.machine.sharding import balance
 from torchstap._runs.storage.formats import FORMAT
 from torchstap._tracks import Tracks, split_tracks
 from torchstap._tracks.audit.journal import Journal
@@ -37,7 +39,7 @@ class Plan:
     model: Model
     settings: Settings
     held_out: Tracks | None = None
-    processes: int = 1
+    spread: Spread = field(default_factory=Spread)
     compiled: bool = False
     version: str = __version__
     provisional: bool = False  # the verdict is still to say whether `Settings.draws` are enough
@@ -52,10 +54,17 @@ class Plan:
     @cached_property
     def fields(self) -> dict[str, Field]:
         """Of a draw."""
-        return self.model.fields(self.observations, self.processes > 1)
+        return self.model.fields(self.observations, self.spread.processes > 1)
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """[animal] the process that holds each."""
+        return balance(self.observations.animal_steps, self.spread.processes)
 
 
-def make_plan(tracks: Tracks, settings: Settings, processes: int = 1, held_out: Tracks | None = None) -> Plan:
+def make_plan(
+    tracks: object, settings: Settings, spread: Spread | None = None, held_out: Tracks | None = None
+) -> Plan:
     """Check that the tracks can be fitted, and settle what the settings leave open.
 
     With ``held_out``, the tracks have been split already.
@@ -67,16 +76,14 @@ def make_plan(tracks: Tracks, settings: Settings, processes: int = 1, held_out: 
     if settings.holdout and held_out is None:
         tracks, held_out = split_tracks(tracks, settings.holdout)
     _check_movement(tracks)
-    animals = len(tracks.animals)
-    if processes > animals:
+    animals, spread = len(tracks.animals), spread or Spread()
+    if (processes := spread.processes) > animals:
         raise InputError(
             f"{processes} processes cannot share {animals} animals: each needs one. Start fewer processes."
         )
     steps = len(structure_of(tracks).step_points)
     if isinstance(settings.behaviors, int) and settings.behaviors > steps:
-        raise InputError(
-            f"{spelled('behaviors')} must be at most the number of steps, {steps:,}, not {settings.behaviors:,}."
-        )
+        raise InputError(f"{spelled('behaviors')} must be at most the number of steps, which is {steps:,}.")
     inputs = Inputs.plan(tracks, settings)
     tracks = _with_inputs(tracks, held_out, inputs)
     scaling = Scaling.of(tracks.planar) if settings.standardize else Scaling()
@@ -84,7 +91,7 @@ def make_plan(tracks: Tracks, settings: Settings, processes: int = 1, held_out: 
     seed = secrets.randbits(32) if settings.seed is None else settings.seed
     provisional = settings.max_draws is not None
     settings = replace(settings, seed=seed)
-    return Plan(tracks, scaling, model, settings, held_out, processes, provisional=provisional, inputs=inputs)
+    return Plan(tracks, scaling, model, settings, held_out, spread, provisional=provisional, inputs=inputs)
 
 
 def _with_inputs(tracks: Tracks, held_out: Tracks | None, inputs: Inputs) -> Tracks:

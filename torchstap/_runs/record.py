@@ -1,16 +1,18 @@
 """What a fit leaves behind."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from torchstap._base.version import __version__
 from torchstap._base.wording import count
 from torchstap._model.fitted import Fitted
 from torchstap._model.settings import Settings
 from torchstap._runs.storage.formats import FORMAT
+from torchstap._runs.traces import Units, with_rates
 from torchstap._tracks import Tracks
 
 
@@ -27,18 +29,41 @@ class RunRecord:
     version: str = __version__  # of the package that began the run
     format: int = FORMAT  # of its folder
     identity: str | None = None  # the id that its folder had when it was read
+    stopped_by: str | None = None
+    states: Sequence[Mapping[str, np.ndarray]] = ()  # the last of each process, packed; a folder has its own
+    traced: np.ndarray | None = None  # the numbers of the sweeps in the traces, if those are not all
 
     @property
     def sweeps(self) -> int:
         """How many sweeps each chain has made."""
-        return next((int(trace.shape[1]) for trace in self.traces.values()), 0)
+        return int(self.sweep_numbers[-1]) + 1 if len(self.sweep_numbers) else 0
+
+    @property
+    def sweep_numbers(self) -> np.ndarray:
+        """Of the traces, from 0."""
+        length = next((trace.shape[1] for trace in self.traces.values()), 0)
+        return np.arange(length) if self.traced is None else self.traced
+
+    @property
+    def units(self) -> Units:
+        return Units.of(self.fitted.model, self.fitted.observations, self.fitted.scaling)
+
+    def trace_table(self, chains: Sequence[int]) -> pd.DataFrame:
+        """A row for each of the chains, which have these numbers, and each sweep."""
+        numbers = self.sweep_numbers
+        table = {"chain": np.repeat(chains, len(numbers)), "sweep": np.tile(numbers, len(chains))}
+        table["warmup"] = table["sweep"] < self.settings.warmup
+        traces = with_rates(self.units.planar(self.traces))
+        return pd.DataFrame(table | {tag: trace.ravel() for tag, trace in traces.items()})
 
     @property
     def caution(self) -> str:
         """The model's warning about the sweeps after warm-up, if it has one."""
         if self.sweeps <= self.settings.warmup:
             return ""
-        kept = {tag: trace[:, self.settings.warmup :] for tag, trace in self.traces.items()}
+        kept = {
+            tag: trace[:, self.sweep_numbers >= self.settings.warmup] for tag, trace in self.traces.items()
+        }
         return self.fitted.posterior.caution(kept)
 
     @property

@@ -1,13 +1,16 @@
 """Tracks on a regular grid."""
 
+import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchstap._base.checks import places
-from torchstap._base.wording import duration
+from torchstap._base.wording import count, duration
 from torchstap._tracks.assigning import per_point
 from torchstap._tracks.audit.account import Account
 from torchstap._tracks.audit.journal import Journal
@@ -23,6 +26,7 @@ class Structure:
     segment_animal: np.ndarray  # [segment] the position of its animal in `Tracks.animals`
     projection: Projection
     options: Options  # as given, with the date order filled in where the file settled it
+    width: int | None = None  # the length of the axis of time, if the tracks were arrays
 
     @property
     def point_animal(self) -> np.ndarray:
@@ -60,6 +64,41 @@ class Tracks:
     interval: pd.Timedelta | None
     extras: pd.DataFrame
     account: Account
+
+    @staticmethod
+    def from_arrays(
+        xy: Any,
+        lengths: Any = None,
+        names: Sequence[Any] | None = None,
+        interval: str | timedelta | None = None,
+        max_gap: int = 6,
+    ) -> "Tracks":
+        """Tracks that are already regular and planar. The values are copied.
+
+        Args:
+            xy: A tensor or array [animal, time, 2], or a list of [time, 2]. NaN is a missing fix.
+            lengths: How many of each animal's times count, if the padding is not NaN.
+            names: By default "0", "1" and so on.
+            interval: The time between fixes, such as "30min". Without it there is no clock.
+            max_gap: As in `read_tracks`.
+        """
+        from torchstap._tracks.arrays import from_arrays
+
+        return from_arrays(xy, lengths, names, interval, max_gap)
+
+    def pad(self, values: Any, axis: int | None = None, fill: Any = None) -> Any:
+        """An array or tensor [..., step, ...] or [..., grid point, ...] as [..., animal, time, ...].
+
+        A step is at the time of its start. Times are those of `from_arrays`, or else count from each
+        animal's first fix.
+
+        Args:
+            axis: That of the steps or points, if its length does not tell.
+            fill: For the other places. By default NaN, -1, False or None, as the values' type allows.
+        """
+        from torchstap._tracks.arrays import pad
+
+        return pad(self, values, axis, fill)
 
     @property
     def unit(self) -> str:
@@ -127,6 +166,24 @@ class Tracks:
 
 def structure_of(tracks: Tracks) -> Structure:
     return tracks._structure
+
+
+def digest(tracks: Tracks, columns: Sequence[str] | None = None) -> str:
+    """A few characters that differ between tracks whose fixes, times or ``columns`` do; by default any."""
+    structure, extras = tracks._structure, tracks.extras
+    chosen = extras if columns is None else extras[[name for name in columns if name in extras]]
+    cells = [pd.util.hash_pandas_object(column, index=False).to_numpy() for _, column in chosen.items()]
+    places = np.where(np.isnan(tracks.planar), np.inf, tracks.planar)  # NaN has many bit patterns
+    summed = hashlib.sha256(repr((tracks.animals, list(chosen))).encode())
+    for array in (
+        places,
+        tracks.times.astype(np.int64),
+        structure.segment_points,
+        structure.segment_animal,
+        *cells,
+    ):
+        summed.update(np.ascontiguousarray(array).data)
+    return f"{count(len(tracks.animals), 'animal')}, checksum {summed.hexdigest()[:12]}"
 
 
 def restructured(tracks: Tracks, **changes: Any) -> Tracks:

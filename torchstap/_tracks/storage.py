@@ -26,6 +26,7 @@ def save_tracks(tracks: Tracks, folder: Path) -> list[Path]:
         "segment_animal": structure.segment_animal.tolist(),
         "projection": asdict(structure.projection),
         "options": asdict(structure.options),
+        "width": structure.width,
         "account": {
             "table": account.table.to_dict("split"),
             "notes": account.notes,
@@ -64,6 +65,7 @@ def _load(folder: Path) -> Tracks:
             segment_animal=np.array(saved["segment_animal"], dtype=np.int64),
             projection=Projection(**saved["projection"]),
             options=Options.of(**saved["options"]),
+            width=saved.get("width"),
         ),
         animals=tuple(saved["animals"]),
         planar=grid[["x", "y"]].to_numpy().copy(),

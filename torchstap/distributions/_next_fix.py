@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any, ClassVar, Self
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
+from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from torchstap._base.errors import InputError
@@ -27,7 +29,10 @@ class NextFix(TorchDistribution):
         tensors, batch_shape = _broadcast(type(self).__name__, self._event_shapes(), arguments)
         for name, tensor in zip(self.arg_constraints, tensors, strict=True):
             setattr(self, name, tensor)
+        given = self.position, self.bearing
+        self.position, self.bearing = map(_known, given)  # which is all that needs to be valid
         super().__init__(batch_shape, torch.Size([2]), validate_args=validate_args)
+        self.position, self.bearing = given
 
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         new = self.__new__(type(self)) if _instance is None else _instance
@@ -55,13 +60,16 @@ class NextFix(TorchDistribution):
         return self.position + torch.stack(step, -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """NaN where the value, the position or the bearing is. Under a mask, gradients stay finite."""
         if self._validate_args:
-            self._validate_sample(value)
-        terms = self._law().terms(origin=self.position)
-        bearing = self._wrapped_bearing()
+            self._validate_sample(_known(value))
+        step = value - self.position
+        missing = step.isnan().any(-1) | self.bearing.isnan()
+        terms = self._law().terms(origin=_known(self.position))
+        bearing = _known(self._wrapped_bearing())
         origin = torch.zeros_like(bearing)
-        step = (value - self.position).unbind(-1)
-        return log_density((*step, origin, origin, bearing, bearing.cos(), bearing.sin()), terms)
+        columns = (*_known(step).unbind(-1), origin, origin, bearing, bearing.cos(), bearing.sin())
+        return torch.where(missing, math.nan, log_density(columns, terms))
 
     def _law(self) -> Law:
         raise NotImplementedError
@@ -80,6 +88,10 @@ class NextFix(TorchDistribution):
     def _wrapped_bearing(self) -> Tensor:
         inside = (self.bearing >= -math.pi) & (self.bearing < math.pi)
         return torch.where(inside, self.bearing, (self.bearing + math.pi).remainder(2 * math.pi) - math.pi)
+
+
+def _known(values: Tensor) -> Tensor:
+    return torch.where(values.isnan(), 0, values)
 
 
 def _broadcast(
@@ -102,9 +114,18 @@ def _broadcast(
             raise InputError(
                 f"The shape of {kind}'s {name} must end in {event}, but it is {tuple(tensor.shape)}."
             )
-    try:
-        shape = torch.broadcast_shapes(*batches.values())
-    except RuntimeError:
-        raise InputError(f"The batch shapes of {kind}'s arguments do not broadcast: {batches}.") from None
-    events = shapes.values()
-    return [tensor.expand((*shape, *event)) for tensor, event in zip(tensors, events, strict=True)], shape
+    for meant in (list(batches.values()), [_lined_up(batches[name], name, shapes[name]) for name in shapes]):
+        with suppress(RuntimeError):
+            shape, parts = torch.broadcast_shapes(*meant), zip(tensors, meant, shapes.values(), strict=True)
+            return [
+                one.reshape((*batch, *event)).expand((*shape, *event)) for one, batch, event in parts
+            ], shape
+    raise InputError(f"The batch shapes of {kind}'s arguments do not broadcast: {batches}.")
+
+
+def _lined_up(batch: tuple[int, ...], name: str, event: tuple[int, ...]) -> tuple[int, ...]:
+    """Pyro's `Predictive` takes a latent's own axes for plates, which leaves its draws too far right."""
+    for plate in get_plates() if event and name != "position" else ():
+        if plate.name == "_num_predictive_samples" and batch[:1] == (plate.size,) == (math.prod(batch),):
+            return (plate.size, *[1] * (-(plate.dim or 0) - 1))
+    return batch

@@ -19,7 +19,8 @@ class STAP(NextFix):
 
     so ``rho = 0`` is a walk drawn towards a place and ``rho = 1`` a correlated random walk. The leading
     axes of all arguments broadcast to the batch shape; the event shape is ``(2,)``. Samples are
-    reparameterised, and ``log_prob`` is differentiable in every argument.
+    reparameterised, and ``log_prob`` is differentiable in every argument. It is NaN where a fix or the
+    bearing is NaN; mask those places, and the gradients stay finite.
 
     :param position: ``[..., 2]`` the present fix.
     :param bearing: ``[...]`` radians anticlockwise from the x axis, wrapped into [-pi, pi).

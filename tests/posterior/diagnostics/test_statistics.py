@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
+from torchstap._base.statistics import statistics
 from torchstap._posterior.diagnostics.monitored import arviz
-from torchstap._posterior.diagnostics.statistics import statistics
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(4, 500), (2, 9), (3, 8), (8, 31), (1, 60)])

@@ -21,8 +21,10 @@ from torchstap._model.settings import Settings
 from torchstap._runs import loop
 from torchstap._runs.driver import begin
 from torchstap._runs.machine import resources
+from torchstap._runs.machine.team import Team
 from torchstap._runs.machine.transfer import to_host
 from torchstap._runs.plan import make_plan
+from torchstap._runs.watch import Watch
 
 
 class Reads(TorchDispatchMode):
@@ -63,7 +65,7 @@ def reads_in_sweeps(tracks, folder, monkeypatch, **options):
         patch.setattr(Sampler, "advance", support.at_sweep(0, forget_the_start))
         patch.setattr(loop, "BATCH_SECONDS", np.inf)
         settings = Settings(warmup=4, draws=3, device="cpu", checkpoint_every=1e9, **options)
-        begin(make_plan(tracks, settings), folder, False, False, None)
+        begin(Team(), make_plan(tracks, settings), folder, False, Watch(), None)
     return reads.count + transfers.count
 
 
@@ -105,7 +107,12 @@ def test_memory_does_not_grow_with_the_draws_and_the_estimate_covers_the_disk(mo
     def peak(draws):
         try:
             begin(
-                make_plan(tracks, replace(settings, draws=draws)), tmp_path / str(draws), False, False, None
+                Team(),
+                make_plan(tracks, replace(settings, draws=draws)),
+                tmp_path / str(draws),
+                False,
+                Watch(),
+                None,
             )
             return tracemalloc.get_traced_memory()[1]
         finally:

@@ -20,6 +20,7 @@ from torchstap._base.errors import InputError
 from torchstap._model.settings import SHARING, Settings
 from torchstap._posterior.diagnostics.monitored import quantities_of
 from torchstap._run import record_of
+from torchstap._runs.machine.launch import Spread
 from torchstap._runs.machine.sharding import balance, merge
 from torchstap._runs.plan import make_plan
 
@@ -65,7 +66,7 @@ def test_shards_are_balanced_by_steps():
 
 
 def test_merging_puts_each_animals_draws_in_its_place():
-    plan = make_plan(support.tracks(), Settings(sharing="none"), 2)
+    plan = make_plan(support.tracks(), Settings(sharing="none"), Spread(2))
     observations = plan.observations
 
     def fields(shard, animals):

@@ -18,7 +18,7 @@ from tests.runs import support
 from tests.runs.support import assert_same_draws, contents, fit
 from torchstap._base.errors import RunFolderError
 from torchstap._hdp.kernel import Sampler
-from torchstap._runs.storage import board, ownership, series
+from torchstap._runs.storage import locks, logs, series
 from torchstap._runs.storage.description import read_description, write_description
 from torchstap._runs.storage.formats import FORMAT
 
@@ -126,7 +126,7 @@ def test_what_is_not_a_run_is_left_as_it_is(opener, tmp_path):
 
 @pytest.mark.parametrize(
     ("owner", "name"),
-    [(series, "append"), (board, "write_events"), (np, "savez"), (os, "fsync"), (os, "replace")],
+    [(series, "append"), (logs, "write_events"), (np, "savez"), (os, "fsync"), (os, "replace")],
 )
 def test_a_full_disk_is_explained_and_the_run_goes_on_afterwards(
     owner, name, unbroken, monkeypatch, tmp_path
@@ -184,7 +184,7 @@ def test_a_file_system_without_locks_is_pointed_out(monkeypatch, caplog, tmp_pat
     def unsupported(self, timeout):
         raise NotImplementedError
 
-    monkeypatch.setattr(ownership.FileLock, "acquire", unsupported)
+    monkeypatch.setattr(locks.FileLock, "acquire", unsupported)
     assert fit(tmp_path).finished
     assert "cannot be locked" in caplog.text
 

@@ -42,7 +42,7 @@ def test_its_names_stay_with_their_steps_and_its_format_stays(number, tmp_path):
     assert json.loads((folder / "run.json").read_text())["format"] == number
 
 
-def test_the_curves_of_format_1_go_on_under_their_old_tags(tmp_path):
+def test_the_curves_of_format_1_go_on_in_their_columns(tmp_path):
     folder = shutil.copytree(KEPT / NAMED[1], tmp_path / "run")
     before = ts.load(folder)._record
     after = ts.resume(folder, draws=20, progress=False)._record
@@ -52,4 +52,4 @@ def test_the_curves_of_format_1_go_on_under_their_old_tags(tmp_path):
     assert moves - going_on == {"split_twins", "first_states"}  # which the sampler no longer has
     shown = board(folder)
     assert [sweep for sweep, _ in shown["log_likelihood"]] == list(range(after.sweeps))
-    assert shown["acceptance/visitors"][-1][0] == after.sweeps - 1
+    assert shown["acceptance/birth_death"][-1][0] == after.sweeps - 1

@@ -2,10 +2,14 @@ import bz2
 import gzip
 import io
 import lzma
+import tracemalloc
 import zipfile
 
+import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 
 from torchstap._base.errors import InputError
@@ -203,6 +207,21 @@ def test_what_unpacks_too_far_is_refused(saved, monkeypatch, pack):
     monkeypatch.setattr(limits, "_SMALL_BYTES", 2**20)
     with pytest.raises(InputError, match="limit of 200 times"):
         read_tracks(saved(pack(b"0" * 2**22)))
+
+
+def test_what_is_past_the_limit_is_refused_before_it_takes_memory(saved, monkeypatch):
+    text = pa.DictionaryArray.from_arrays(np.zeros(60_000, np.int32), ["x" * 100_000])
+    packed = pa.BufferOutputStream()
+    pyarrow.parquet.write_table(pa.table({"note": text}), packed, store_schema=False)
+    monkeypatch.setattr(limits, "_SMALL_BYTES", 2**27)
+    for content in (packed.getvalue().to_pybytes(), gzip.compress(bytes(2**26), 1) * 4):
+        path = saved(content)
+        tracemalloc.start()
+        with pytest.raises(InputError, match="more than the limit"):
+            read_tracks(path)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 2**26
 
 
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_ROWS", "MAX_CELLS", "MAX_GRID_POINTS"])

@@ -100,10 +100,6 @@ class FixedPosterior(CommonStates):
         prior = _log_density_of_meeting(centre, np.outer(reach**2, [1, 0, 1]))
         return np.where(np.eye(len(centre)), 1, expit(total - np.log(len(means)) - prior))
 
-    @cached_property
-    def modelled_steps(self) -> np.ndarray:
-        return np.bincount(self.observations.step_animal, self.observations.seen)
-
     def steps(self, chain: int, draw: int) -> Steps:
         return self._steps
 

@@ -92,10 +92,6 @@ class HdpPosterior(Posterior):
             same += numbers[:, None] == numbers
         return same / len(atoms)
 
-    @property
-    def modelled_steps(self) -> np.ndarray:
-        return self.observations.animal_steps
-
     def steps(self, chain: int, draw: int) -> Steps:
         observations, fixes = self.observations, self.observations.fixes.copy()
         fixes[observations.missing] = self.draws.missing[chain, draw]

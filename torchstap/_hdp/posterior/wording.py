@@ -84,7 +84,7 @@ def method(model: Spec, settings: Settings) -> str:
     return (
         "a sticky hierarchical Dirichlet process hidden Markov model with STAP emissions (G. Mastrantonio, "
         "“The modeling of multiple animals that share behavioral features”), with "
-        f"{_PRIORS.get(str(settings.priors), 'the priors given below')} and at most {model.max_states} "
+        f"{_PRIORS.get(str(settings.priors), 'priors as given below')} and at most {model.max_states} "
         f"states per animal; {_SHARING[model.sharing]}"
     )
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchstap._base.statistics import statistics
 from torchstap._model.draws import spread_draws
 from torchstap._model.fitted import Fitted
 from torchstap._model.interfaces import CommonStates
@@ -16,7 +17,6 @@ from torchstap._model.settings import AUTO_DRAWS
 from torchstap._posterior.diagnostics import findings, verdict
 from torchstap._posterior.diagnostics.likelihood import summed_log_likelihood
 from torchstap._posterior.diagnostics.monitored import Quantity, budget_quantities, monitored, quantities_of
-from torchstap._posterior.diagnostics.statistics import statistics
 from torchstap._posterior.grouping.grouper import Grouper
 from torchstap._posterior.rand import adjusted_rand
 

@@ -19,7 +19,7 @@ _DRAWS, _SUMMED_DRAWS = 400, 24
 
 def criteria(fitted: Fitted) -> pd.Series:
     """ICL and the log-likelihood (higher is better), DIC5 and DIC7 (lower is better), in planar units."""
-    draws, steps = fitted.draws, fitted.posterior.modelled_steps.sum()
+    draws, steps = fitted.draws, fitted.model.modelled_steps(fitted.observations).sum()
     picks = spread_draws(draws, _DRAWS)
     given = draws.log_likelihood[picks].sum(axis=-1, dtype=float) - 2 * steps * np.log(fitted.scaling.scale)
     paths = [fitted.posterior.path_log_probability(*pick) for pick in zip(*picks, strict=True)]

@@ -33,7 +33,9 @@ def monitored(fitted: Fitted) -> xr.Dataset:
 
 def _log_likelihood(fitted: Fitted) -> np.ndarray:
     """[chain, draw, animal] in planar units."""
-    return fitted.draws.log_likelihood[:] - 2 * fitted.posterior.modelled_steps * np.log(fitted.scaling.scale)
+    return fitted.draws.log_likelihood[:] - 2 * fitted.model.modelled_steps(fitted.observations) * np.log(
+        fitted.scaling.scale
+    )
 
 
 @dataclass(frozen=True)

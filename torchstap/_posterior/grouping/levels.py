@@ -73,7 +73,7 @@ def _choose(table: pd.DataFrame) -> int:
     readable = table[table["readable"]].iloc[1:]
     if len(repeating := readable[~(readable["repeats"] < REPEATS)]):
         return int(repeating.index[-1])
-    return int(readable.index[readable["repeats"].argmax()]) if len(readable) else 0
+    return int(readable.index[int(readable["repeats"].argmax())]) if len(readable) else 0
 
 
 def _halvings(sample: StateSample) -> list[np.ndarray]:

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy.special import softmax
 
 from torchstap._base.errors import InputError
+from torchstap._base.statistics import statistics
 from torchstap._base.wording import listing, quoted
 from torchstap._model.draws import spread_draws
 from torchstap._model.inputs.design import Design
 from torchstap._model.inputs.variables import Variable
-from torchstap._posterior.diagnostics.statistics import statistics
 from torchstap._posterior.diagnostics.verdict import FEWEST_DRAWS
 from torchstap._posterior.grouping.groups import Grouping, StateGrouping
 from torchstap._posterior.tables.estimates import INTERVAL

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from torchstap._posterior.diagnostics.statistics import statistics
+from torchstap._base.statistics import statistics
 from torchstap._posterior.diagnostics.verdict import FEWEST_DRAWS, LARGEST_R_HAT
 
 INTERVAL = (0.025, 0.975)

@@ -1,12 +1,12 @@
 """The sections of the page that say what was read, what was fitted, and how well the chains ran."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 
 import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import count, percent
+from torchstap._model.settings import declared
 from torchstap._posterior.diagnostics.convergence import words_of
 from torchstap._posterior.diagnostics.verdict import LIMITS
 from torchstap._posterior.grouping.groups import Grouping, StateGrouping
@@ -107,7 +107,9 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
     scores = pd.DataFrame(
         {heading: [cells.number(facts.criteria[name])] for heading, name in criteria.items()}
     )
-    options = [(option.name, str(getattr(facts.settings, option.name))) for option in fields(facts.settings)]
+    options = [
+        (option.name, str(getattr(facts.settings, option.name))) for option in declared(type(facts.settings))
+    ]
     settings = pd.DataFrame([row for row in options if row[1] != "None"], columns=["Option", "Value"])
     parts = (
         _methods_text(grouping, facts),
@@ -138,11 +140,14 @@ def _methods_text(grouping: Grouping, facts: Facts) -> str:
     )
     if isinstance(grouping, StateGrouping):
         grouped = "Each step is labelled with its most probable state."
+    started = f", from where {settings.earlier_sweeps:,} earlier sweeps had led" * bool(
+        settings.earlier_sweeps
+    )
     every = "" if interval is None else f", at intervals of {duration(interval)},"
     return (
         f"The {fitted.observations.steps:,} steps of {count(fitted.observations.animals, 'animal')}{every} "
         f"were fitted with torchstap {facts.version}: {fitted.posterior.method(settings)}. "
         "The results rest on "
         f"{count(fitted.draws.chains, 'chain')} of {count(fitted.draws.length, 'draw')}, thinned by "
-        f"{settings.thin} after {settings.warmup:,} sweeps of warm-up. {grouped}"
+        f"{settings.thin} after {settings.warmup:,} sweeps of warm-up{started}. {grouped}"
     )

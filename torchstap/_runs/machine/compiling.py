@@ -26,7 +26,7 @@ def worth_compiling(plan: Plan) -> bool:
     emissions = plan.model.cost(plan.observations, settings).emissions * (
         settings.warmup + draws * settings.thin
     )
-    return emissions / plan.processes >= BREAK_EVEN
+    return emissions / plan.spread.processes >= BREAK_EVEN
 
 
 def can_compile(device: torch.device, team: Team, insist: bool) -> bool:

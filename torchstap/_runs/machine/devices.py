@@ -1,6 +1,8 @@
 """Choosing a device, and the global torch settings that a fit holds and then gives back."""
 
+import logging
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -8,7 +10,8 @@ import numpy as np
 import torch
 
 from torchstap._base.errors import InputError
-from torchstap._runs.machine.allocator import reusing_memory
+
+logger = logging.getLogger(__name__)
 
 
 def choose_device(asked: object, local_rank: int | None = None) -> torch.device:
@@ -33,14 +36,35 @@ def choose_device(asked: object, local_rank: int | None = None) -> torch.device:
             else f"torch {torch.__version__} was built without CUDA"
         )
         raise InputError(f'The device {name!r} is not available: {cause}. Use device="cpu" (--device cpu).')
-    if number and local_rank is not None:
-        raise InputError(f'Each process of a sharded run takes a GPU of its own: use "cuda", not {name!r}.')
-    index = int(number) if number else torch.cuda.current_device() if local_rank is None else local_rank
+    if number:
+        index = int(number)
+    else:  # a task that is bound to one GPU sees it as number 0, whatever its rank
+        index = (
+            torch.cuda.current_device()
+            if local_rank is None or torch.cuda.device_count() == 1
+            else local_rank
+        )
     if index >= torch.cuda.device_count():
         raise InputError(
             f"There is no device cuda:{index}: this machine has {torch.cuda.device_count()}, numbered from 0."
         )
+    if problem := _too_old(index):
+        if str(asked) != "auto":
+            raise InputError(f'{problem} Or use device="cpu" (--device cpu).')
+        logger.warning("%s Going on with the CPU.", problem)
+        return torch.device("cpu")
     return torch.device("cuda", index)
+
+
+def _too_old(index: int) -> str:
+    built = [int(found[0]) for name in torch.cuda.get_arch_list() if (found := re.search(r"\d+", name))]
+    major, minor = torch.cuda.get_device_capability(index)
+    if torch.version.hip or 10 * major + minor >= min(built, default=0):
+        return ""
+    return (
+        f"This build of torch has no kernels for the {torch.cuda.get_device_name(index)}, which is too old. "
+        "Install a build for an earlier CUDA."
+    )
 
 
 def machine(device: torch.device) -> dict[str, str]:
@@ -60,7 +84,7 @@ def seed_stream(device: torch.device, seed: int, rank: int, stream: int) -> None
 
 
 @contextmanager
-def held_settings(device: torch.device) -> Iterator[None]:
+def held_settings(device: torch.device, deterministic: bool = True) -> Iterator[None]:
     """Shield a fit from the caller's torch settings and random state, and leave those as they were."""
     with ExitStack() as stack:
         cuda = [device.index] if device.type == "cuda" else []
@@ -73,10 +97,8 @@ def held_settings(device: torch.device) -> Iterator[None]:
             stack.enter_context(torch.device("cpu"))
         if cuda:
             stack.enter_context(torch.cuda.device(device))
-        else:
-            stack.enter_context(reusing_memory())
         _hold_precision(stack)
-        _hold_determinism(stack, device)
+        _hold_determinism(stack, deterministic and bool(cuda))
         yield
 
 
@@ -89,7 +111,7 @@ def _hold_precision(stack: ExitStack) -> None:
     torch.set_float32_matmul_precision("highest")
 
 
-def _hold_determinism(stack: ExitStack, device: torch.device) -> None:
+def _hold_determinism(stack: ExitStack, wanted: bool) -> None:
     """Scatter-adds in a fixed order on CUDA, where they otherwise race. The CPU's already have one."""
     from torch._inductor import config as inductor
     from torch.utils import deterministic
@@ -102,8 +124,8 @@ def _hold_determinism(stack: ExitStack, device: torch.device) -> None:
         torch.are_deterministic_algorithms_enabled(),
         warn_only=torch.is_deterministic_algorithms_warn_only_enabled(),
     )
-    torch.use_deterministic_algorithms(device.type == "cuda", warn_only=True)
+    torch.use_deterministic_algorithms(wanted, warn_only=True)
     deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
-    if device.type == "cuda" and "CUBLAS_WORKSPACE_CONFIG" not in os.environ:
+    if wanted and "CUBLAS_WORKSPACE_CONFIG" not in os.environ:
         os.environ["CUBLAS_WORKSPACE_CONFIG"] = ":4096:8"
         stack.callback(os.environ.pop, "CUBLAS_WORKSPACE_CONFIG")

@@ -8,10 +8,9 @@ import psutil
 import torch
 
 from torchstap._base.errors import InputError
-from torchstap._model.observations import Observations
-from torchstap._model.settings import spelled
+from torchstap._model.settings import Settings, spelled
 from torchstap._runs.plan import Plan
-from torchstap._runs.storage.series import draw_layout
+from torchstap._runs.storage.series import draw_bytes
 
 BATCH_BYTES = 1 << 24  # draws wait on the device until there are this many
 _TRACE_BYTES = 512  # of one chain's sweep, at most
@@ -20,26 +19,14 @@ _POINT_BYTES = 64  # of a grid point in tracks/
 _CHECKPOINT_DRAWS = 24  # three checkpoints exist at one moment, each no larger than eight draws
 
 
-def draw_bytes(plan: Plan) -> int:
-    """The size of one draw of all chains."""
-    return sum(item.row_bytes for item in draw_layout(plan).values())
-
-
 def check_memory(
-    plan: Plan,
-    shard: Observations,
-    device: torch.device,
-    neighbours: int,
-    on_disk: bool,
-    running: bool = False,
+    settings: Settings, working: int, draw: int, device: torch.device, neighbours: int, kept: Plan | None
 ) -> None:
-    """``neighbours`` is how many processes of the run share this machine, this one included.
+    """``working`` and ``draw`` are the bytes of a sweep and of a draw, and ``kept`` a plan without a folder.
 
-    A sampler that is ``running`` has its own memory already.
+    ``neighbours`` is how many processes of the run share this machine, this one included.
     """
-    settings = plan.settings
-    working = 0 if running else plan.model.cost(shard, settings).memory
-    batch = 3 * max(draw_bytes(plan), BATCH_BYTES)
+    batch = 3 * max(draw, BATCH_BYTES)
     states = spelled("max_states" if settings.states is None else "states")
     smaller = f"fewer chains (--chains), a smaller memory_budget (--memory-budget) or {states}"
     if device.type == "cuda":
@@ -51,10 +38,10 @@ def check_memory(
         working = 0
     needed, free = working * neighbours + batch, free_memory()
     _require(needed, free, "of memory", f"Use {smaller}, or shard it over more machines.")
-    if not on_disk:
-        kept = draw_bytes(plan) * settings.draws + _TRACE_BYTES * settings.chains * settings.sweeps
-        remedy = f"Of that, {size_text(kept)} is draws: give out= to stream them to disk, or keep fewer."
-        _require(needed + kept, free, "of memory", remedy)
+    if kept is not None:
+        size = draw * kept.settings.draws + _TRACE_BYTES * settings.chains * kept.settings.sweeps
+        remedy = f"Of that, {size_text(size)} is draws: give out= to stream them to disk, or keep fewer."
+        _require(needed + size, free, "of memory", remedy)
 
 
 def check_disk(plan: Plan, folder: Path, sweeps_made: int) -> None:

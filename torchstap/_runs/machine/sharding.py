@@ -2,10 +2,12 @@
 
 import heapq
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchstap._runs.plan import Plan
+if TYPE_CHECKING:
+    from torchstap._runs.plan import Plan
 
 
 def balance(animal_steps: np.ndarray, processes: int) -> np.ndarray:
@@ -19,7 +21,7 @@ def balance(animal_steps: np.ndarray, processes: int) -> np.ndarray:
 
 
 def merge(
-    parts: Sequence[Mapping[str, np.ndarray]], process: np.ndarray, plan: Plan
+    parts: Sequence[Mapping[str, np.ndarray]], process: np.ndarray, plan: "Plan"
 ) -> dict[str, np.ndarray]:
     """Each process's [draw, chain, ...] fields as those of one process with all the animals."""
     merged = dict(parts[0])

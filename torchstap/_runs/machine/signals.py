@@ -4,36 +4,47 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from enum import IntEnum
 
 
-@dataclass
+class Stop(IntEnum):
+    """Why a fit is to end early. The greater reason prevails."""
+
+    NO = 0
+    CALLBACK = 1
+    INTERRUPT = signal.SIGINT
+    TERMINATE = signal.SIGTERM
+
+
 class StopRequest:
-    signal: int = 0  # the one received, if any
+    reason = Stop.NO
 
-    def receive(self, number: int, _frame: object) -> None:
-        if number == self.signal == signal.SIGINT:  # pressed twice: the last checkpoint will have to do
+    def ask(self, reason: int) -> None:
+        self.reason = Stop(max(self.reason, reason))
+
+    @contextmanager
+    def noting_signals(self) -> Iterator[None]:
+        # Only the main thread may set handlers, and one that was not set from Python cannot be put back.
+        main = threading.current_thread() is threading.main_thread()
+        previous = {
+            number: signal.signal(number, self._receive)
+            for number in ((signal.SIGINT, signal.SIGTERM) if main else ())
+            if signal.getsignal(number) is not None
+        }
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def pass_on(self) -> None:
+        """Once the handlers are back, SIGTERM takes its course. Ctrl-C has been answered."""
+        if self.reason == Stop.TERMINATE:
+            if not callable(signal.getsignal(signal.SIGTERM)):
+                raise SystemExit(128 + signal.SIGTERM)
+            signal.raise_signal(signal.SIGTERM)
+
+    def _receive(self, number: int, _frame: object) -> None:
+        if number == self.reason == Stop.INTERRUPT:  # pressed twice: the last checkpoint will have to do
             raise KeyboardInterrupt
-        self.signal = max(self.signal, number)
-
-
-@contextmanager
-def deferred_signals() -> Iterator[StopRequest]:
-    """Note the signals for a while. Afterwards SIGTERM takes its course; Ctrl-C has been answered."""
-    request = StopRequest()
-    # Only the main thread may set handlers, and one that was not set from Python cannot be put back.
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {
-        number: signal.signal(number, request.receive)
-        for number in numbers
-        if signal.getsignal(number) is not None
-    }
-    try:
-        yield request
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-    if request.signal == signal.SIGTERM:
-        if not callable(previous.get(signal.SIGTERM)):
-            raise SystemExit(128 + signal.SIGTERM)
-        signal.raise_signal(signal.SIGTERM)
+        self.ask(number)

@@ -8,10 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap._runs.storage.board import CLOCK
 from torchstap._runs.storage.series import TRACES
-
-SPEED = "sweeps_per_second"
+from torchstap._runs.traces import CLOCK, SPEED
 
 
 def to_host(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
@@ -32,20 +30,24 @@ def to_host(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
 
 @dataclass
 class Pending:
-    """The sweeps from ``first`` on that have not left the device."""
+    """The sweeps that have not left the device."""
 
-    first: int
+    timed: bool = True  # they are added as they are made
+    sweeps: list[int] = field(default_factory=list)
+    kept: list[int] = field(default_factory=list)  # those that gave the draws
     began: float = field(default_factory=time.perf_counter)
     tags: tuple[str, ...] = ()
     traces: list[Tensor] = field(default_factory=list)  # each [chain, tag]
     clock: list[float] = field(default_factory=list)
     draws: list[Mapping[str, Tensor]] = field(default_factory=list)
 
-    def add(self, info: Mapping[str, Tensor], draw: Mapping[str, Tensor] | None) -> None:
-        self.tags = (*sorted(info), SPEED, CLOCK)
-        self.traces.append(torch.stack([info[tag] for tag in self.tags[:-2]], -1))
+    def add(self, sweep: int, info: Mapping[str, Tensor], draw: Mapping[str, Tensor] | None) -> None:
+        self.tags = (*sorted(info), *((SPEED, CLOCK) if self.timed else ()))
+        self.sweeps.append(sweep)
+        self.traces.append(torch.stack([info[tag] for tag in self.tags[: len(info)]], -1))
         self.clock.append(time.time())
         if draw is not None:
+            self.kept.append(sweep)
             self.draws.append(draw)
 
     def fetch(self) -> dict[str, np.ndarray]:
@@ -54,6 +56,8 @@ class Pending:
             name: torch.stack([draw[name] for draw in self.draws]) for name in next(iter(self.draws), ())
         }
         arrays = to_host({TRACES: torch.stack(self.traces), **fields})
+        if not self.timed:
+            return arrays
         # Timed over the batch and after the transfer: a GPU is still working when a sweep returns.
         timing = np.empty((*arrays[TRACES].shape[:2], 2))
         timing[..., 0] = len(self.traces) / (time.perf_counter() - self.began)

@@ -14,7 +14,7 @@ from torchstap._runs.storage.series import Series, verify_all
 
 CHECKPOINTS = "checkpoints"
 _NAME = re.compile(r"(\d{9,})-([0-9a-f]{8})\.npz")  # the sweep, and the file's own checksum
-_KEPT = 2  # beside that of sweep 0, which has no state and is never removed
+_KEPT = 2  # beside that of sweep 0, which is never removed, and has a state only under `start`
 
 PackedState = Mapping[str, np.ndarray]
 

@@ -17,6 +17,7 @@ from torchstap._model.observations import Scaling
 from torchstap._model.priors import Priors
 from torchstap._model.settings import Settings
 from torchstap._models import MODELS
+from torchstap._runs.machine.launch import Spread
 from torchstap._runs.plan import Plan
 from torchstap._runs.storage.formats import FORMAT, upgraded
 from torchstap._tracks import load_tracks, save_tracks
@@ -47,7 +48,7 @@ def describe(plan: Plan, identity: str, tracks: dict[str, int]) -> dict[str, Any
         "model": {"name": plan.model.name, **plan.model.to_json()},
         "inputs": asdict(plan.inputs),
         "scaling": asdict(plan.scaling),
-        "processes": plan.processes,
+        **asdict(plan.spread),
         "compiled": plan.compiled,
         "provisional": plan.provisional,
         "tracks": tracks,
@@ -142,7 +143,7 @@ def read_plan(folder: Path, description: dict[str, Any]) -> Plan:
         model,
         settings,
         load_tracks(folder / TRACKS / _HELD_OUT) if settings.holdout else None,
-        description["processes"],
+        Spread(description["processes"], int(description.get("nodes", 1)), description.get("srun", False)),
         description["compiled"],
         description["torchstap"],
         description.get("provisional", False),

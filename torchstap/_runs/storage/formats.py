@@ -34,4 +34,6 @@ def upgraded(description: dict[str, Any]) -> dict[str, Any]:
 def present_tag(tag: str) -> str:
     """The trace that goes on in the column that a run began under this tag."""
     group, _, move = tag.partition("/")
+    if group in ("scatter", "share", "pull", "drift_ahead", "df"):  # format 2's, of one state
+        return f"Behavior/{group}_{move}"
     return f"{group}/{_MOVES[move]}" if group in ("accepted", "proposed") and move in _MOVES else tag

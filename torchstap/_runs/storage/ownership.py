@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchstap._base.errors import RunFolderError
-from torchstap._base.events import TENSORBOARD, own_logs
+from torchstap._base.events import TENSORBOARD
 from torchstap._base.files import writing
 from torchstap._base.swapping import HIDDEN, staging, swap
 from torchstap._runs.storage.checkpoints import CHECKPOINTS
 from torchstap._runs.storage.description import DESCRIPTION, TRACKS, is_run
 from torchstap._runs.storage.locks import results_lock
-from torchstap._runs.storage.results import INCOMPLETE, MANIFEST, RESULTS, listed_results
+from torchstap._runs.storage.results import INCOMPLETE, MANIFEST, RESULTS, listed_results, logs_in
 from torchstap._runs.storage.series import DRAWS
 
 _SETTING_UP = f"{HIDDEN}setup"  # present while the run's own entries are incomplete
@@ -63,7 +63,7 @@ def setting_up(folder: Path) -> Iterator[Path]:
     with results_lock(folder), writing(folder, remedy if is_run(folder) else ""), staging(folder) as staged:
         yield staged
         own = [path.name for path in folder.iterdir() if _is_own(path.name)]
-        old = [DESCRIPTION, *own, *own_logs(folder), *listed_results(folder), MANIFEST]
+        old = [DESCRIPTION, *own, *logs_in(folder), *listed_results(folder), MANIFEST]
         swap(folder, old, staged, [*_PARTS, DESCRIPTION], folder / _SETTING_UP, "")
 
 

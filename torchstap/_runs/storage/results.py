@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchstap._base.errors import RunFolderError
-from torchstap._base.events import own_logs
+from torchstap._base.events import TENSORBOARD, own_logs
 from torchstap._base.files import replacing, writing
 from torchstap._base.swapping import staging, swap
 from torchstap._runs.storage.description import identity_in
@@ -59,7 +59,7 @@ def new_results(folder: Path) -> Iterator[Path]:
         with replacing(staged / MANIFEST) as file:
             file.write(json.dumps([name for name in names if _is_result(name)], indent=1).encode())
         # The manifest is the last to go and the first to come, so that it lists whatever a kill leaves.
-        old = [*listed_results(folder), *own_logs(folder, FIGURES), *names, MANIFEST]
+        old = [*listed_results(folder), *logs_in(folder, FIGURES), *names, MANIFEST]
         swap(folder, old, staged, [MANIFEST, *names], folder / INCOMPLETE, _NOTE)
 
 
@@ -68,6 +68,10 @@ def listed_results(folder: Path) -> list[str]:
     with suppress(OSError, ValueError, TypeError):
         return [name for name in json.loads((folder / MANIFEST).read_bytes()) if _is_result(name)]
     return []
+
+
+def logs_in(folder: Path, name: str = "*") -> list[str]:
+    return [path.relative_to(folder).as_posix() for path in own_logs(folder / TENSORBOARD, name)]
 
 
 def figure_formats(folder: Path) -> set[str]:

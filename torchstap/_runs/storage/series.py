@@ -39,6 +39,11 @@ def draw_layout(plan: Plan) -> dict[str, Series]:
     return {name: Series(f.dtype, (plan.settings.chains, *f.shape)) for name, f in plan.fields.items()}
 
 
+def draw_bytes(plan: Plan) -> int:
+    """The size of one draw of all chains."""
+    return sum(item.row_bytes for item in draw_layout(plan).values())
+
+
 def as_draws(plan: Plan, arrays: Mapping[str, np.ndarray]) -> Draws:
     return plan.model.draws(**{name: rows.swapaxes(0, 1) for name, rows in arrays.items() if name != TRACES})
 

@@ -12,7 +12,6 @@ from torchstap._model.fitted import Fitted
 from torchstap._runs.plan import Plan
 from torchstap._runs.record import RunRecord
 from torchstap._runs.storage import series
-from torchstap._runs.storage.board import Board
 from torchstap._runs.storage.checkpoints import (
     CHECKPOINTS,
     Checkpoint,
@@ -38,52 +37,54 @@ class MemoryStore:
     """Keeps a fit in arrays, and writes nothing."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+        self.plan = plan
         layout = draw_layout(plan)
         self._arrays = {
             name: np.empty((plan.settings.draws, *item.shape), item.dtype) for name, item in layout.items()
         }
         self._rows = dict.fromkeys([*layout, TRACES], 0)
         self._tags: tuple[str, ...] = ()
+        self._states: Sequence[PackedState] = ()
 
-    def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> None:
+    def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         if not self._tags:
             self._tags = tags
-            self._arrays[TRACES] = np.empty((self._plan.settings.sweeps, *arrays[TRACES].shape[1:]))
+            self._arrays[TRACES] = np.empty((self.plan.settings.sweeps, *arrays[TRACES].shape[1:]))
         for name, rows in arrays.items():
             self._arrays[name][self._rows[name] : self._rows[name] + len(rows)] = rows
             self._rows[name] += len(rows)
+        return as_traces(arrays, tags)
 
     def aim(self, plan: Plan) -> None:
         """Go on under a plan of another length."""
-        self._plan = plan
+        self.plan = plan
         for name, kept in self._arrays.items():
             rows = plan.settings.sweeps if name == TRACES else plan.settings.draws
             if rows > len(kept):
                 self._arrays[name] = np.empty((rows, *kept.shape[1:]), kept.dtype)
                 self._arrays[name][: len(kept)] = kept
 
-    def record(self) -> RunRecord:
+    def checkpoint(self, states: Sequence[PackedState], machine: dict[str, str]) -> None:
+        self._states = states
+
+    def record(self, unsaved: bool = False) -> RunRecord:
         arrays = {name: array[: self._rows[name]] for name, array in self._arrays.items()}
         for array in arrays.values():
             array.flags.writeable = False
-        return _record(self._plan, arrays, self._tags)
+        return replace(_record(self.plan, arrays, self._tags), states=self._states)
 
 
 class FolderStore:
     """Streams a fit into a folder whose lock the caller holds."""
 
     def __init__(self, folder: Path, plan: Plan, checkpoint: Checkpoint) -> None:
-        self._folder, self._plan = folder, plan
+        self._folder, self.plan = folder, plan
         self._saved = self._written = checkpoint
         with writing(folder):
             (folder / DRAWS).mkdir(exist_ok=True)
-            self._board = Board(folder, plan.settings.chains)
-            if checkpoint.sweeps:
-                self._board.add(0, checkpoint.tags, series.map_all(folder, checkpoint.series)[TRACES])
 
     @classmethod
-    def create(cls, folder: Path, plan: Plan) -> "FolderStore":
+    def create(cls, folder: Path, plan: Plan, states: Sequence[PackedState] = ()) -> "FolderStore":
         """Set up a run that can be resumed, in place of any run that was there."""
         layout = draw_layout(plan)
         checkpoint = Checkpoint(secrets.token_hex(8), 0, layout)
@@ -91,11 +92,12 @@ class FolderStore:
             tracks = write_tracks(staged, plan)
             for name in (CHECKPOINTS, DRAWS):
                 (staged / name).mkdir()
-            write_checkpoint(staged, checkpoint, [])
+            write_checkpoint(staged, checkpoint, states)
             write_description(staged, describe(plan, checkpoint.run, tracks))
         return cls(folder, plan, checkpoint)
 
-    def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> None:
+    def append(self, tags: tuple[str, ...], arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Returns their traces [chain, sweep] as they are kept."""
         if (kept := self._written.tags) and kept != tags:
             # The sampler's moves may have changed since the run began. Its traces keep their columns.
             columns = [tags.index(tag) if tag in tags else -1 for tag in map(present_tag, kept)]
@@ -105,8 +107,8 @@ class FolderStore:
         with writing(self._folder):
             for name, rows in arrays.items():
                 layout[name] = series.append(self._folder, name, layout[name], rows)
-            self._board.add(self._written.sweeps, tags, arrays[TRACES])
         self._written = replace(self._written, sweeps=layout[TRACES].rows, series=layout, tags=tags)
+        return as_traces(arrays, tags)
 
     def checkpoint(self, states: Sequence[PackedState], machine: dict[str, str]) -> None:
         """Make all that has been appended part of the run. Until then, readers do not see it."""
@@ -118,12 +120,16 @@ class FolderStore:
 
     def aim(self, plan: Plan) -> None:
         """Go on under a plan of another length."""
-        self._plan = plan
+        self.plan = plan
         with writing(self._folder):
             write_length(self._folder, plan)
 
-    def record(self) -> RunRecord:
-        return _folder_record(self._folder, self._plan, self._saved)
+    def record(self, unsaved: bool = False) -> RunRecord:
+        """As of the last checkpoint, or with the ``unsaved`` sweeps since."""
+        return _folder_record(self._folder, self.plan, self._written if unsaved else self._saved)
+
+
+Store = MemoryStore | FolderStore
 
 
 def read_record(folder: Path) -> RunRecord:
@@ -132,7 +138,7 @@ def read_record(folder: Path) -> RunRecord:
         run = read_description(folder)["id"]
         try:
             checkpoint, _ = latest_checkpoint(folder, run)
-            # Read after the checkpoint, so that it is not older: a writer may have raised the number of draws.
+            # The plan must not be older than the checkpoint: a writer may have raised the number of draws.
             record = _folder_record(folder, read_plan(folder, read_description(folder)), checkpoint)
         except (OSError, ValueError):
             if identity_in(folder) == run:

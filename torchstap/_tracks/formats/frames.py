@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute
+import pyarrow.parquet
 import pyproj
 
 from torchstap._base.errors import InputError
@@ -63,8 +64,6 @@ def _points_of_trajectories(source: Any) -> pd.DataFrame:
 
 
 def read_parquet(data: bytes, name: str, options: Options, journal: Journal) -> Table:
-    import pyarrow.parquet
-
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
         about = file.metadata
@@ -89,8 +88,6 @@ def read_parquet(data: bytes, name: str, options: Options, journal: Journal) -> 
 
 def _check_decoded(data: bytes) -> None:
     """The file's own sizes count a value once, however many rows repeat it."""
-    import pyarrow.parquet
-
     about = pyarrow.parquet.read_metadata(pa.BufferReader(data))
     leaves = [about.schema.column(index) for index in range(about.num_columns)]
     groups = [about.row_group(index) for index in range(about.num_row_groups)]
