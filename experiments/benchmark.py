@@ -20,16 +20,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
-import psutil
 import torch
-from timing import cycle_of_sweeps, read_dogs, sampler_for, seconds, side_by_side, warmed_up
+from timing import CYCLE, holding, read_dogs, seconds, side_by_side, sweeps_from, warmed_up, watched
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchstap as ts
 from torchstap._hdp.conditionals.paths import resample_paths
 from torchstap._model.pack import pack_of_dogs
-from torchstap._runs.machine.devices import choose_device, held_settings
+from torchstap._runs.machine.devices import choose_device
 
 CHAINS, STATES, FIXED_STATES = 4, 16, 3
 REPEATS = 16  # of a call that is the same each time
@@ -54,29 +53,36 @@ def repeated(call):
     return lambda: [call() for _ in range(REPEATS)]
 
 
-def peer_calls(plan, states):
+def peer_calls(tracks, states):
     if not all(importlib.util.find_spec(name) for name in ("jax_moseq", "dynamax")):
         print('The peers are left out: pip install ".[benchmark]" brings them.')
         return {}
-    fixes = pd.DataFrame(plan.observations.fixes).interpolate().to_numpy()
-    tracks = np.tile(fixes.reshape(plan.observations.animals, -1, 2), (CHAINS, 1, 1))
+    fixes = pd.DataFrame(tracks.planar).interpolate().to_numpy()
+    tracks = np.tile(tracks.pad((fixes - fixes.mean(0)) / fixes.std(0).mean()), (CHAINS, 1, 1))
     return {
         "jax-moseq sweep": repeated(peers.moseq_sweep(tracks, states)),
         "dynamax paths": repeated(peers.dynamax_paths(len(tracks), tracks.shape[1] - 1, states)),
     }
 
 
+def both_ways(tracks, device, **options):
+    return [ts.Sampler(tracks, device=device, chains=CHAINS, compile=way, **options) for way in (True, False)]
+
+
 def time_sweeps(tracks, device, rounds):
-    plan, compiled = sampler_for(tracks, device, True, priors="paper", warmup=160)
-    _, eager = sampler_for(tracks, device, False, priors="paper", warmup=160)
-    swept = warmed_up(compiled)
+    compiled, eager = both_ways(tracks, device, priors="paper", warmup=160)
+    state = warmed_up(compiled)
+    batch, inner = (
+        compiled._sweeper.kernel.batch,
+        state._inner.state,
+    )  # no public call makes a part of a sweep
     work = {
-        "compiled sweep": cycle_of_sweeps(compiled, swept),
-        "eager sweep": cycle_of_sweeps(eager, swept),
-        "compiled paths": repeated(lambda: resample_paths(compiled.batch, swept.state)),
-        **peer_calls(plan, STATES),
+        "compiled sweep": sweeps_from(compiled, state),
+        "eager sweep": sweeps_from(eager, state),
+        "compiled paths": repeated(lambda: resample_paths(batch, inner)),
+        **peer_calls(tracks, STATES),
     }
-    calls = dict.fromkeys(work, REPEATS) | dict.fromkeys(("compiled sweep", "eager sweep"), eager.cycle)
+    calls = dict.fromkeys(work, REPEATS) | dict.fromkeys(("compiled sweep", "eager sweep"), CYCLE)
     each = {name: total / calls[name] for name, total in side_by_side(work, device, rounds).items()}
     for name, value in each.items():
         print(f"{name:18}{value * 1e3:8.1f} ms")
@@ -88,32 +94,24 @@ def time_sweeps(tracks, device, rounds):
     for ours, theirs in pairs:
         if theirs in each:
             print(f"{ours}: {each[theirs] / each[ours]:.1f} times as fast as {theirs}")
-    report_traffic(work["eager sweep"], eager.cycle, swept.state, each, device)
+    report_traffic(work["eager sweep"], CYCLE, inner, each, device)
 
 
 def fixed_sweeps(tracks, device, **options):
-    """The plan, and calls that make `REPEATS` sweeps after warm-up, so that every move has its share."""
-    plan, compiled = sampler_for(tracks, device, True, states=FIXED_STATES, warmup=48, **options)
-    _, eager = sampler_for(tracks, device, False, states=FIXED_STATES, warmup=48, **options)
-    swept, first = compiled.start(), plan.settings.warmup
-    for number in range(first):
-        swept, _ = compiled.advance(swept, number)
-
-    def cycles(sampler):
-        state = swept
-        for number in range(first, first + REPEATS):
-            state, _ = sampler.advance(state, number)
-
-    return plan, {"compiled sweep": lambda: cycles(compiled), "eager sweep": lambda: cycles(eager)}
+    """Calls that make `REPEATS` sweeps after warm-up, so that every move has its share."""
+    compiled, eager = both_ways(tracks, device, states=FIXED_STATES, warmup=48, **options)
+    state = warmed_up(compiled)
+    return {
+        "compiled sweep": sweeps_from(compiled, state, REPEATS),
+        "eager sweep": sweeps_from(eager, state, REPEATS),
+    }
 
 
 def time_covariates(tracks, device, rounds):
     """All four are noise that changes at every step, which is the most that four can cost."""
     noise = np.random.default_rng(0).normal(size=(4, len(tracks.planar)))
     tracks = tracks.assign(**dict(zip("abcd", noise, strict=True)))
-    plain, four = (
-        fixed_sweeps(tracks, device, transitions=formula)[1] for formula in (None, "a + b + c + d")
-    )
+    plain, four = (fixed_sweeps(tracks, device, transitions=formula) for formula in (None, "a + b + c + d"))
     each = side_by_side(
         plain | {f"{name}, 4 covariates": call for name, call in four.items()}, device, rounds
     )
@@ -126,8 +124,10 @@ def time_covariates(tracks, device, rounds):
 
 
 def time_fixed_sweeps(tracks, device, rounds):
-    plan, work = fixed_sweeps(tracks, device)
-    peer = {name: call for name, call in peer_calls(plan, FIXED_STATES).items() if name == "jax-moseq sweep"}
+    work = fixed_sweeps(tracks, device)
+    peer = {
+        name: call for name, call in peer_calls(tracks, FIXED_STATES).items() if name == "jax-moseq sweep"
+    }
     each = side_by_side(work | peer, device, rounds)
     for name, total in each.items():
         ratio = f", {each['jax-moseq sweep'] / total:.1f} times as fast" if peer and name in work else ""
@@ -156,9 +156,9 @@ def report_traffic(eager_cycle, sweeps, state, each, device):
 
 def first_cycle(tracks, device):
     """Seconds that the first compiled sweeps take beyond later ones."""
-    _, sampler = sampler_for(tracks, device, True, priors="paper", warmup=0)
     began = time.perf_counter()
-    cycle = cycle_of_sweeps(sampler, sampler.start())
+    sampler = ts.Sampler(tracks, device=device, compile=True, priors="paper", warmup=0)
+    cycle = sweeps_from(sampler, sampler.start(seed=0))
     seconds(cycle, device)
     return time.perf_counter() - began - seconds(cycle, device)
 
@@ -176,15 +176,8 @@ def command_to_report(tracks, flags, device, environment, scratch):
     tracks.to_frame()[["animal", *["time"] * bool(tracks.interval), "x", "y"]].to_csv(source, index=False)
     options = ["--crs", "planar", "--max-gap", "48", "--seed", "0", "--device", str(device), "--overwrite"]
     command = [sys.executable, "-m", "torchstap", "fit", source, "--out", out, *options, *map(str, flags)]
-    began, peak = time.perf_counter(), 0
-    with psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
-        while process.poll() is None:
-            peak = max(peak, process.memory_info().rss)
-            time.sleep(0.2)
-    elapsed = time.perf_counter() - began
-    if process.returncode:
-        sys.exit("The fit failed.")
-    return elapsed, peak, ts.load(out)
+    elapsed, peaks = watched(command, environment)
+    return elapsed, peaks[0], ts.load(out)
 
 
 def time_both_models(name, tracks, *where):
@@ -232,8 +225,7 @@ def main():
     arguments = parser.parse_args()
     tracks, device = read_dogs(arguments.dogs), choose_device(arguments.device)
     if arguments.first_cycle:
-        with held_settings(device):
-            print(first_cycle(tracks, device))
+        print(first_cycle(tracks, device))
         return
     if device.type == "cuda":
         check_on_gpu()
@@ -244,8 +236,7 @@ def main():
         ("fixed-covariates", time_covariates),
     ):
         if part in arguments.parts:
-            with held_settings(device):
-                torch.manual_seed(0)
+            with holding(device):
                 timed(tracks, device, arguments.rounds)
     with tempfile.TemporaryDirectory() as scratch:
         # The fit finds its kernels cached if the compiling was timed, and compiles them otherwise.

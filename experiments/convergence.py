@@ -22,14 +22,13 @@ from multiprocessing import get_context
 import numpy as np
 import pandas as pd
 import torch
-from timing import fitted_of, sampler_for, without
+from timing import fitted_of, holding, kernel_for, without
 from worlds import WORLDS
 
 import torchstap as ts
 from torchstap._hdp.warmup.search import SEARCH_UNTIL
 from torchstap._model.settings import SHARING
 from torchstap._posterior.diagnostics.convergence import diagnose
-from torchstap._runs.machine.devices import held_settings
 
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 200
 
@@ -65,8 +64,8 @@ def at_equal_time(arguments, seed, name):
     """A row per variant, on one data set."""
     torch.set_num_threads(1)
     cpu, tracks, rows = torch.device("cpu"), WORLDS[name](seed), {}
-    plan, sampler = sampler_for(tracks, cpu, False, sharing=arguments.sharing)
-    with held_settings(cpu):
+    plan, sampler = kernel_for(tracks, cpu, False, sharing=arguments.sharing)
+    with holding(cpu):
         torch.manual_seed(seed)
         searched, moves = sampler.start(), sampler.moves
         for number in range(int(SEARCH_UNTIL * sampler.warmup)):

@@ -29,13 +29,12 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.stats import entropy
-from timing import fitted_of, read_dogs, sampler_for, warmed_up, without
+from timing import fitted_of, holding, kernel_for, read_dogs, without
 from worlds import WORLDS
 
 from torchstap._hdp.likelihood import CONJUGATE
 from torchstap._posterior.diagnostics.convergence import diagnose
 from torchstap._posterior.diagnostics.monitored import arviz
-from torchstap._runs.machine.devices import held_settings
 
 CPU = torch.device("cpu")
 THIN = 2
@@ -67,7 +66,7 @@ class Variant:
     """Chains with their own moves and their own clock."""
 
     def __init__(self, tracks, swept, lacking=(), **settings):
-        self.plan, self.sampler = sampler_for(tracks, CPU, **settings)
+        self.plan, self.sampler = kernel_for(tracks, CPU, **settings)
         self.sampler.moves = without(self.sampler.moves, lacking)
         self.swept, self.records, self.seconds = swept, [], 0.0
 
@@ -112,9 +111,12 @@ def study(arguments, seed, name):
     for move in FAMILIES if screening else arguments.without:
         single[f"without {move}"] = {"lacking": FAMILIES.get(move, [move])}
     options = [{"lacking": compress(SCREENED, lacks)} for lacks in lacking] + list(single.values())
-    with held_settings(CPU):
+    with holding(CPU):
         torch.manual_seed(seed)
-        swept = warmed_up(sampler_for(tracks, CPU, **settings)[1])
+        kernel = kernel_for(tracks, CPU, **settings)[1]
+        swept = kernel.start()
+        for number in range(kernel.warmup):
+            swept, _ = kernel.advance(swept, number)
         variants = [Variant(tracks, swept, **settings, **own) for own in options]
         for number, variant in product(range(arguments.sweeps), variants):
             variant.advance(arguments.warmup + number)

@@ -1,14 +1,17 @@
-"""How a sweep's time and memory grow with the animals, the tracks' length and their unevenness.
+"""How time and memory grow with the animals, the tracks' length and their unevenness.
 
-    python experiments/scaling.py [--out scaling.png] [--device cuda] [--compile]
+    python experiments/scaling.py [--parts sweep after processes] [--out FILE] [--device cuda] [--compile]
 
-One chain with shared parameters, on simulated tracks. Each size runs in a process of its own, whose
+`sweep`: one chain with shared parameters, on simulated tracks. Each size runs in a process of its own, whose
 peak memory covers the data, the warm-up search and the sweeps. The processes take turns, so a change in the
 machine's load reaches all sizes alike. Together they need about 8 GiB.
+
+`after`: all that follows the sampling, for 100 and 1,000 animals at the default length (7 GB of disk).
+
+`processes`: 10,000 animals of 500 steps through to a report, in one process and in two.
 """
 
 import argparse
-import logging
 import multiprocessing
 import threading
 import time
@@ -21,12 +24,12 @@ import numpy as np
 import pandas as pd
 import psutil
 import torch
+from large_studies import after_sampling, in_processes, tracks_of
 from matplotlib.figure import Figure
-from timing import cycle_of_sweeps, sampler_for, seconds, side_by_side, warmed_up
+from timing import seconds, side_by_side, sweeps_from, warmed_up
 
 import torchstap as ts
-from torchstap._model.pack import pack_of_dogs
-from torchstap._runs.machine.devices import choose_device, held_settings
+from torchstap._runs.machine.devices import choose_device
 
 UNEVEN = [200_000] + [500] * 200
 CASES = {
@@ -37,28 +40,16 @@ CASES = {
 }
 
 
-def tracks_of(lengths):
-    """Simulated tracks of 2,000 fixes, laid end to end and cut to these numbers of steps."""
-    fixes = np.array(lengths) + 1
-    frame = pack_of_dogs(-(-fixes.sum() // 2000), 2000, missing=0).head(fixes.sum())
-    frame = frame[["longitude", "latitude"]].assign(animal=np.repeat(np.arange(len(fixes)), fixes))
-    frame.loc[np.random.default_rng(0).random(len(frame)) < 0.02, ["longitude", "latitude"]] = np.nan
-    logging.getLogger("torchstap").setLevel(logging.ERROR)  # the reader points out the joins as wild fixes
-    return ts.read_tracks(frame)
-
-
 class Worker:
     """The one size that a worker process holds."""
 
     @classmethod
     def prepare(cls, lengths, device_name, compiled):
-        cls.device, cls.peak, cls.held = choose_device(device_name), 0, ExitStack()
+        cls.device, cls.peak = choose_device(device_name), 0
         threading.Thread(target=cls.watch_memory, daemon=True).start()
-        cls.held.enter_context(held_settings(cls.device))  # until the process ends
-        torch.manual_seed(0)
-        cls.plan, sampler = sampler_for(tracks_of(lengths), cls.device, compiled, chains=1, warmup=16)
-        cls.sweeps = sampler.cycle
-        cls.cycle = cycle_of_sweeps(sampler, warmed_up(sampler))
+        sampler = ts.Sampler(tracks_of(lengths), device=cls.device, compile=compiled, chains=1, warmup=16)
+        cls.plan, cls.sweeps = sampler._plan, sampler._sweeper.kernel.cycle
+        cls.cycle = sweeps_from(sampler, warmed_up(sampler), cls.sweeps)
 
     @classmethod
     def watch_memory(cls):
@@ -120,7 +111,19 @@ def main():
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--compile", action="store_true")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--parts", nargs="+", choices=("sweep", "after", "processes"), default=["sweep", "after"]
+    )
     arguments = parser.parse_args()
+    if "sweep" in arguments.parts:
+        sweeps(arguments)
+    if "after" in arguments.parts:
+        after_sampling(arguments.device)
+    if "processes" in arguments.parts:
+        in_processes(arguments.device)
+
+
+def sweeps(arguments):
     results = measure(
         dict.fromkeys(map(tuple, CASES.values())), arguments.device, arguments.compile, arguments.rounds
     )

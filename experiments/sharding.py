@@ -40,21 +40,28 @@ def fit_case(case, answer, out, **options):
     )
 
 
-def statistics(run):
-    """Each quantity of an answer, [chain, draw, ...]."""
-    rho = run.step_draws("rho")
-    yield from {"rho": rho, "rho_is_0": rho == 0, "rho_is_1": rho == 1, "tau": run.step_draws("tau")}.items()
-    yield "log_det_sigma", np.log(np.linalg.det(run.step_draws("sigma")))
-    yield "location", run.location_draws()
+def statistics(run, copy=0, copies=1):
+    """Each quantity of an answer, [chain, draw, ...], in one of the copies of the case that were fitted."""
+
+    def own(values):
+        return np.split(values, copies, axis=2)[copy]
+
+    def step_draws(name):
+        return own(run.step_draws(name))
+
+    rho = step_draws("rho")
+    yield from {"rho": rho, "rho_is_0": rho == 0, "rho_is_1": rho == 1, "tau": step_draws("tau")}.items()
+    yield "log_det_sigma", np.log(np.linalg.det(step_draws("sigma")))
+    yield "location", own(run.location_draws())
     for name in ("mu", "eta", "sigma", "tau", "state"):
-        values = run.step_draws(name).reshape(*rho.shape, -1)
+        values = step_draws(name).reshape(*rho.shape, -1)
         yield f"same_{name}", (values[:, :, :, None] == values[:, :, None]).all(-1)
 
 
-def discrepancies(run, answer):
+def discrepancies(run, answer, *copy):
     """For each quantity, the largest error, and the largest in standard errors of run and answer together."""
     rows = {}
-    for name, values in statistics(run):
+    for name, values in statistics(run, *copy):
         values = values.reshape(*values.shape[:2], -1)
         means = values.mean(1)
         error = np.abs(means.mean(0) - np.ravel(answer["expected"][name]))

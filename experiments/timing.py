@@ -1,19 +1,27 @@
 """What the benchmarks share: samplers built as `fit` builds them, and clocks."""
 
 import statistics
+import subprocess
 import time
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import torch
 
 import torchstap as ts
 from torchstap._hdp.kernel import Sampler
-from torchstap._hdp.moves import JUMP, MOVES, Move, Swept
+from torchstap._hdp.moves import JUMP, MOVES, Move
 from torchstap._model.fitted import Fitted
 from torchstap._model.pack import pack_of_dogs
 from torchstap._model.settings import Settings
+from torchstap._runs.machine.allocator import reusing_memory
+from torchstap._runs.machine.devices import held_settings
 from torchstap._runs.plan import Plan, make_plan
+
+CYCLE = 64  # sweeps, in which every move of either model has its share
 
 
 def read_dogs(path: Path | None) -> ts.Tracks:
@@ -23,11 +31,18 @@ def read_dogs(path: Path | None) -> ts.Tracks:
     return ts.read_tracks(path, crs="planar", max_gap=48)
 
 
-def sampler_for(tracks: ts.Tracks, device: torch.device, compiled: bool, **settings) -> tuple[Plan, Sampler]:
+def kernel_for(tracks: ts.Tracks, device: torch.device, compiled: bool, **settings) -> tuple[Plan, Sampler]:
+    """For studies that change the moves, as the public `Sampler` does not allow. Use it while `holding`."""
     plan = make_plan(tracks, Settings(**settings))
-    sampler = plan.model.kernel(plan.observations, plan.settings, device)
-    sampler.compiled = compiled
-    return plan, sampler
+    kernel = plan.model.kernel(plan.observations, plan.settings, device)
+    kernel.compiled = compiled
+    return plan, kernel
+
+
+@contextmanager
+def holding(device: torch.device) -> Iterator[None]:
+    with held_settings(device), reusing_memory(device):
+        yield
 
 
 def without(moves: tuple[Move, ...], names: Iterable[str]) -> tuple[Move, ...]:
@@ -46,22 +61,41 @@ def fitted_of(plan: Plan, records: list[dict[str, torch.Tensor]]) -> Fitted:
     return Fitted(plan.tracks, plan.scaling, plan.observations, plan.model, plan.model.draws(**fields))
 
 
-def warmed_up(sampler: Sampler) -> Swept:
-    swept = sampler.start()
-    for number in range(sampler.warmup):
-        swept, _ = sampler.advance(swept, number)
-    return swept
+def warmed_up(sampler: ts.Sampler) -> ts.State:
+    state = sampler.start(seed=0)
+    while not state.kept:
+        state, _ = sampler.sweep(state)
+    return state
 
 
-def cycle_of_sweeps(sampler: Sampler, swept: Swept) -> Callable[[], None]:
-    """A call that makes a cycle of sweeps after warm-up, so that every move has its turn, traces included."""
+def sweeps_from(sampler: ts.Sampler, state: ts.State, sweeps: int = CYCLE) -> Callable[[], None]:
+    """A call that makes so many more sweeps, traces included."""
 
-    def cycle() -> None:
-        nonlocal swept
-        for number in range(sampler.warmup, sampler.warmup + sampler.cycle):
-            swept, _ = sampler.advance(swept, number)
+    def call() -> None:
+        nonlocal state
+        for _ in range(sweeps):
+            state, _ = sampler.sweep(state)
 
-    return cycle
+    return call
+
+
+def watched(command: list, environment: Mapping[str, str] | None = None) -> tuple[float, list[int]]:
+    """A command's seconds, and the most bytes that it and each process under it held, the largest first."""
+    began, peaks = time.perf_counter(), Counter()
+    with psutil.Popen(list(map(str, command)), env=environment, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                peaks |= Counter({one.pid: own_bytes(one) for one in (process, *process.children())})
+            time.sleep(0.1)
+    if process.returncode:
+        raise SystemExit("The command failed.")
+    return time.perf_counter() - began, sorted(peaks.values(), reverse=True)
+
+
+def own_bytes(process: psutil.Process) -> int:
+    """Without the pages of mapped files, which the system takes back when it needs them."""
+    used = process.memory_info()
+    return used.rss - getattr(used, "shared", 0)
 
 
 def seconds(work: Callable[[], object], device: torch.device) -> float:

@@ -12,16 +12,13 @@ from pathlib import Path
 import pytest
 
 import torchstap as ts
-from torchstap._posterior.behaviors import Behaviors
-from torchstap._posterior.diagnostics.convergence import Diagnostics
-from torchstap._posterior.grouping.agreement import Agreement
-from torchstap._tracks import Account
 
 PACKAGE = Path(ts.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 SURFACE = {
     "torchstap": ts,
-    **{kind.__name__: kind for kind in (ts.Tracks, Account, ts.Run, Behaviors, Agreement, Diagnostics)},
+    **{kind.__name__: kind for kind in (ts.Tracks, ts.Account, ts.Run, ts.Behaviors, ts.Agreement)},
+    **{kind.__name__: kind for kind in (ts.Diagnostics, ts.Sampler, ts.State, ts.Update)},
     **{module.__name__: module for module in (ts.predict, ts.figures, ts.distributions)},
 }
 

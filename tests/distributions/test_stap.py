@@ -139,7 +139,7 @@ def test_gradients_match_finite_differences(rho):
     [
         ({"rho": 1.5}, "rho"),
         ({"tau": -0.1}, "tau"),
-        ({"bearing": math.nan}, "bearing"),
+        ({"mu": [math.nan, 0.0]}, "mu"),
         ({"sigma": [[1.0, 2.0], [2.0, 1.0]]}, "sigma"),
         ({"sigma": [1.0, 1.0]}, r"sigma must end in \(2, 2\)"),
         ({"mu": [0.0, 0.0, 0.0]}, r"mu must end in \(2,\)"),

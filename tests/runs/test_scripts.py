@@ -13,6 +13,7 @@ from tests.runs import support
 from tests.runs.machine.test_resources import Reads, Transfers
 from tests.runs.support import assert_same_draws, fit_model, options_of
 from torchstap._fixed.warmup import search
+from torchstap._model.pack import pack_of_dogs
 from torchstap._runs import loop
 
 LONG = {"warmup": 26, "draws": 3}  # enough for either model's search
@@ -155,7 +156,7 @@ def test_a_fit_starts_where_another_ended(model, every_sweep, tmp_path):
     for path in sorted((tmp_path / "next" / "checkpoints").iterdir())[1:]:
         path.unlink()  # as if it had been killed before its first
     later = ts.resume(tmp_path / "next", progress=False)
-    np.testing.assert_allclose(later.step_draws("sigma"), longer.step_draws("sigma")[:, 3:], rtol=1e-3)
+    np.testing.assert_array_equal(later.step_draws("sigma"), longer.step_draws("sigma")[:, 3:])
     one = ts.fit(support.tracks(), start=earlier.select_chains([1]), **going_on | {"chains": 1, "thin": 1})
     ends = earlier.traces.groupby("chain").log_likelihood.last()
     assert (one.settings.chains, one.settings.states) == (1, earlier.settings.states)
@@ -201,3 +202,10 @@ def test_the_draws_of_behaviors_give_their_probabilities(model):
     run = fit_model(model, draws=6)
     drawn, found = run.step_draws("behavior"), run.behaviors().probabilities
     np.testing.assert_allclose(np.stack([(drawn == label).mean((0, 1)) for label in found], -1), found)
+
+
+def test_a_start_may_be_cut_into_other_chunks(model):
+    tracks, options = ts.read_tracks(pack_of_dogs(5, 1500)), options_of(model, chains=4, progress=False)
+    earlier = ts.fit(tracks, **options | {"memory_budget": "3MiB"})
+    ends = [ts.fit(tracks, **options, start=earlier, memory_budget=size).traces for size in ("3MiB", None)]
+    np.testing.assert_allclose(*(end.log_likelihood[end.sweep == 0] for end in ends), rtol=0.01)

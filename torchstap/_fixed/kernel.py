@@ -162,6 +162,7 @@ class Sampler:
         else:  # run format 2 has intercepts alone
             packed |= {name: packed[name][..., None] for name in ("odds", "spread", "deviation")}
             state = tallied(batch, blank_state(batch, **packed))
+        # Under another memory budget the places are the same, but for the padding at their end.
         laid_out = state.member.shape[1] == batch.step_at.numel()
         return Swept(state if laid_out else laid_anew(batch, state), judged, searching)
 

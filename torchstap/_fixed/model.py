@@ -108,9 +108,8 @@ class Fixed(Spec, Model):
         )
 
     def restarted(self, packed: Mapping[str, np.ndarray], chains: list[int]) -> dict[str, np.ndarray]:
-        common = {name: packed[name] for name in ("behind", "traits", "searching")}
-        own = {name: value[chains] for name, value in packed.items() if name not in common}
-        return own | common | {"member": own["member"][:, :0]}  # which has it laid out anew
+        common = ("behind", "traits", "searching")
+        return {name: value if name in common else value[chains] for name, value in packed.items()}
 
     @staticmethod
     def modelled_steps(observations: Observations) -> np.ndarray:

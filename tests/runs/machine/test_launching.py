@@ -1,0 +1,136 @@
+"""What real processes on loopback were given, and how they were started."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch.distributed as dist
+from scipy import stats
+
+import torchstap as ts
+from experiments import sharding as study
+from tests.runs import support
+from tests.runs.support import assert_same_draws, finish, start
+from torchstap._runs import loop
+from torchstap._runs.machine.launch import Launch, Spread
+
+
+def all_of(variables, function, *arguments):
+    processes = [start(support.call, function, own, *arguments) for own in variables]
+    assert [finish(process) for process in processes] == [0] * len(processes)
+
+
+def tasks():
+    """The variables that srun would give to each of two."""
+    common = support.loopback() | {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2"}
+    return [common | {"SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank)} for rank in range(2)]
+
+
+def given_different_things(folder):
+    rank, options = Launch.detect().rank, support.options_of("hdp", progress=False)
+    tracks = support.tracks()
+    shifted = ts.read_tracks(support.frame().assign(x=lambda frame: frame.x + rank), crs="planar")
+    for what, own, changes in (
+        ("tracks", shifted, {}),
+        ("tracks", tracks.assign(sex=[*"mm", "mf"[rank]]), {}),
+        ("seed", tracks, {"seed": rank}),
+        ("folders", tracks, {"out": folder / str(rank)}),
+    ):
+        with pytest.raises(ts.InputError, match=rf"different {what}: .*distributed=False"):
+            ts.fit(own, **options | {"out": folder / "run"} | changes)
+    assert not list(folder.iterdir())
+    dist.barrier()
+    ts.fit(shifted, out=folder / str(rank), distributed=False, **options)
+
+
+def test_processes_that_were_given_different_things_are_refused_and_can_fit_apart(unbroken, tmp_path):
+    all_of(support.ranks(), given_different_things, tmp_path)
+    assert_same_draws(ts.load(tmp_path / "0"), unbroken)
+    assert ts.load(tmp_path / "1").finished
+
+
+def in_a_scripts_group(folder, model):
+    """Its group has no backend for CPU tensors, like NCCL's."""
+    dist.init_process_group("cuda:gloo")
+    leads, options, told = dist.get_rank() == 0, support.options_of(model), []
+    tracks, loop.BATCH_SWEEPS = support.tracks() if leads else None, 1
+    callbacks = [lambda update: told.append(update.sweep) or update.sweep == 4]
+    run = ts.fit(tracks, out=folder, progress=False, callbacks=callbacks, **options)
+    assert (run.stopped_by, run.finished, told) == ("callback", False, [1, 2, 3, 4] * leads)
+    run = ts.resume(folder, progress=False)
+    assert run.finished and ("_record" in vars(run)) == leads  # the other has read no tracks
+    sampler = ts.Sampler(tracks, **options)
+    assert sampler.animals == (("Bo",) if leads else ("Ada", "Cy"))
+    state, draws = sampler.start(), []
+    for _ in range(support.SWEEPS):
+        state, _ = sampler.sweep(state)
+        draws += [sampler.draw(state)] if state.kept else []
+    assert_same_draws(sampler.collect(draws) or ts.load(folder), run)
+    assert ts.fit(tracks, out=folder / "next", start=folder, progress=False, **options).finished
+
+
+def test_a_fit_works_inside_a_scripts_own_group_with_tracks_in_the_leader_alone(model, tmp_path):
+    all_of(support.ranks(), in_a_scripts_group, tmp_path, model)
+
+
+def under_srun(folder):
+    rank = Launch.detect().rank
+    assert support.fit(seed=rank).folder is None
+    support.fit(folder / "both")
+    for again in range(1 + rank):
+        support.fit(folder / f"{rank}-{again}", seed=7 + rank)
+
+
+def test_tasks_of_srun_share_a_fit_if_they_give_one_folder(unbroken, tmp_path):
+    all_of(tasks(), under_srun, tmp_path)
+    assert_same_draws(ts.load(tmp_path / "0-0"), unbroken)
+    with pytest.raises(ts.InputError, match="srun --nodes 1 --ntasks 2 torchstap resume"):
+        ts.resume(tmp_path / "both", draws=3)
+
+
+def test_slurms_variables_are_read_within_a_step_alone(monkeypatch):
+    job = {
+        "SLURM_NTASKS": "4",
+        "SLURM_PROCID": "3",
+        "SLURM_JOB_ID": "7",
+        "SLURM_STEP_NODELIST": "g[03-04,9],h1",
+    }
+    monkeypatch.setattr(os, "environ", job)
+    assert Launch.detect() == Launch()
+    job["SLURM_STEP_ID"] = "1"
+    assert Launch.detect() == Launch(3, 4, None, "tcp://g03:20708")
+    job["SLURM_PTY_PORT"] = "1"
+    assert Launch.detect() == Launch()
+
+
+def fit_cases(case, answers, folder):
+    for answer in answers:
+        support.fit_case(case, answer, folder / answer["sharing"])
+
+
+def test_four_ranks_on_two_nodes_give_the_known_posterior(tmp_path):
+    """The known case has two animals, so it is there twice. With shared atoms, one process answers."""
+    case = json.loads(Path(__file__).with_name("two_animals.json").read_text())
+    case["tracks"] *= 2
+    apart = next(answer for answer in case["answers"] if answer["sharing"] == "none")
+    shared = min(case["answers"], key=lambda answer: answer["max_states"])
+    common = support.loopback() | {"WORLD_SIZE": "4", "LOCAL_WORLD_SIZE": "2"}
+    variables = [common | {"RANK": str(rank), "LOCAL_RANK": str(rank % 2)} for rank in range(4)]
+    all_of(variables, fit_cases, case, [apart, shared], tmp_path)
+    for copy in range(2):
+        found = study.discrepancies(ts.load(tmp_path / "none"), apart, copy, 2)
+        assert found["standard errors"].max() < study.LIMIT, found
+    support.fit_case(case, shared, tmp_path / "alone")
+    four, one = (
+        np.hstack(
+            [values.mean(1).reshape(len(values), -1) for _, values in study.statistics(ts.load(folder))]
+        )
+        for folder in (tmp_path / "parameters", tmp_path / "alone")
+    )
+    varies = np.ptp([*four, *one], axis=0) > 1e-9
+    assert stats.ttest_ind(four[:, varies], one[:, varies]).pvalue.min() > 1e-4 / varies.sum()
+    with pytest.raises(ts.InputError, match="torchrun --nnodes 2 --nproc-per-node 2 --rdzv"):
+        ts.resume(tmp_path / "none", draws=99)
+    assert "AS_BEFORE" in Spread(5, 2).resume_command(tmp_path)
