@@ -1,5 +1,6 @@
 """The ``torchstap`` command: its subcommands, its log and its exit codes."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -44,6 +45,8 @@ def options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake exits with 2, a chain that cannot go on with 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a Windows code page lacks most letters
     try:
         with console_log(), needing_memory("The command ran out of memory. Free some, or raise its limit."):
             app(arguments, prog_name="torchstap")

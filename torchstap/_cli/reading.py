@@ -31,9 +31,10 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "start": (str, "TIME", "Leave out fixes before this, such as 2021-03-14."),
     "end": (str, "TIME", "Leave out fixes after this."),
     "max_speed": (float, "M/S", "Leave out fixes that can only be reached faster than this."),
+    "leave_out": (list[str], "KIND", "Leave out repeats, interpolated or stationary fixes. Repeatable."),
     "encoding": (str, "NAME", "The text's encoding, such as cp1250, where it is not recognised."),
     "decimal": (str, "MARK", "The decimal mark, '.' or ',', where the numbers do not settle it."),
-    "sheet": (str, "NAME", "The sheet of a workbook."),
+    "sheet": (str, "NAME", "The sheet of a workbook, or the layer or data frame of a file."),
     "attributes": (Path, "FILE", "A table with a row per animal, whose columns join the input's."),
 }
 

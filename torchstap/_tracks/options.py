@@ -12,11 +12,12 @@ from typing import Any
 
 import pandas as pd
 
-from torchstap._base.checks import texts
+from torchstap._base.checks import one_of, texts
 from torchstap._base.errors import InputError
 from torchstap._base.wording import composed, quoted
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+ARTEFACTS = ("repeats", "interpolated", "stationary")
 NONE = "none"  # as `id` or `time`: use no column, even if one is recognised
 
 
@@ -38,6 +39,7 @@ class Options:
     start: str | None = None
     end: str | None = None
     max_speed: float | None = None
+    leave_out: tuple[str, ...] | None = None
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
@@ -119,6 +121,9 @@ def _plain(name: str, value: Any) -> Any:
         listed = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
         names = [str(one) if isinstance(one, numbers.Number) else one for one in listed]
         return tuple(map(composed, texts("--animals", names)))
+    if name == "leave_out":
+        kinds = [part.strip() for text in texts("--leave-out", value) for part in text.split(",")]
+        return tuple(one_of("--leave-out", kind, ARTEFACTS) for kind in kinds)
     if name == "time" and isinstance(value, list | tuple):
         return "+".join(map(str, value))
     if name in ("start", "end") and hasattr(value, "isoformat"):

@@ -38,6 +38,7 @@ def read_tracks(
     start: str | date | None = None,
     end: str | date | None = None,
     max_speed: float | None = None,
+    leave_out: str | Iterable[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -49,8 +50,9 @@ def read_tracks(
     what became of every row; its warnings are also logged.
 
     Args:
-        source: A path or several (delimited text, also packed; xlsx; Parquet; GPX), a DataFrame, a
-            GeoDataFrame, or a MovingPandas trajectory or collection.
+        source: A path or several (delimited text, also packed; xlsx; Parquet; GPX; with the extra
+            ``formats`` R's data, shapefiles, GeoPackages and NMEA), a DataFrame, a GeoDataFrame,
+            or a MovingPandas trajectory or collection.
         id: The column of animals' names. Without one, or with "none", each file is one animal.
         time: The column of times, or a date column and a time column. Without one, or with "none", the rows
             are consecutive fixes.
@@ -66,9 +68,10 @@ def read_tracks(
         start: Leave out fixes before this.
         end: Leave out fixes after this. A date alone includes that day.
         max_speed: Leave out fixes that could only be reached faster than this, in metres per second.
+        leave_out: Fixes that the account points out: "repeats", "interpolated" or "stationary".
         encoding: The text's encoding, where it is not UTF-8, UTF-16 or Western European.
         decimal: The decimal mark, "." or ",", where the numbers do not settle it.
-        sheet: The sheet of a workbook.
+        sheet: The sheet of a workbook, the layer of a GeoPackage, or the data frame in R's data.
         attributes: A table with a row per animal, whose columns join the input's.
 
     Raises:

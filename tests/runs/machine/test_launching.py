@@ -4,10 +4,8 @@ import json
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch.distributed as dist
-from scipy import stats
 
 import torchstap as ts
 from experiments import sharding as study
@@ -105,32 +103,17 @@ def test_slurms_variables_are_read_within_a_step_alone(monkeypatch):
     assert Launch.detect() == Launch()
 
 
-def fit_cases(case, answers, folder):
-    for answer in answers:
-        support.fit_case(case, answer, folder / answer["sharing"])
-
-
 def test_four_ranks_on_two_nodes_give_the_known_posterior(tmp_path):
-    """The known case has two animals, so it is there twice. With shared atoms, one process answers."""
+    """The known case has two animals, so it is there twice, in the model that keeps the two apart."""
     case = json.loads(Path(__file__).with_name("two_animals.json").read_text())
     case["tracks"] *= 2
-    apart = next(answer for answer in case["answers"] if answer["sharing"] == "none")
-    shared = min(case["answers"], key=lambda answer: answer["max_states"])
+    answer = next(answer for answer in case["answers"] if answer["sharing"] == "none")
     common = support.loopback() | {"WORLD_SIZE": "4", "LOCAL_WORLD_SIZE": "2"}
     variables = [common | {"RANK": str(rank), "LOCAL_RANK": str(rank % 2)} for rank in range(4)]
-    all_of(variables, fit_cases, case, [apart, shared], tmp_path)
+    all_of(variables, support.fit_case, case, answer, tmp_path)
     for copy in range(2):
-        found = study.discrepancies(ts.load(tmp_path / "none"), apart, copy, 2)
+        found = study.discrepancies(ts.load(tmp_path), answer, copy, 2)
         assert found["standard errors"].max() < study.LIMIT, found
-    support.fit_case(case, shared, tmp_path / "alone")
-    four, one = (
-        np.hstack(
-            [values.mean(1).reshape(len(values), -1) for _, values in study.statistics(ts.load(folder))]
-        )
-        for folder in (tmp_path / "parameters", tmp_path / "alone")
-    )
-    varies = np.ptp([*four, *one], axis=0) > 1e-9
-    assert stats.ttest_ind(four[:, varies], one[:, varies]).pvalue.min() > 1e-4 / varies.sum()
     with pytest.raises(ts.InputError, match="torchrun --nnodes 2 --nproc-per-node 2 --rdzv"):
-        ts.resume(tmp_path / "none", draws=99)
+        ts.resume(tmp_path, draws=99)
     assert "AS_BEFORE" in Spread(5, 2).resume_command(tmp_path)

@@ -36,7 +36,7 @@ def test_steps_are_true_metres_anywhere(place, wrapped):
 def test_a_wide_range_is_warned_of_with_its_true_error():
     frame = pd.DataFrame({"lon": 10.0, "lat": np.linspace(10, 70, 600)})
     tracks = read_tracks(frame)
-    stated = float(re.search(r"scale error reaches ([\d.]+)%", tracks.account.warnings[0])[1]) / 100
+    stated = float(re.search(r"scale error reaches ([\d.]+)%", tracks.account.warnings[-1])[1]) / 100
     assert stated == pytest.approx(length_errors(tracks, frame).max(), abs=0.001)
 
 

@@ -15,20 +15,25 @@ class Reason(IntEnum):
     OTHER_SENSOR = 6
     NOT_VISIBLE = 7
     OUTLIER = 8
-    NO_TIME = 9
-    BAD_TIME = 10
-    CLOCK_CHANGE = 11
-    OUTSIDE_WINDOW = 12
-    NO_COORDINATES = 13
-    BAD_COORDINATES = 14
-    OFF_EARTH = 15
-    DUPLICATE = 16
-    REPEATED_TIME = 17
-    TOO_FAST = 18
-    THINNED = 19
-    ALONE = 20
-    TOO_FEW = 21
-    STILL = 22
+    FAILED = 9
+    UNDEPLOYED = 10
+    NO_TIME = 11
+    BAD_TIME = 12
+    CLOCK_CHANGE = 13
+    OUTSIDE_WINDOW = 14
+    NO_COORDINATES = 15
+    BAD_COORDINATES = 16
+    OFF_EARTH = 17
+    DUPLICATE = 18
+    REPEATED_TIME = 19
+    REPEATED_PLACE = 20
+    INTERPOLATED = 21
+    STATIONARY = 22
+    TOO_FAST = 23
+    THINNED = 24
+    ALONE = 25
+    TOO_FEW = 26
+    STILL = 27
 
 
 WORDS = {
@@ -41,6 +46,8 @@ WORDS = {
     Reason.OTHER_SENSOR: "another sensor",
     Reason.NOT_VISIBLE: "not visible",
     Reason.OUTLIER: "marked as an outlier",
+    Reason.FAILED: "marked as failed",
+    Reason.UNDEPLOYED: "not on the animal",
     Reason.NO_TIME: "no time",
     Reason.BAD_TIME: "unreadable time",
     Reason.CLOCK_CHANGE: "unclear at a clock change",
@@ -50,6 +57,9 @@ WORDS = {
     Reason.OFF_EARTH: "placeholder coordinates",
     Reason.DUPLICATE: "repeated time, same place",
     Reason.REPEATED_TIME: "repeated time, another place",
+    Reason.REPEATED_PLACE: "repeats the last place",
+    Reason.INTERPOLATED: "interpolated",
+    Reason.STATIONARY: "stationary at the end",
     Reason.TOO_FAST: "over the top speed",
     Reason.THINNED: "between grid points",
     Reason.ALONE: "alone in its segment",

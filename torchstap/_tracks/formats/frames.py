@@ -17,13 +17,12 @@ import pyproj
 from torchstap._base.errors import InputError
 from torchstap._base.wording import quoted
 from torchstap._tracks.audit.journal import Journal
-from torchstap._tracks.formats.table import Table, distinct
+from torchstap._tracks.formats.table import GEOMETRY, Table, distinct
 from torchstap._tracks.limits import check_bytes, check_shape
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing import cells
 from torchstap._tracks.parsing.projection import LONLAT
 
-GEOMETRY = ("geometry.x", "geometry.y")
 _ONLY_POINTS = "Its geometry must be points, one for each fix, not lines or polygons."
 
 
@@ -37,8 +36,8 @@ def read_frame(source: Any, options: Options, journal: Journal) -> Table:
         source = _points_of_trajectories(source)
     geometry = getattr(source, "active_geometry_name", None) if hasattr(type(source), "geometry") else None
     if geometry is None:
-        return Table(_plain(source))
-    points, frame = source.geometry, _plain(pd.DataFrame(source).drop(columns=geometry))
+        return Table(plain(source))
+    points, frame = source.geometry, plain(pd.DataFrame(source).drop(columns=geometry))
     if options.x is not None:
         return Table(frame)
     points = points.where(~points.is_empty)
@@ -78,10 +77,9 @@ def read_parquet(data: bytes, name: str, options: Options, journal: Journal) -> 
         raise InputError(f"The Parquet file is damaged ({quoted(error)}). Write it again.") from error
     journal.note("Format: Parquet.")
     if geo is None or options.x is not None:
-        return Table(_plain(source), name)
+        return Table(plain(source), name)
     geometry = geo["primary_column"]
-    frame = _plain(source.drop(columns=geometry))
-    frame[list(GEOMETRY)] = np.array([_point(cell) for cell in source[geometry]]).reshape(-1, 2)
+    frame = with_geometry(source.drop(columns=geometry), source[geometry])
     crs = geo["columns"][geometry].get("crs", LONLAT)
     return Table(frame, name, crs=None if crs is None else pyproj.CRS(crs).to_string())
 
@@ -112,6 +110,12 @@ def _text_size(column: pa.Array) -> int:
     return _text_size(column.values) if pa.types.is_nested(column.type) else int(column.nbytes)
 
 
+def with_geometry(source: pd.DataFrame, points: pd.Series) -> pd.DataFrame:
+    frame = plain(source)
+    frame[list(GEOMETRY)] = np.array([_point(cell) for cell in points]).reshape(-1, 2)
+    return frame
+
+
 def _point(cell: Any) -> tuple[float, ...]:
     """A GeoParquet point: well-known binary, or GeoArrow's pair."""
     if isinstance(cell, dict):
@@ -125,7 +129,7 @@ def _point(cell: Any) -> tuple[float, ...]:
     raise InputError(_ONLY_POINTS)
 
 
-def _plain(source: pd.DataFrame) -> pd.DataFrame:
+def plain(source: pd.DataFrame) -> pd.DataFrame:
     """A copy with a meaningful index as columns, and with text for whatever is not a number or a time."""
     check_shape(*source.shape)
     columns = [(name, source.iloc[:, position]) for position, name in enumerate(source.columns)]

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -16,16 +17,29 @@ from torchstap._base.errors import InputError
 from torchstap._base.wording import listing, quoted
 from torchstap._tracks import limits
 from torchstap._tracks.audit.journal import Journal
-from torchstap._tracks.formats import frames
+from torchstap._tracks.formats import frames, optional
 from torchstap._tracks.formats.encoding import as_utf8
 from torchstap._tracks.formats.gpx import read_gpx
+from torchstap._tracks.formats.layouts import reshaped
 from torchstap._tracks.formats.table import Table
 from torchstap._tracks.formats.text import read_text
 from torchstap._tracks.formats.workbook import read_workbook
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing.columns import NoSuchColumn
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".xlsx", ".xlsm", ".parquet", ".pq", ".gpx")
+SUFFIXES: tuple[str, ...] = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".tab",
+    ".xlsx",
+    ".xlsm",
+    ".parquet",
+    ".pq",
+    ".gpx",
+)
+SUFFIXES += (".rds", ".rda", ".rdata", ".gpkg", ".shp", ".nmea")
 PACKED = (".gz", ".bz2", ".xz", ".zip")
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -33,11 +47,13 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
+# A table of fixes has lines in a row with two numbers in each. A readme may speak of coordinates, but has not.
+_NUMBERS = re.compile(
+    rb"(?:(?:^|(?<=\r))[^\r\n\d]*\d++[^\r\n\d]+\d[^\r\n]*(?:\r\n?|\n|$)){2}|<gpx|deploy.o", re.MULTILINE
+)
 _FOREIGN = {
     (b"\xd0\xcf\x11\xe0",): "an old or password-protected Excel workbook",
-    (b"RDX", b"X\n\0\0"): "R's own format",
-    (b"SQLite format",): "a GeoPackage or another database",
-    (b"\0\0\x27\x0a",): "a shapefile",
+    (b"\0\0\x27\x0a",): "a part of a shapefile",
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "packed twice",
 }
 
@@ -58,7 +74,7 @@ def read_tables(source: Any, options: Options, journal: Journal) -> list[Table]:
         limits.check_shape(sum(len(table.frame) for table in tables))
     if not tables:
         raise InputError("No files were given.")
-    return tables
+    return [reshaped(table, options, journal) for table in tables]
 
 
 def _not_a_source(source: object) -> InputError:
@@ -71,6 +87,12 @@ def _not_a_source(source: object) -> InputError:
 def _read_file(path: Path, options: Options, journal: Journal) -> list[Table]:
     with journal.about(str(path)):
         data = _contents(path)
+        if path.suffix.lower() == ".shp":
+            beside = {
+                other.suffix.lower(): other for other in path.parent.iterdir() if other.stem == path.stem
+            }
+            parts = {suffix: _contents(beside[suffix]) for suffix in optional.SHAPEFILE if suffix in beside}
+            return [optional.read_shapefile(parts, str(path), options, journal)]
         if not data.startswith(b"PK") or _is_workbook(data):
             return [_read_data(data, str(path), options, journal)]
         return _read_archive(data, str(path), options, journal)
@@ -133,6 +155,14 @@ def _read_data(data: bytes, name: str, options: Options, journal: Journal) -> Ta
         return read_workbook(data, name, options, journal)
     if data.startswith(b"PAR1"):
         return frames.read_parquet(data, name, options, journal)
+    if data.startswith((b"RDX", b"X\n\0\0")):
+        return optional.read_r(data, name, options, journal)
+    if data.startswith(b"SQLite format"):
+        if not data[68:].startswith((b"GPKG", b"GP1")):
+            raise InputError("It is a database other than a GeoPackage. Export the tracks as CSV.")
+        return optional.read_layer(data, "a GeoPackage", name, options, journal)
+    if optional.NMEA.search(data[:4096]):
+        return optional.read_nmea(data, name, journal)
     head = data[:4096].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").lower()
     if head.startswith((b"<?xml", b"<gpx", b"<!", b"<html", b"<kml")):
         if b"<gpx" not in head and b":gpx" not in head:
@@ -143,10 +173,21 @@ def _read_data(data: bytes, name: str, options: Options, journal: Journal) -> Ta
 
 def _read_archive(data: bytes, name: str, options: Options, journal: Journal) -> list[Table]:
     """Every table of a zip file that holds fixes. Archives also hold licences and reference data."""
-    tables, passed_over = [], []
-    for member, content in _members(data):
-        own, table = Journal(), None
-        if content is not None:
+    tables, passed_over, members = [], [], dict(_members(data))
+    for member, content in members.items():
+        own, table, path = Journal(), None, PurePosixPath(member)
+        if path.suffix.lower() in optional.SHAPEFILE:
+            if path.suffix.lower() != ".shp":
+                continue
+            beside = {other.lower(): part for other, part in members.items()}
+            parts = {
+                end: part for end in optional.SHAPEFILE if (part := beside.get(member[:-4].lower() + end))
+            }
+            with own.about(member):
+                table = optional.read_shapefile(parts, f"{name}/{member}", options, own)
+        elif content is not None and (
+            len(members) == 1 or _NUMBERS.search(content[: 2**18]) or b"\0" in content[:4096]
+        ):
             with suppress(NoSuchColumn), own.about(member):
                 table = _read_data(content, f"{name}/{member}", options, own)
         if table is None:
@@ -174,7 +215,9 @@ def _members(data: bytes) -> Iterator[tuple[str, bytes | None]]:
         if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
     ]
     for member in files:
-        if len(files) > 1 and not (member.filename.lower().endswith(SUFFIXES) and member.file_size):
+        if len(files) > 1 and not (
+            member.filename.lower().endswith(SUFFIXES + optional.SHAPEFILE) and member.file_size
+        ):
             yield member.filename, None
             continue
         if member.flag_bits & 1:

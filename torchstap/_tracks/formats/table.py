@@ -14,6 +14,7 @@ from torchstap._tracks.options import Options
 from torchstap._tracks.parsing import cells
 from torchstap._tracks.parsing.columns import coordinate_pairs, lookup
 
+GEOMETRY = ("geometry.x", "geometry.y")  # the columns into which a format's own points are put
 HEAD = 200  # the header is looked for in this many rows
 
 

@@ -14,10 +14,11 @@ from torchstap._base.wording import count, quoted
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.formats.bulk import Body, read_bulk
 from torchstap._tracks.formats.encoding import as_utf8
+from torchstap._tracks.formats.layouts import POINT, header_for
 from torchstap._tracks.formats.table import HEAD, Table, distinct, find_header, frame_of_rows, likely_header
 from torchstap._tracks.limits import check_shape
 from torchstap._tracks.options import Options
-from torchstap._tracks.parsing.columns import require_coordinates
+from torchstap._tracks.parsing.columns import is_reference, require_coordinates
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _HEAD_BYTES = 2**18
@@ -29,19 +30,25 @@ def read_text(data: bytes, name: str, options: Options, journal: Journal) -> Tab
     lines = data[:_HEAD_BYTES].splitlines(keepends=True)[:HEAD]
     separator, titles = _layout([line.decode(errors="ignore") for line in lines], options)
     header = _cells(lines[titles].decode(errors="ignore"), separator)
-    require_coordinates(distinct(header), options)
-    start = sum(map(len, lines[: titles + 1]))
+    above = titles + 1
+    if find_header([header], options) is None and (numbered := header_for(header, options, journal)):
+        header, above = numbered, titles
+    if not is_reference(distinct(header)) and not POINT.search(
+        b"".join(lines[above:]).decode(errors="ignore")
+    ):
+        require_coordinates(distinct(header), options)
+    start = sum(map(len, lines[:above]))
     rows = _count_lines(data, start)
     check_shape(rows, len(header))
     skipped = f", below {count(titles, 'title line')}" if titles else ""
     journal.note(f"Format: {encoding} text separated by {_SEPARATORS[separator]}{skipped}.")
     if separator != " " and not _SPACED_QUOTE.search(data, start, start + _HEAD_BYTES):
-        first = [_cells(line.decode(errors="ignore"), separator) for line in lines[titles + 1 :]]
+        first = [_cells(line.decode(errors="ignore"), separator) for line in lines[above:]]
         body = Body(pa.py_buffer(data)[start:], separator, rows, has_quotes=data.find(b'"', start) >= 0)
         frame = read_bulk(body, header, first, options)
         if frame is not None:
             return Table(frame, name, untyped=True)
-    frame, malformed = _read_uneven(data[start:].decode(), header, separator, titles + 1)
+    frame, malformed = _read_uneven(data[start:].decode(), header, separator, above)
     return Table(frame, name, untyped=True, malformed=malformed)
 
 

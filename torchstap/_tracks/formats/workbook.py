@@ -11,10 +11,11 @@ from typing import Any
 from torchstap._base.errors import InputError
 from torchstap._base.wording import listing, quoted
 from torchstap._tracks.audit.journal import Journal
+from torchstap._tracks.formats.layouts import POINT
 from torchstap._tracks.formats.table import HEAD, Table, distinct, find_header, frame_of_rows, likely_header
 from torchstap._tracks.limits import MAX_COLUMNS
 from torchstap._tracks.options import Options
-from torchstap._tracks.parsing.columns import require_coordinates
+from torchstap._tracks.parsing.columns import is_reference, require_coordinates
 
 
 def read_workbook(data: bytes, name: str, options: Options, journal: Journal) -> Table:
@@ -35,7 +36,8 @@ def read_workbook(data: bytes, name: str, options: Options, journal: Journal) ->
         raise InputError(f"Sheet {quoted(title)} is empty.")
     at = find_header(rows[:HEAD], options)
     at = likely_header(rows[:HEAD]) if at is None else at
-    require_coordinates(distinct(rows[at]), options)
+    if not is_reference(distinct(rows[at])) and not POINT.search(str(rows[:HEAD])):
+        require_coordinates(distinct(rows[at]), options)
     others = f" and not {listing(s for s in sheets if s != title)}" if len(sheets) > 1 else ""
     journal.note(f"Format: a workbook, sheet {quoted(title)}{others}.")
     header = rows[at] + [""] * (max(map(len, rows[at:])) - len(rows[at]))

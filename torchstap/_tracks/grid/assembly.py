@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count
-from torchstap._tracks.audit import suspects
+from torchstap._tracks.audit import artefacts, suspects
 from torchstap._tracks.audit.account import Account
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.audit.reasons import Reason
@@ -100,7 +100,9 @@ def _usable_fixes(
         fixes = fixes.without(coordinates.placeholders(fixes.xy, crs, rows.kind), Reason.OFF_EARTH, rows)
         return screening.without_repeats(fixes, rows)
 
-    batches = _enough(each(screen, batches), rows)
+    batches = _enough(
+        artefacts.screen(_enough(each(screen, batches), rows), rows, crs, options, journal), rows
+    )
     if (limit := options.max_speed) is not None:
         plane = coordinates.choose_plane(sample(batches), crs)
         fast = [
@@ -122,6 +124,8 @@ def _crs(
     batches: list[Fixes], rows: Rows, options: Options, like: Tracks | None, journal: Journal
 ) -> str | None:
     stated = options.crs or rows.crs
+    if like is not None and like.crs is None and rows.kind == "projected":
+        stated = options.crs  # and not the file's UTM zone, since the run has none
     if like is not None and stated is None and rows.kind == "either":
         stated = like.crs or coordinates.PLANAR
     crs = coordinates.source_crs(sample(batches), batches[0].xy, rows.kind, stated, journal)

@@ -11,6 +11,8 @@ from torchstap._tracks.time.dates import SECOND
 _SAMPLE = 50_000
 _RUN = 500
 _MOST = 4
+_FEW = 20  # steps
+_OFF_BEAT = 0.12  # by which an animal's steps may be longer or shorter on average
 _ROUND = tuple(int(s * SECOND) for s in (86_400, 3_600, 1_800, 600, 300, 60, 30, 10, 5, 1, 0.1, 0.01, 0.001))
 
 
@@ -21,18 +23,28 @@ class Trial:
     interval: int
     chains: list[Chain]  # of each batch
     animal_steps: np.ndarray  # steps with a fix at both ends, for each animal that has any
+    off_beat: dict[int, float]  # animals whose fixes keep another schedule, with its interval
 
     @classmethod
     def of(cls, batches: list[Fixes], interval: int, max_gap: int) -> "Trial":
         slack = tolerance(interval, resolution(batches))
 
-        def attempt(fixes: Fixes) -> tuple[Chain, np.ndarray]:
+        def attempt(fixes: Fixes) -> tuple[Chain, np.ndarray, dict[int, float]]:
             chain = link(fixes.time, fixes.animal, interval, slack, max_gap)
-            steps = np.bincount(fixes.animal[chain.fixes[chain.lags == 1]])
-            return chain, steps[steps > 0]
+            animal, moved = fixes.animal[chain.fixes], chain.lags > 0
+            steps = np.bincount(animal, chain.lags == 1).astype(np.int64)
+            spans = np.diff(fixes.time[chain.fixes], prepend=0) * moved
+            links, lags, time = (np.bincount(animal, values) for values in (moved, chain.lags, spans))
+            off = np.flatnonzero(
+                (links >= _FEW) & (np.abs(time - lags * interval) > _OFF_BEAT * lags * interval)
+            )
+            steps[off] = 0
+            return chain, steps[steps > 0], {one: time[one] / links[one] for one in off.tolist()}
 
-        chains, steps = zip(*each(attempt, batches), strict=True)
-        return cls(interval, list(chains), np.concatenate(steps))
+        chains, steps, off = zip(*each(attempt, batches), strict=True)
+        return cls(
+            interval, list(chains), np.concatenate(steps), {one: own[one] for own in off for one in own}
+        )
 
     @property
     def steps(self) -> int:
@@ -62,9 +74,14 @@ def resolution(batches: list[Fixes]) -> int:
 def choose(trials: list[Trial]) -> Trial:
     """The most complete steps, under a root so that one busy collar does not outvote many slow ones.
 
-    Short bursts of fixes on a slower schedule are thinned to that schedule.
+    Short bursts of fixes on a slower schedule are thinned to that schedule. An interval that covers a small
+    part of the time that another does, as when a collar is set up, is out of the running.
     """
-    best = max(trials, key=lambda trial: np.sqrt(trial.animal_steps).sum())
+    longest = max((trial.steps * trial.interval for trial in trials if trial.steps >= _FEW), default=0)
+    best = max(
+        (trial for trial in trials if trial.steps * trial.interval >= longest / 20),
+        key=lambda trial: np.sqrt(trial.animal_steps).sum(),
+    )
     if 0 < best.steps < 30 * best.segments:
         burst = best.interval * best.steps / best.segments
         slower = [
@@ -108,6 +125,14 @@ def candidates(batches: list[Fixes]) -> list[int]:
     if not found and ordered[0] > unit and not (gaps % ordered[0]).any():
         return [int(ordered[0])]  # too few to pile up, but all on one timetable
     return sorted(set(found[:_MOST]))
+
+
+def fullest(gaps: np.ndarray) -> int:
+    """The interval that would take in most gaps, though they need not pile up there. It is a round one."""
+    ordered = np.sort(gaps)
+    size = next((size for size in _ROUND if 8 * size <= np.median(ordered)), 1)
+    centres = np.unique(np.maximum(np.rint(ordered / size), 1)) * size
+    return int(centres[_between(ordered, centres * (1 - TOLERANCE), centres * (1 + TOLERANCE)).argmax()])
 
 
 def _between(ordered: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:

@@ -1,14 +1,16 @@
 """Settle the grid's interval: the user's, a run's, or the one that the fixes show."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
-from torchstap._base.wording import duration
+from torchstap._base.wording import count, duration, listing
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.audit.reasons import Reason
 from torchstap._tracks.grid.batches import Fixes
-from torchstap._tracks.grid.interval import Trial, candidates, choose, gaps_between
+from torchstap._tracks.grid.interval import Trial, candidates, choose, fullest, gaps_between
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing.rows import Rows
 from torchstap._tracks.time.dates import SECOND
@@ -38,6 +40,11 @@ def settle(
         raise _no_interval(gaps_between(batches), rows.clock)
     trials = [Trial.of(batches, interval, options.max_gap) for interval in found]
     best = choose(trials) if given is None else trials[found.index(given)]
+    if given is None and best.off_beat and (common := _common_multiple(found)):
+        trials.append(Trial.of(batches, common, options.max_gap))
+        best = choose(trials)
+    if not rows.consecutive:
+        _point_out(best, rows, batches, options, journal)
     if given is not None:
         _check_given(best, trials, gaps_between(batches), required is not None, journal)
     if not rows.consecutive:
@@ -46,9 +53,52 @@ def settle(
     return best, _table(trials, best, rows.clock) if len(trials) > 1 else pd.DataFrame()
 
 
+def _common_multiple(intervals: list[int]) -> int | None:
+    common = math.lcm(*intervals)
+    return common if max(intervals) < common <= 6 * max(intervals) else None
+
+
+def _point_out(best: Trial, rows: Rows, batches: list[Fixes], options: Options, journal: Journal) -> None:
+    """Where the grid distorts the steps, or keeps a part of them that is not like the rest."""
+    step, gaps = spelled(best.interval, rows.clock), gaps_between(batches)
+    if best.off_beat:
+        own = spelled(np.round(np.median(list(best.off_beat.values())) / SECOND) * SECOND, rows.clock)
+        journal.warn(
+            f"The fixes of {listing(rows.names[one] for one in best.off_beat)} are about {own} apart, which the "
+            f"grid of {step} stretches or shrinks. Give a --step that suits all, or read them apart (--animals)."
+        )
+    if options.step is not None or not rows.clock or len(gaps) < 50:
+        return
+    other = fullest(gaps)
+    if 1.1 < other / best.interval < 1.8:
+        steps = Trial.of(batches, other, options.max_gap).steps
+        if steps > 1.5 * best.steps:
+            journal.warn(
+                f"The time between fixes varies, as when a logger sleeps and then searches. The grid of {step} has "
+                f"{count(best.steps, 'complete step')}; --step {spelled(other)} would have {steps:,}."
+            )
+    if _follows_speed(batches[0]):
+        journal.warn(
+            "The fixes come faster while the animals move faster, so the grid drops or thins one kind of "
+            "behavior. A --step as long as the slowest schedule treats all alike."
+        )
+
+
+def _follows_speed(fixes: Fixes) -> bool:
+    """Whether an animal goes further between fixes that are close in time than between those far apart."""
+    own = fixes.animal == np.bincount(fixes.animal).argmax()
+    gaps, steps = np.diff(fixes.time[own]), np.hypot(*np.diff(fixes.xy[own], axis=0).T)
+    quick = gaps <= 1.2 * np.quantile(gaps, 0.1)
+    slow = gaps >= 3 * np.quantile(gaps, 0.1)
+    slow[1:] &= slow[:-1] & (np.abs(np.diff(gaps)) < 0.2 * gaps[1:])  # a schedule, and not failed fixes
+    return bool(min(quick.sum(), slow.sum()) >= 20 and np.median(steps[quick]) > 2 * np.median(steps[slow]))
+
+
 def _from_attempts(rows: Rows) -> list[int]:
     """Where most fixes failed, the rows that record the failures still show the schedule."""
-    tried = np.flatnonzero(np.isin(rows.reasons, (Reason.USED, Reason.NO_COORDINATES, Reason.OFF_EARTH)))
+    tried = np.flatnonzero(
+        np.isin(rows.reasons, (Reason.USED, Reason.NO_COORDINATES, Reason.OFF_EARTH, Reason.FAILED))
+    )
     return candidates([Fixes.of(rows, tried[np.argsort(rows.animal[tried], kind="stable")])])
 
 

@@ -18,33 +18,42 @@ Kind = Literal["degrees", "projected", "either"]
 _LONGITUDE = "longitude|longitud|longitudine|langengrad|laengengrad|long|lon|lng"
 _LATITUDE = "latitude|latitud|latitudine|breitengrad|lat"
 _PLAIN = (
-    "(?:location|loc|position|pos|gps|gnss|fix|decimal|dec|degrees|deg|dd|wgs84|wgs1984|wgs|utm|bng"
+    "(?:location|loc|position|pos|gps|gnss|fix|decimal|dec|degrees|deg|dd|wgs84|wgs1984|wgs|bng"
+    r"|utm(?:zone|z)?(?:\d\d?[ns]?)?"
     "|coordinates?|coords?|point|proj|metres|meters|km|m)*"
 )
 # In order of preference. Only longitude and latitude are telling enough to be known in any company.
 _PAIRS: tuple[tuple[Kind, str, str], ...] = (
     ("degrees", "locationlong", "locationlat"),
-    ("degrees", f"({_PLAIN})(?:{_LONGITUDE})[ewx]?({_PLAIN})", f"({_PLAIN})(?:{_LATITUDE})[nsy]?({_PLAIN})"),
+    (
+        "degrees",
+        f"({_PLAIN})(?:{_LONGITUDE})(?:ew|[ewx]|west|east)?({_PLAIN}[12]?)",
+        f"({_PLAIN})(?:{_LATITUDE})(?:ns|[nsy]|south|north)?({_PLAIN}[12]?)",
+    ),
     ("projected", f"({_PLAIN})(?:easting|east)({_PLAIN})", f"({_PLAIN})(?:northing|north)({_PLAIN})"),
     ("projected", "utm[ex]|xutm", "utm[ny]|yutm"),
     ("either", f"({_PLAIN})x({_PLAIN})", f"({_PLAIN})y({_PLAIN})"),
     ("either", "coordsx1", "coordsx2"),
     ("degrees", f"(?!deploy)(.*?)(?:{_LONGITUDE})", f"(.*?)(?:{_LATITUDE})"),
+    ("projected", f"({_PLAIN})(?:e|ost|rechtswert)({_PLAIN})", f"({_PLAIN})(?:n|nord|hochwert)({_PLAIN})"),
+    ("either", "x1", "y1"),
 )
 
 _LABEL = "(?:id|name|code|no|nr|number|identifier|localidentifier|serial|serialnumber|ident)?"
 # The animal itself comes before a part of its track, and that before the device, which animals can share.
-_ANIMALS = (
+ANIMALS = (
     "individuallocalidentifier",
     f"(?:id)?(?:animal|individual|indiv|ind|organism|subject|tier){_LABEL}|animalsid",
     "id|identity",
     f"(?:bird|dog|cat|deer|elk|wolf|bear|seal|cow|sheep|fish|turtle|ring|band){_LABEL}",
     "name|localidentifier|tracklocalidentifier",
     f"(?:track|trip|traj|trajectory|deploy|deployment){_LABEL}",
-    f"(?:tag|collar|device|deviceinfo|logger|transmitter|ptt|platform|unit){_LABEL}|ctn|serial|imei",
+    f"(?:id)?(?:tag|collar|device|deviceinfo|logger|transmitter|ptt|platform|unit){_LABEL}|ctn|serial|imei",
     "burst",
     "(?!.*(?:event|sat|sensor|study|fix|row|record|object|point|species|taxon|site|seg|valid|grid)).{3,}id",
 )
+MOVEBANK, TRIPS = 0, 5  # places in that order
+DEPLOYMENT = ("deploy{}date", "deploy{}timestamp")  # on and off
 
 
 class NoSuchColumn(InputError):
@@ -118,8 +127,15 @@ def require_coordinates(columns: Sequence[str], options: Options) -> list[Pair]:
         return pairs
     raise NoSuchColumn(
         f"No coordinates were recognised among the columns {listing(columns, 40)}. Name them with --x and "
-        "--y; the file needs a header row."
+        "--y; without a header row they are 'column 1' and so on."
     )
+
+
+def is_reference(columns: Sequence[str]) -> bool:
+    """Whether a table is Movebank's of deployments, and not of fixes."""
+    keys = set(map(key, columns))
+    dated = any(name.format(side) in keys for name in DEPLOYMENT for side in ("on", "off"))
+    return dated and "timestamp" not in keys and not coordinate_pairs(columns)
 
 
 def coordinate_columns(frame: pd.DataFrame, options: Options, degrees_first: bool) -> Pair:
@@ -143,10 +159,10 @@ def animal_column(frame: pd.DataFrame, options: Options) -> str | None:
         unused = options.id.lower() == NONE and options.id not in frame.columns
         return None if unused else named("--id", options.id, frame.columns)
     keys = {column: key(column) for column in frame.columns}
-    for pattern in _ANIMALS:
+    for pattern in ANIMALS:
         found = [column for column, name in keys.items() if re.fullmatch(pattern, name)]
         for column in sorted(found, key=lambda column: not keys[column].endswith("id")):
-            if _tells_animals_apart(frame[column], telling=pattern in _ANIMALS[:2]):
+            if _tells_animals_apart(frame[column], telling=pattern in ANIMALS[:2]):
                 return column
     return None
 
@@ -154,7 +170,12 @@ def animal_column(frame: pd.DataFrame, options: Options) -> str | None:
 def may_name_animals(column: str, options: Options) -> bool:
     if options.id is not None:
         return key(column) == key(options.id)
-    return any(re.fullmatch(pattern, key(column)) for pattern in _ANIMALS)
+    return animal_rank(column) is not None
+
+
+def animal_rank(column: str) -> int | None:
+    """How strongly its name says that a column holds the animals, from 0."""
+    return next((rank for rank, pattern in enumerate(ANIMALS) if re.fullmatch(pattern, key(column))), None)
 
 
 def _tells_animals_apart(column: pd.Series, telling: bool) -> bool:

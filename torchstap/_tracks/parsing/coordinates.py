@@ -33,7 +33,7 @@ def wants_degrees(crs: str | None) -> bool:
 
 
 def _on_globe(xy: np.ndarray) -> np.ndarray:
-    return (xy[:, 0] >= -180) & (xy[:, 0] <= 360) & (np.abs(xy[:, 1]) <= 90)
+    return (np.abs(xy[:, 0]) <= 360) & (np.abs(xy[:, 1]) <= 90)
 
 
 def source_crs(
@@ -91,7 +91,7 @@ def _are_degrees(run: np.ndarray, few: np.ndarray) -> bool:
 
 
 def placeholders(xy: np.ndarray, crs: str | None, kind: Kind) -> np.ndarray:
-    """[fix] what devices write for no fix: places off the globe, and (0, 0) or -9999 far from all others."""
+    """[fix] what devices write for no fix: places off the globe, and (0, 0), -9999 or a repeat far away."""
     degrees = Projection(crs).geographic
     found = ~_on_globe(xy) if degrees else np.zeros(len(xy), bool)
     if crs is None and kind == "either":  # local coordinates can be anything
@@ -104,6 +104,18 @@ def placeholders(xy: np.ndarray, crs: str | None, kind: Kind) -> np.ndarray:
             and np.abs(xy[~marked] - mark).max(axis=1).min() > (1 if degrees else 5e4)
         ):
             found |= marked
+    return found | _far_repeats(xy, 1 if degrees else 5e4)
+
+
+def _far_repeats(xy: np.ndarray, least: float) -> np.ndarray:
+    """[fix] one exact place, again and again, with no other fix within ``least`` of it."""
+    found, few = np.zeros(len(xy), bool), xy[:: len(xy) // 2000 + 1]
+    places, counts = np.unique(np.ascontiguousarray(few).view(np.complex128), return_counts=True)
+    for place in places[np.argsort(-counts)[: min(np.count_nonzero(counts > 2), 3)]]:
+        near = (np.abs(xy[:, 0] - place.real) < least) & (np.abs(xy[:, 1] - place.imag) < least)
+        comes_back = np.count_nonzero(np.diff(near.astype(np.int8)) > 0) > 1
+        if comes_back and near.mean() < 0.5 and not np.ptp(xy[near], axis=0).any():
+            found |= near
     return found
 
 

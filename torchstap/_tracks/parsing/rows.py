@@ -1,7 +1,7 @@
 """Tables interpreted: each row's animal, time and place, or the reason why it cannot be used."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC
 from pathlib import PurePath
 
@@ -12,18 +12,18 @@ from torchstap._base.errors import InputError
 from torchstap._base.wording import composed, count, listing, quoted
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.audit.reasons import Reason, leave_out
-from torchstap._tracks.formats.frames import GEOMETRY
 from torchstap._tracks.formats.sources import PACKED, SUFFIXES
-from torchstap._tracks.formats.table import Table, empty_rows
+from torchstap._tracks.formats.table import GEOMETRY, Table, empty_rows
 from torchstap._tracks.limits import check_shape
 from torchstap._tracks.options import Options
-from torchstap._tracks.parsing import cells, movebank
-from torchstap._tracks.parsing.columns import Kind, Pair, animal_column, coordinate_columns
+from torchstap._tracks.parsing import animals, cells, deployments, marks
+from torchstap._tracks.parsing.columns import Kind, Pair, animal_column, coordinate_columns, is_reference, key
 from torchstap._tracks.parsing.coordinates import wants_degrees
+from torchstap._tracks.parsing.places import read_places
 from torchstap._tracks.time import timecolumns
 from torchstap._tracks.time.dates import SECOND, Stamps, UnclearDateOrder
 from torchstap._tracks.time.times import read_stamps, rounded
-from torchstap._tracks.time.zones import to_utc
+from torchstap._tracks.time.zones import to_utc, with_stated_zone
 
 _MOST_UNREADABLE = 0.2  # past this share, the column has been misunderstood
 
@@ -48,6 +48,10 @@ class Rows:
 def read_rows(tables: list[Table], options: Options, journal: Journal, hint: str | None) -> Rows:
     """A table whose dates are unclear waits until the others have shown their order."""
     check_shape(sum(len(table.frame) for table in tables))
+    references = [table for table in tables if is_reference(list(table.frame.columns))]
+    if len(references) == len(tables):
+        raise InputError("This is Movebank's reference table, which has no fixes. Give the tracks with it.")
+    tables = [table for table in tables if not is_reference(list(table.frame.columns))]
     if empty := [table.name or "the table" for table in tables if len(table.frame) == 0]:
         if len(empty) == len(tables):
             raise InputError(f"There are no rows below the header of {listing(empty)}.")
@@ -65,7 +69,15 @@ def read_rows(tables: list[Table], options: Options, journal: Journal, hint: str
             except UnclearDateOrder:
                 if last_try:
                     raise
-    return _joined([parts[index] for index in range(len(tables))], tables)
+    rows = _joined([parts[index] for index in range(len(tables))], tables)
+    codes, names = pd.factorize(np.array(animals.without_studies(rows.names, journal), object))
+    animal = rows.animal if len(names) == len(codes) else np.append(codes, -1)[rows.animal]
+    rows = replace(rows, names=list(names), animal=animal)
+    if references and not rows.clock:
+        raise InputError("The reference table's deployments need times, and none were found. Give --time.")
+    if references:
+        deployments.screen(references, rows.names, rows.animal, rows.time, rows.reasons, journal)
+    return rows
 
 
 def _file_animals(tables: list[Table]) -> list[str]:
@@ -92,28 +104,29 @@ def _interpret(table: Table, fallback: str, options: Options, journal: Journal, 
     who = animal_column(frame.drop(columns=[pair.x, pair.y]) if options.id is None else frame, options)
     when = timecolumns.time_columns(frame, {pair.x, pair.y, who or ""}, options)
     reasons = _structure(table, pair, journal, keep_empty=who is None and not when)
-    animal, names = _animals(frame, who, fallback, reasons)
-    journal.note(
-        f"Animal: column {quoted(who)}."
-        if who
-        else "Animal: no column, so each file or table is one animal (--id names a column)."
-    )
-    xy, unreadable = _places(frame, pair, options, journal)
+    own = Journal()  # so that the account begins with the animals
+    places = read_places(frame, pair, options, own)
+    xy = places.xy
+    stamps = read_stamps(frame, when, options, hint) if when else Stamps(np.empty(0), counted=True)
+    if options.id is None:
+        order = stamps.wall if when else np.arange(len(frame), dtype=float)
+        who = animals.weighed(frame.drop(columns=[pair.x, pair.y, *when]), who, order, xy, journal)
     located = ~np.isnan(xy[:, 0]) & ~np.isnan(xy[:, 1])
-    movebank.screen(frame, located, reasons, journal)
+    animal, names = _animals(frame, who, fallback, reasons, located, journal)
+    journal.extend(own)
+    marks.screen(frame, located, reasons, journal)
     if when:
-        stamps = read_stamps(frame, when, options, hint)
-        time = _instants(frame, when, stamps, animal, reasons, options, journal)
+        in_utc = key(pair.x) == "locationlong" and when == ("timestamp",)  # as Movebank writes it
+        time = _instants(frame, when, stamps, animal, reasons, options, journal, in_utc)
     else:
         journal.note("Time: no column, so the rows are consecutive fixes (--time names a column).")
-        stamps, time = Stamps(np.empty(0), counted=True), _row_numbers(animal, reasons)
-    _check_places(frame, pair, xy, unreadable, reasons, journal)
+        time = _row_numbers(animal, reasons)
+    _check_places(frame, pair, xy, places.unreadable, reasons, journal)
     leave_out(reasons, ~located, Reason.NO_COORDINATES)
     extras = frame.drop(columns=[column for column in (who, pair.x, pair.y, *when) if column])
-    if who is None and options.id is None:
-        _look_for_animals(extras, time, reasons == Reason.USED, journal)
     others, clock = [(extras, table.untyped)], not stamps.counted
-    return Rows(names, animal, time, xy, reasons, others, clock, not when, pair.kind, table.crs, stamps.order)
+    kind, crs = ("projected", places.crs) if places.crs else (pair.kind, table.crs)
+    return Rows(names, animal, time, xy, reasons, others, clock, not when, kind, crs, stamps.order)
 
 
 def _structure(table: Table, pair: Pair, journal: Journal, keep_empty: bool) -> np.ndarray:
@@ -134,27 +147,25 @@ def _structure(table: Table, pair: Pair, journal: Journal, keep_empty: bool) -> 
 
 
 def _animals(
-    frame: pd.DataFrame, column: str | None, fallback: str, reasons: np.ndarray
+    frame: pd.DataFrame,
+    column: str | None,
+    fallback: str,
+    reasons: np.ndarray,
+    located: np.ndarray,
+    journal: Journal,
 ) -> tuple[np.ndarray, list[str]]:
     if column is None:
-        animal, names = np.zeros(len(frame), np.int32), [fallback]
-    else:
-        headers = reasons == Reason.HEADER
-        animal, names = cells.names(
-            frame[column].astype("str").mask(headers) if headers.any() else frame[column]
+        journal.note("Animal: no column, so each file or table is one animal (--id names a column).")
+        return np.zeros(len(frame), np.int32), [fallback]
+    journal.note(f"Animal: column {quoted(column)}.")
+    headers = reasons == Reason.HEADER
+    animal, names = cells.names(frame[column].astype("str").mask(headers) if headers.any() else frame[column])
+    if lost := int(located[leave_out(reasons, animal < 0, Reason.NO_ANIMAL)].sum()):
+        journal.warn(
+            f"Left out {count(lost, 'fix', 'fixes')} with no animal: {quoted(column)} is empty or 'NA' there. "
+            "Fill it in, or name another column with --id."
         )
-        animal = animal.astype(np.int32)
-    leave_out(reasons, animal < 0, Reason.NO_ANIMAL)
-    return animal, names
-
-
-def _places(
-    frame: pd.DataFrame, pair: Pair, options: Options, journal: Journal
-) -> tuple[np.ndarray, np.ndarray]:
-    """[row, 2] the coordinates, and which of them are unreadable."""
-    x, y = (cells.numbers(frame[name], options.decimal, pair.kind == "degrees") for name in (pair.x, pair.y))
-    journal.note(f"Coordinates: columns {quoted(pair.x)} and {quoted(pair.y)}.")
-    return np.column_stack([x[0], y[0]]), np.array([x[1], y[1]]).T
+    return animals.by_study(frame, animal.astype(np.int32), names)
 
 
 def _check_places(
@@ -201,7 +212,13 @@ def _instants(
     reasons: np.ndarray,
     options: Options,
     journal: Journal,
+    in_utc: bool,
 ) -> np.ndarray:
+    if stamps.warning:
+        journal.warn(stamps.warning)
+    named_zone = timecolumns.UTC if in_utc else timecolumns.zone_of(when[-1])
+    if options.timezone is None and named_zone != timecolumns.UTC and not stamps.counted:
+        stamps = with_stated_zone(frame, when, stamps, animal, journal)
     if (unread := np.isnan(stamps.wall)).any():
         blank = np.zeros(len(frame), bool)
         for column in when:
@@ -210,7 +227,6 @@ def _instants(
         _unreadable(
             frame[list(when)], unread, reasons, Reason.BAD_TIME, "Check --time and --time-format.", journal
         )
-    named_zone = timecolumns.zone_of(when[-1])
     zone = UTC if named_zone == timecolumns.UTC else options.zone
     unstated = bool((np.isnan(stamps.offset) & ~unread).any())
     where = f", taken as {zone}" if unstated else "" if stamps.counted else ", in a stated zone"
@@ -235,27 +251,6 @@ def _row_numbers(animal: np.ndarray, reasons: np.ndarray) -> np.ndarray:
     """Each row's place among its animal's. A row that is left out still takes up its place."""
     counts = ~np.isin(reasons, (Reason.EMPTY, Reason.HEADER, Reason.OTHER_SENSOR))
     return (pd.Series(counts).groupby(animal).cumsum().to_numpy(np.int64) - 1) * SECOND
-
-
-def _look_for_animals(extras: pd.DataFrame, time: np.ndarray, used: np.ndarray, journal: Journal) -> None:
-    """Several animals under a column name that was not recognised must not pass as one."""
-    rows = np.flatnonzero(used)[:200_000]
-    repeats = pd.Series(time[rows]).duplicated().sum()
-    for column in extras.columns:
-        codes, names = cells.names(extras[column].iloc[rows].astype(object))
-        if not 2 <= len(names) <= len(rows) / 3:
-            continue
-        left = pd.DataFrame({"code": codes, "time": time[rows]}).duplicated().sum() if repeats else 0
-        if repeats > len(rows) / 5 and left < repeats / 10:
-            raise InputError(
-                f"Times repeat, but not within each value of column {quoted(column)}. If that is the animal, "
-                f"give --id {quoted(column)}; if all rows are one animal's, give --id none."
-            )
-        if np.count_nonzero(np.diff(codes)) == len(names) - 1 and any(c.isalpha() for c in names[0]):
-            journal.warn(
-                f"All rows were taken as one animal's, but column {quoted(column)} runs in blocks "
-                f"({listing(names, 3)}). If those are animals, give --id {quoted(column)}."
-            )
 
 
 def _joined(parts: list[Rows], tables: list[Table]) -> Rows:

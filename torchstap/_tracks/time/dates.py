@@ -5,6 +5,7 @@ Millions of rows hold few distinct dates and few distinct times of day, so each 
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +53,7 @@ _DATE_ONLY, _CLOCK_ONLY = re.compile(_DATE, re.IGNORECASE), re.compile(_CLOCK, r
 _BOTH = re.compile(
     rf"(?P<date>{_DATE})(?:(?:[T_:,;\s-]+|(?<=\d{{8}}))(?:at\s+)?(?P<clock>{_CLOCK}))?", re.IGNORECASE
 )
+_CLOCK_FIRST = re.compile(rf"(?P<clock>\d\d?:[\d:.]+(?:\s*[ap]m)?)[\s,]+(?P<date>{_DATE})", re.IGNORECASE)
 _UNREADABLE = (np.nan, np.nan, False)
 
 
@@ -68,11 +70,12 @@ class Stamps:
     described: str = "dates and times"
     order: str | None = None  # of day, month and year, if that had to be settled
     counted: bool = False  # the numbers count fixes or unknown units: there is no clock
+    warning: str = ""
 
 
 def split(text: str) -> tuple[str, str] | None:
     """A cell's date and its time of day, which may be empty."""
-    found = _BOTH.fullmatch(text) if len(text) < 80 else None
+    found = _BOTH.fullmatch(text) or _CLOCK_FIRST.fullmatch(text) if len(text) < 80 else None
     if found is None or np.isnan(_days(found["date"])).all():
         return None
     return found["date"], found["clock"] or ""
@@ -105,6 +108,13 @@ def clock(text: str) -> tuple[float, float, bool]:
     return round(seconds * SECOND), lead * 3600 * SECOND, bool(found["zone"]) and np.isnan(lead)
 
 
+def lead_of(zone: str) -> float:
+    """Microseconds ahead of UTC, from an abbreviation or an offset such as UTC+2 or -07:00; or else NaN."""
+    with suppress(ValueError):
+        return float(zone) * 3600 * SECOND if abs(float(zone)) <= 14 else clock(f"0:00 {zone}")[1]
+    return clock(f"0:00 {zone}")[1]
+
+
 def unknown_zone(text: str) -> InputError:
     return InputError(
         f"The zone of {quoted(text)} is not known or has several meanings. Name it with --timezone, such as "
@@ -131,11 +141,8 @@ def _days(text: str) -> tuple[float, ...]:
 
 def _day(year: str, month: str, day: str) -> float:
     try:
-        number = (
-            int(month) if month.isdigit() else _MONTHS.get(month.lower()[:4]) or _MONTHS[month.lower()[:3]]
-        )
         full = {4: 0, 2: 2000 if int(year) < 69 else 1900}[len(year)] + int(year)
-        return float(datetime.date(full, number, int(day)).toordinal() - 719_163)
+        return float(datetime.date(full, int(month_number(month)), int(day)).toordinal() - 719_163)
     except (ValueError, KeyError):
         return np.nan
 
@@ -180,9 +187,43 @@ def parse(cells: pa.Array, options: Options, hint: str | None, timed: bool) -> S
         order, why = _settle(
             days[:, open_], np.array(dates)[open_], order, hint, timed or bool((since > 0).any())
         )
-    wall = days[DATE_ORDERS.index(order or "ymd")][date_codes] * DAY + since[clock_codes]
+    day, warning = days[DATE_ORDERS.index(order or "ymd")], ""
+    if (mended := _unswapped(day, dates, open_)) is not None:
+        day = day if options.date_order else mended
+        warning = "A spreadsheet seems to have swapped day and month wherever the day was 12 or less. " + (
+            "With --date-order they stay so."
+            if options.date_order
+            else "They were swapped back; --date-order overrides."
+        )
+    wall = day[date_codes] * DAY + since[clock_codes]
     offset = np.nan if np.isnan(lead).all() else lead[clock_codes]
-    return Stamps(wall, offset, f"dates and times{why}", order if why else None)
+    return Stamps(wall, offset, f"dates and times{why}", order if why else None, warning=warning)
+
+
+def _unswapped(days: np.ndarray, texts: list[str], as_typed: np.ndarray) -> np.ndarray | None:
+    """A spreadsheet makes dates of the cells that fit its own order, and leaves the others ``as_typed``."""
+    taken = ~as_typed & ~np.isnan(days)
+    if not (taken.any() and as_typed.any()) or not all(
+        texts[at][:4].isdigit() for at in np.flatnonzero(taken)
+    ):
+        return None
+    dates = [datetime.date.fromordinal(int(day) + 719_163) for day in days[taken]]
+    mended = days.copy()
+    mended[taken] = [_day(str(date.year), str(date.day), str(date.month)) for date in dates]
+    sound = not np.isnan(mended[taken]).any() and _following(mended) > _following(days)
+    return mended if sound else None
+
+
+def _following(days: np.ndarray) -> int:
+    return int((np.diff(np.unique(days)) == 1).sum())
+
+
+def month_number(text: str) -> float:
+    return (
+        float(text)
+        if text.isdigit()
+        else _MONTHS.get(text.lower()[:4]) or _MONTHS.get(text.lower()[:3], np.nan)
+    )
 
 
 def _iso(cells: pa.Array) -> Stamps | None:
@@ -216,7 +257,7 @@ def _settle(
         )
     if all(np.array_equal(readings[order], readings[possible[0]]) for order in possible):
         return possible[0], f"{names[possible[0]]} (the only order that fits every date)"
-    runs = {order: int((np.diff(np.unique(readings[order])) == 1).sum()) for order in possible}
+    runs = {order: _following(readings[order]) for order in possible}
     best, second = sorted(possible, key=lambda order: -runs[order])[:2]
     if (timed or len(texts) > 12) and runs[best] > 2 * runs[second] and runs[best] >= (len(texts) - 1) / 2:
         return best, f"{names[best]} (only then do the days follow one another; --date-order overrides)"

@@ -1,9 +1,12 @@
 """Which columns hold the time, judged by their names and by what is in them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
@@ -17,6 +20,7 @@ Content = Literal["both", "date", "clock", "number", "other"]
 
 UTC, UNSTATED, LOCAL = range(3)  # what a name says of its clock, in order of preference
 CALENDAR = ("year|yr|yyyy", "month|mon|mo", "day|dd", "hours?|hr|hh", "minutes?|min", "seconds?|sec|ss")
+DAY_OF_YEAR = "julian(?:day|date)?|jday|jdate|doy|dayofyear|yday|yearday|ordinalday"
 
 _ZONE = "utc|gmt|zulu|local|lmt|lt"
 _ASIDE = (
@@ -49,6 +53,15 @@ def zone_of(column: str) -> int:
         if re.search("utc|gmt|zulu", name)
         else UNSTATED
     )
+
+
+def named_zone(column: str) -> str | None:
+    """An offset or an abbreviation other than UTC's in a column's name."""
+    found = re.search(r"(?i:utc|gmt)\s*[+-]\s*\d[\d:]*|(?<![A-Z])[A-Z]{1,2}[ESD]S?T(?![A-Za-z])", column)
+    found = found or re.search(
+        r"(?i)(?:(?<=time)|(?<![a-z]))(?:[ecmp][sd]t|[cew]es?t|ak[sd]t|nz[sd]t)(?![a-z])", column
+    )
+    return found[0].upper() if found and found[0].upper() not in ("FIRST", "LAST", "TEST") else None
 
 
 def content(column: pd.Series) -> Content:
@@ -94,7 +107,25 @@ def time_columns(frame: pd.DataFrame, taken: set[str], options: Options) -> tupl
         _Candidate(c, content(frame[c]), zone_of(c), rank) for c in free if (rank := name_rank(c)) is not None
     ]
     known.sort(key=lambda candidate: (candidate.zone, candidate.rank))
-    return _dated(frame, known, free) or _calendar(free) or _undated(frame, known, free, options)
+    found = (
+        _dated(frame, known, free) or _calendar(frame, known, free) or _undated(frame, known, free, options)
+    )
+    if len(found) > 1 and plays(found[-1], CALENDAR[3]) and content(frame[found[-1]]) == "number":
+        found += _parts(free, CALENDAR[4:])
+    return found + tuple(column for column in free if len(found) and is_half_day(frame[column]))[:1]
+
+
+def plays(column: str, role: str) -> bool:
+    return re.fullmatch(f"{_ASIDE}(?:{role}){_ASIDE}", key(column)) is not None
+
+
+def is_part_of_time(column: str) -> bool:
+    return name_rank(column) is not None or any(plays(column, role) for role in (*CALENDAR, DAY_OF_YEAR))
+
+
+def is_half_day(column: pd.Series) -> bool:
+    words = {str(cell).upper() for cell in cells.sample(column, 20)} if column.dtype.kind == "O" else set()
+    return bool(words) and words <= {"AM", "PM"}
 
 
 def name_rank(column: str) -> int | None:
@@ -110,7 +141,7 @@ def _dated(frame: pd.DataFrame, known: list[_Candidate], free: list[str]) -> tup
     """The best that names a day and a time of day: in UTC if possible, and in one column if possible."""
     both, days, clocks = ([c for c in known if c.content == kind] for kind in ("both", "date", "clock"))
     days += [c for c in known if c.content == "number" and re.search("dat[eu]", key(c.column))]
-    if days and not clocks and not _calendar(free):
+    if days and not clocks and len(_parts(free, CALENDAR)) < 4:
         clocks = [c for c in known if c.content == "number" and c not in days and _is_time_of_day(frame, c)]
     for zone in (UTC, UNSTATED, LOCAL):
         if whole := [c for c in both if c.zone == zone]:
@@ -130,7 +161,7 @@ def _only(frame: pd.DataFrame, found: list[_Candidate]) -> str:
     """The first, unless another with as good a name tells another time."""
     first = found[0]
     rivals = [c.column for c in found[1:] if (c.zone, c.rank) == (first.zone, first.rank)]
-    rivals = [c for c in rivals if not frame[c].equals(frame[first.column])]
+    rivals = [c for c in rivals if not _agree(frame[c], frame[first.column])]
     if rivals:
         raise InputError(
             f"The columns {listing([first.column, *rivals])} tell different times. Choose with --time."
@@ -138,15 +169,38 @@ def _only(frame: pd.DataFrame, found: list[_Candidate]) -> str:
     return first.column
 
 
-def _calendar(columns: list[str]) -> tuple[str, ...]:
-    """Year, month, day, hour, and as many of minute and second as there are."""
-    parts: list[str] = []
-    for pattern in CALENDAR:
-        found = [c for c in columns if re.fullmatch(f"{_ASIDE}(?:{pattern}){_ASIDE}", key(c))]
-        if not found:
-            break
-        parts.append(min(found, key=zone_of))
-    return tuple(parts) if len(parts) > 3 else ()
+def _agree(one: pd.Series, other: pd.Series) -> bool:
+    """Whether they give the same instants to the second, however those are spelled."""
+    rows = cells.sample(one).index
+    read = [
+        dates.parse(cells.arrow(own[rows].astype("str")), Options(timezone="UTC"), "dmy", True)
+        for own in (one, other)
+        if content(own) in ("both", "date")
+    ]
+    if one.equals(other) or len(read) < 2:
+        return one.equals(other)
+    first, second = (stamps.wall - np.nan_to_num(stamps.offset) for stamps in read)
+    return bool((np.abs(first - second) <= dates.SECOND).mean() > 0.95)
+
+
+def _parts(columns: list[str], roles: Sequence[str]) -> tuple[str, ...]:
+    """A column for each role in turn, as far as there are any."""
+    found = ([column for column in columns if plays(column, role)] for role in roles)
+    return tuple(min(own, key=zone_of) for own in takewhile(bool, found))
+
+
+def _calendar(frame: pd.DataFrame, known: list[_Candidate], free: list[str]) -> tuple[str, ...]:
+    """Year, month and day, or year and day of the year; and then the hour or a time of day."""
+    clocks = [c.column for c in known if c.content == "clock"] or _parts(free, CALENDAR[3:4])
+    clocks = clocks or [
+        c.column
+        for c in known
+        if c.content == "number" and key(c.column) == "time" and _is_time_of_day(frame, c)
+    ]
+    for roles in (CALENDAR[:3], (CALENDAR[0], DAY_OF_YEAR)):
+        if len(day := _parts(free, roles)) == len(roles) and clocks:
+            return (*day, clocks[0])
+    return ()
 
 
 def _undated(
@@ -168,6 +222,11 @@ def _undated(
     unread = [c for c in unread if c.content == "clock" or not re.fullmatch(_NOT_COUNTS, key(c.column))]
     if unread and options.time_format is None:
         example = cells.sample(frame[unread[0].column]).iloc[0]
+        if re.fullmatch(r"\d\d:\d\d[.,]\d", str(example)):
+            raise InputError(
+                f"Column {quoted(unread[0].column)} holds {quoted(example)}: a spreadsheet has cut the times to "
+                "minutes and seconds, and the rest is lost. Download the file again, and do not save it from there."
+            )
         raise InputError(
             f"Column {quoted(unread[0].column)} holds {quoted(example)}, which is not a date and time as "
             "far as can be told. Give --time DATE+TIME for two columns, --time-format (such as '%d.%m.%Y "

@@ -13,7 +13,7 @@ from torchstap._tracks.parsing import cells
 from torchstap._tracks.parsing.columns import key
 from torchstap._tracks.time import dates
 from torchstap._tracks.time.dates import DAY, SECOND, Stamps
-from torchstap._tracks.time.timecolumns import content
+from torchstap._tracks.time.timecolumns import CALENDAR, DAY_OF_YEAR, content, is_half_day, plays
 
 _EXCEL_ORIGIN = -25_569 * DAY
 # Microseconds to the unit, the origin, and the account's words.
@@ -34,16 +34,8 @@ def read_stamps(frame: pd.DataFrame, columns: tuple[str, ...], options: Options,
         stamps = _formatted(frame, columns, str(options.time_format))
     elif len(columns) == 1:
         stamps = _one_column(frame[columns[0]], options, hint)
-    elif len(columns) == 2:
-        day = _one_column(frame[columns[0]], options, hint, timed=True)
-        if day.counted:
-            raise InputError(
-                f"Column {quoted(columns[0])} does not hold dates. Check --time, or give --time-format."
-            )
-        since, lead = _time_of_day(frame[columns[1]], options)
-        stamps = replace(day, wall=np.floor(day.wall / DAY) * DAY + since, offset=lead)
     else:
-        stamps = _calendar(frame, columns)
+        stamps = _in_parts(frame, columns, options, hint)
     possible = (stamps.wall >= _EARLIEST) & (stamps.wall <= _LATEST)
     return stamps if possible.all() else replace(stamps, wall=np.where(possible, stamps.wall, np.nan))
 
@@ -64,6 +56,10 @@ def _one_column(column: pd.Series, options: Options, hint: str | None, timed: bo
     kind = content(column)
     if options.time_format is not None or kind == "number":
         found, _ = cells.numbers(column, options.decimal)
+        if timed and options.time_format is None and _has_six_digits(column, found):
+            digits = pd.Series(found).round().astype("Int64").astype("str").str.zfill(6)
+            parted = digits.str[:2] + "-" + digits.str[2:4] + "-" + digits.str[4:]
+            return dates.parse(cells.arrow(parted), options, hint, timed)
         form = options.time_format or _numeric_form(found, str(column.name))
         if form in _NUMERIC:
             return _numeric(found, form)
@@ -75,6 +71,14 @@ def _one_column(column: pd.Series, options: Options, hint: str | None, timed: bo
             "(such as '%d.%m.%Y %H:%M')."
         )
     return dates.parse(cells.arrow(column.astype("str")), options, hint, timed)
+
+
+def _has_six_digits(column: pd.Series, found: np.ndarray) -> bool:
+    """Five would be Excel's days, unless a zero is written before them."""
+    top = np.nanmax(found, initial=0)
+    return bool(
+        top < 1e6 and (top >= 1e5 or cells.sample(column).astype("str").str.fullmatch(r"0\d{5}").any())
+    )
 
 
 def _numeric(found: np.ndarray, form: str) -> Stamps:
@@ -120,10 +124,19 @@ def _time_of_day(column: pd.Series, options: Options) -> tuple[np.ndarray, np.nd
 
 
 def _numeric_time_of_day(found: np.ndarray, name: str) -> np.ndarray:
-    """Excel's share of a day, hours, or digits such as 1430 and 143000."""
+    """Excel's share of a day, hours, 14.30, or digits such as 1430 and 143000."""
     top = np.nanmax(found, initial=0)
+    if top < 1:
+        return np.round(found * DAY)
     if top <= 24:
-        return np.round(found * (DAY if top < 1 else DAY / 24))
+        # 14.30 may be half past two. Of the two readings, one keeps the schedule.
+        minutes = np.round(found % 1 * 100, 6)
+        decimal, dotted = np.round(found * DAY / 24), (found // 1 * 60 + minutes) * 60 * SECOND
+        if not np.isin(minutes[~np.isnan(minutes)], range(60)).all():
+            return decimal
+        one, other = (regularity(np.diff(own[~np.isnan(own)][:5000]) % DAY) for own in (decimal, dotted))
+        quarters = np.isin(minutes[~np.isnan(minutes)], (0, 25, 50)).all()
+        return dotted if other > one or (other == one and not quarters) else decimal
     digits = found * (100 if top <= 2400 else 1)
     hour, minute, second = digits // 10_000, digits // 100 % 100, digits % 100
     if np.mean((hour > 24) | (minute > 59) | (second > 59)) > 0.01:
@@ -133,14 +146,56 @@ def _numeric_time_of_day(found: np.ndarray, name: str) -> np.ndarray:
     return (3600 * hour + 60 * minute + second) * SECOND
 
 
-def _calendar(frame: pd.DataFrame, columns: tuple[str, ...]) -> Stamps:
-    if len(columns) > 6:
+def _in_parts(frame: pd.DataFrame, columns: tuple[str, ...], options: Options, hint: str | None) -> Stamps:
+    """A day in one to three columns, a time of day in up to three, and perhaps AM or PM."""
+    halves = [frame[name] for name in columns[1:] if is_half_day(frame[name])]
+    parts = [frame[name] for name in columns if not is_half_day(frame[name])]
+    years = content(parts[0]) == "number" and np.nanmax(cells.numbers(parts[0], None)[0]) < 3000
+    used = 2 if years and plays(str(parts[1].name), DAY_OF_YEAR) else 3 if years and len(parts) > 2 else 1
+    if len(parts) > used + 3:
         raise InputError("--time takes at most six columns: YEAR+MONTH+DAY+HOUR+MINUTE+SECOND.")
-    year, month, day, *clock = (cells.numbers(frame[column], None)[0] for column in columns)
+    day = _one_column(parts[0], options, hint, timed=True) if used == 1 else _calendar(parts[:used])
+    if day.counted:
+        raise InputError(
+            f"Column {quoted(columns[0])} does not hold dates. Check --time, or give --time-format."
+        )
+    clock = parts[used:]
+    since, lead = day.wall % DAY, day.offset
+    if len(clock) == 1 and not (plays(str(clock[0].name), CALENDAR[3]) and used > 1 and _are_hours(clock[0])):
+        since, lead = _time_of_day(clock[0], options)
+    elif clock:
+        since = SECOND * sum(
+            cells.numbers(part, None)[0] * size for part, size in zip(clock, (3600, 60, 1), strict=False)
+        )
+    if halves and not (since >= 13 / 24 * DAY).any():  # or else it only says the time of day again
+        since = since % (DAY / 2) + DAY / 2 * (halves[0].astype("str").str.upper() == "PM").to_numpy()
+    return replace(day, wall=np.floor(day.wall / DAY) * DAY + since, offset=lead)
+
+
+def _are_hours(column: pd.Series) -> bool:
+    return content(column) == "number" and bool(np.nanmax(cells.numbers(column, None)[0]) <= 24)
+
+
+def _calendar(parts: list[pd.Series]) -> Stamps:
+    """Year, month and day; or year and day of the year."""
+    year, day = (cells.numbers(part, None)[0] for part in (parts[0], parts[-1]))
     year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
-    days = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
-    since = sum(part * size for part, size in zip(clock, (3600, 60, 1), strict=False))
-    return Stamps(_ticks(days) + since * SECOND, described="parts of a date")
+    codes, months = cells.names(parts[1])
+    month, later = (
+        (1, day - 1) if len(parts) == 2 else (np.array([*map(dates.month_number, months), np.nan])[codes], 0)
+    )
+    days = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day - later}), errors="coerce")
+    return Stamps(_ticks(days) + later * DAY, described="parts of a date")
+
+
+def regularity(gaps: np.ndarray) -> float:
+    """The share of the gaps that lie within a twentieth of the commonest one."""
+    gaps = np.sort(gaps[gaps > 0])
+    return (
+        float((np.searchsorted(gaps, gaps * 1.1, "right") - np.arange(len(gaps))).max() / len(gaps))
+        if len(gaps)
+        else 0.0
+    )
 
 
 def _formatted(frame: pd.DataFrame, columns: tuple[str, ...], form: str) -> Stamps:

@@ -1,11 +1,21 @@
 """From local clocks to UTC, through the changes of daylight saving."""
 
+import re
+from dataclasses import replace
 from datetime import UTC, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 
-from torchstap._tracks.time.dates import DAY, Stamps
+from torchstap._base.wording import quoted
+from torchstap._tracks.audit.journal import Journal
+from torchstap._tracks.parsing import cells
+from torchstap._tracks.parsing.columns import key
+from torchstap._tracks.time.dates import DAY, Stamps, lead_of
+from torchstap._tracks.time.timecolumns import named_zone
+
+_ZONE_COLUMN = "timezone|tzone|tz|zeitzone|(utc|gmt|tz|timezone)offset"
 
 
 def to_utc(stamps: Stamps, zone: tzinfo, animal: np.ndarray) -> np.ndarray:
@@ -51,3 +61,32 @@ def _second_pass(wall: np.ndarray) -> np.ndarray | None:
     if back.any() and (np.unique(wall, return_counts=True)[1] == 2).all():  # sorted by the local clock
         return pd.Series(wall).duplicated().to_numpy()
     return None
+
+
+def with_stated_zone(
+    frame: pd.DataFrame, when: tuple[str, ...], stamps: Stamps, animal: np.ndarray, journal: Journal
+) -> Stamps:
+    """With the offsets that a column of zones gives, or the name of the times' own."""
+    column = next((name for name in frame.columns if re.fullmatch(_ZONE_COLUMN, key(name))), None)
+    codes, zones = cells.names(frame[column]) if column else (np.zeros(len(frame), int), [])
+    if not zones and (named := named_zone(when[-1])):
+        column, codes, zones = when[-1], np.zeros(len(frame), int), [named]
+    offset = np.array(np.broadcast_to(stamps.offset, len(frame))) if zones else np.empty(0)
+    for code, zone in enumerate(zones):
+        rows = np.flatnonzero((codes == code) & np.isnan(offset) & ~np.isnan(stamps.wall))
+        if "/" in zone and zone in available_timezones():
+            offset[rows] = stamps.wall[rows] - _localised(
+                stamps.wall[rows].astype(np.int64), ZoneInfo(zone), animal[rows]
+            )
+            stamps.wall[rows[np.isnan(offset[rows])]] = np.nan
+        elif np.isnan(lead := lead_of(zone)) and len(rows):
+            journal.warn(
+                f"The zone {quoted(zone)} of {quoted(column)} is not known or has several meanings, and the times "
+                "were taken as UTC. Give their --timezone."
+            )
+            continue
+        else:
+            offset[rows] = lead
+        if len(rows):
+            journal.note(f"Time zone: {quoted(zone)}, as {quoted(column)} says (--timezone overrides).")
+    return replace(stamps, offset=offset) if zones else stamps
