@@ -136,7 +136,13 @@ class Run:
             if naming is None:
                 found = Behaviors(self._grouper.group(n, per_animal=True))
             else:
-                found = Behaviors(naming.apply(self._grouper), naming.column)
+                grouping, parts = (
+                    naming.apply(self._grouper),
+                    replace(naming, names=("",) * len(naming.names)).apply(self._grouper),
+                )
+                found = Behaviors(
+                    grouping, naming.column, parts if len(parts.names) > len(grouping.names) else None
+                )
             self._found[n, per_animal] = naming, found
         return self._found[n, per_animal][1]
 

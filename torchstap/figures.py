@@ -56,13 +56,15 @@ def ethogram(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figu
     return gallery.ethogram(behaviors, animals)
 
 
-def time_budget(behaviors: Behaviors, by: str = "animal", animals: Sequence[str] | None = None) -> Figure:
-    """The shares of time, ``by`` one thing that `Behaviors.time_budget` takes, such as "hour" or "sex"."""
+def time_budget(
+    behaviors: Behaviors, by: str | Sequence[str] = "animal", animals: Sequence[str] | None = None
+) -> Figure:
+    """The shares of time, ``by`` what `Behaviors.time_budget` takes, such as "hour" or ["sex", "season"]."""
     return gallery.time_budget(behaviors, by, animals)
 
 
 def steps_and_turns(behaviors: Behaviors, animals: Sequence[str] | None = None) -> Figure:
-    """The distributions of step length and turning angle in each behavior."""
+    """The distributions of step length and turning angle in each behavior, as observed and as fitted."""
     return gallery.steps_and_turns(behaviors, animals)
 
 

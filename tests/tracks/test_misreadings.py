@@ -39,7 +39,9 @@ def assert_reads_as(tracks, frame):
 
 
 @pytest.mark.parametrize("stagger", ["0s", "7min"])
-@pytest.mark.parametrize("misleading", [{}, {"Individual": "Capra ibex"}, {"Id": np.random.default_rng(0).integers(9, size=240)}])
+@pytest.mark.parametrize(
+    "misleading", [{}, {"Individual": "Capra ibex"}, {"Id": np.random.default_rng(0).integers(9, size=240)}]
+)
 def test_the_column_that_gives_sound_tracks_is_the_animal(misleading, stagger, saved):
     frame = herd(stagger=stagger).rename(columns={"animal": "Sender"}).assign(**misleading)
     tracks = read_tracks(saved(frame.assign(state=np.arange(240) // 7 % 2).sort_values("time")))
@@ -240,7 +242,7 @@ def test_the_interval_is_that_of_most_of_the_time_and_of_all_the_animals():
 
 def test_a_better_step_for_a_logger_that_sleeps_and_searches_is_named():
     rng = np.random.default_rng(0)
-    gaps = 300 + np.where(rng.random(600) < 0.2, rng.uniform(0, 10, 600), rng.uniform(70, 280, 600))
+    gaps = 300 + np.where(rng.random(600) < 0.2, rng.uniform(0, 10, 600), 50 + rng.exponential(130, 600))
     frame = herd(1, 600).assign(time=START + pd.to_timedelta(gaps.cumsum().round(), "s"))
     step = re.search(r"--step (.+) would have", said(read_tracks(frame)))[1]
     assert read_tracks(frame, step=step).observed.sum() > read_tracks(frame).observed.sum()

@@ -7,13 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchstap._base.checks import texts
+from torchstap._base.checks import one_of, texts
 from torchstap._base.errors import InputError
 from torchstap._base.wording import count, listing, percent, printable
 from torchstap._posterior import rand
 from torchstap._posterior.grouping.agreement import Agreement, agreement
 from torchstap._posterior.grouping.groups import Grouping
-from torchstap._posterior.tables import budgets, effects, frames, parameters, sharing
+from torchstap._posterior.tables import (
+    budgets,
+    contrasts,
+    effects,
+    frames,
+    movement,
+    parameters,
+    sharing,
+    sites,
+)
 from torchstap._posterior.tables.columns import step_classes
 from torchstap._posterior.tables.transitions import transition_table
 from torchstap._tracks import Tracks
@@ -24,9 +33,12 @@ _MOST_DENSE = 32
 class Behaviors:
     """The steps of a run, grouped into behaviors. Lengths are in planar units; intervals hold 95%."""
 
-    def __init__(self, grouping: Grouping, observed_column: str | None = None) -> None:
+    def __init__(
+        self, grouping: Grouping, observed_column: str | None = None, parts: Grouping | None = None
+    ) -> None:
         self._grouping = grouping
         self._observed_column = observed_column
+        self._parts = parts  # the behaviors as they were before names merged some
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -66,6 +78,51 @@ class Behaviors:
     def transitions(self) -> pd.DataFrame:
         """A row per ``animal``, ``from`` and ``to``: the probability of that passage at the next step."""
         return self._transitions.copy()
+
+    @property
+    def attractors(self) -> pd.DataFrame:
+        """A row per attractor that the tracks identify, under the index of its row in `table`.
+
+        A behavior that was merged from several by naming can have more than one.
+        """
+        return self._attractors.copy()
+
+    def sites(self) -> pd.DataFrame:
+        """A row per animal, behavior and place where it stays or keeps returning, the most used first.
+
+        The ``radius`` holds 90% of a site's fixes. ``first`` and ``last`` are the times of those, and
+        ``shared_with`` names the animals that have a site there too.
+        """
+        return self._sites.copy()
+
+    def contrast(self, by: str, one: Any, other: Any) -> pd.DataFrame:
+        """A row per behavior: its share of time in one class of steps, less that in another.
+
+        Args:
+            by: As in `time_budget`.
+            one: A class, such as "day", or a list of them.
+            other: The same.
+
+        Returns:
+            The ``difference`` for these animals at these times with its ``low`` and ``high``, draw by draw;
+            and the mean over animals for the ``population`` that they stand for, with its interval. ``note``
+            says if too few ``animals`` stand behind that.
+        """
+        if not isinstance(by, str):
+            raise InputError(f'A contrast is by one thing, such as "daylight", not by {by!r}.')
+        return contrasts.contrast_table(self._grouping, by, one, other)
+
+    def draws(self, name: str) -> pd.DataFrame:
+        """A column of `table` in each draw: a row per ``chain`` and ``draw``, a column per row of the table.
+
+        They are the up to 1,000 draws that the table rests on. Places are in planar units.
+        """
+        grouping = self._grouping
+        found = movement.series(grouping, self._tallies)
+        found["share"] = found["steps"] / grouping.fitted.observations.animal_steps[grouping.entry_animal]
+        found |= self._draws.series
+        index = pd.MultiIndex.from_arrays(grouping.picks, names=["chain", "draw"])
+        return pd.DataFrame(found[one_of("name", name, tuple(found))], index, grouping.index, copy=True)
 
     @cached_property
     def agreement(self) -> Agreement | None:
@@ -135,11 +192,55 @@ class Behaviors:
 
     @cached_property
     def _table(self) -> pd.DataFrame:
+        table = self._own_table.assign(**movement.interval_columns(self._grouping, self._tallies))
+        if self._parts is not None:
+            largest = self._attractors.sort_values("steps", ascending=False).filter(like="attractor_")
+            largest = largest[
+                ~largest.index.duplicated() & table["attractor_radius"].isna()[largest.index].to_numpy()
+            ]
+            table.loc[largest.index, largest.columns] = largest
+        return table
+
+    @cached_property
+    def _own_table(self) -> pd.DataFrame:
         return frames.entry_table(self._grouping, self._draws)
 
     @cached_property
+    def _attractors(self) -> pd.DataFrame:
+        grouping, parts = self._grouping, self._parts
+        table = self._own_table if parts is None else Behaviors(parts)._own_table
+        table = table.dropna(subset="attractor_radius")
+        if parts is not None:
+            entries = pd.Series(grouping.step_entry).groupby(parts.step_entry).agg(lambda own: own.mode()[0])
+            table = table.set_axis(pd.Index(entries[table.index])).rename_axis(None)
+            table["behavior"] = grouping.index.get_level_values("behavior")[table.index]
+        columns = [
+            "animal",
+            "behavior",
+            "description",
+            "steps",
+            "share",
+            "rare",
+            "pull",
+            "pull_low",
+            "pull_high",
+        ]
+        return table[[*columns, *table.filter(like="attractor_")]]
+
+    @cached_property
+    def _sites(self) -> pd.DataFrame:
+        return sites.site_table(self._grouping)
+
+    @cached_property
+    def _tallies(self) -> np.ndarray:
+        return movement.tallies(self._grouping)
+
+    @cached_property
     def _summary(self) -> pd.DataFrame:
-        return frames.summary_table(self._grouping, self._table, self._draws)
+        pooled = movement.interval_columns(
+            self._grouping, movement.by_behavior(self._grouping, self._tallies)
+        )
+        return frames.summary_table(self._grouping, self._own_table, self._draws).assign(**pooled)
 
     @cached_property
     def _effects(self) -> pd.DataFrame:

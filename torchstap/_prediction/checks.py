@@ -13,6 +13,10 @@ from torchstap._prediction.residuals import pseudo_residuals
 LEVEL = 0.01  # a check fails at this p-value or below
 STREAM = "stream: "  # begins the name of such a check
 SERIES = ("along", "across", "size")
+_ON_RHYTHM = (
+    "Steps are like those a day before, beyond what the model expects. A fit with states can take a daily "
+    'rhythm: `--transitions "cosinor(hour, 24, 2)"`.'
+)
 _LAGS, _TESTED_LAGS = 48, 10
 _LOWER_LEVELS = np.array([0.001, 0.005, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4])
 
@@ -28,18 +32,25 @@ class Checks:
     autocorrelation: np.ndarray  # [series, lag] from lag 1
     pairs: np.ndarray  # [lag] on how many pairs of residuals each rests
     curves: Curves
-    advice: str  # on the prior, where that can explain a failure; otherwise empty
+    advice: str  # on the prior or a daily rhythm, where that can explain a failure; otherwise empty
 
 
 def check(grouping: Grouping, seed: np.random.Generator | int = 0) -> Checks:
     """Run the six checks of the movement, and one for each stream."""
     residuals = pseudo_residuals(grouping.fitted)
-    correlation, pairs = _autocorrelation(residuals, grouping.fitted.observations.step_segment)
+    interval = grouping.fitted.tracks.interval
+    day = 0 if interval is None else round(pd.Timedelta(days=1) / interval)
+    lags = sorted({*range(1, _LAGS + 1), day or 1})
+    correlation, pairs = _autocorrelation(residuals, grouping.fitted.observations.step_segment, lags)
+    daily = _test_daily(correlation[:, lags.index(day)], pairs[lags.index(day)]) if day > 1 else None
+    correlation, pairs = correlation[:, :_LAGS], pairs[:_LAGS]
     residuals = residuals[~np.isnan(residuals[:, 0])]
     curves = predictive_curves(grouping, np.random.default_rng(seed))
     findings = {
         "residual distribution": _test_normal(residuals),
-        "residual autocorrelation": _test_independent(correlation[:, :_TESTED_LAGS], pairs[:_TESTED_LAGS]),
+        "residual autocorrelation": _both(
+            _test_independent(correlation[:, :_TESTED_LAGS], pairs[:_TESTED_LAGS]), daily
+        ),
         "step length": _test_histogram(curves.step_length, "steps"),
         "turning angle": _test_histogram(curves.turning_angle, "turns"),
         "bout length": _test_histogram(curves.bout_length, "bouts"),
@@ -55,18 +66,22 @@ def check(grouping: Grouping, seed: np.random.Generator | int = 0) -> Checks:
     table = pd.DataFrame(rows, columns=["check", "verdict", "p_value", "finding"])
     spread_fails = table["verdict"].iloc[:3].eq("fail").any()
     advice = grouping.fitted.posterior.prior_advice() if spread_fails else ""
+    if daily is not None and daily[0] <= LEVEL / 2:
+        advice = f"{advice} {_ON_RHYTHM}".strip()
     return Checks(table, residuals, correlation, pairs, curves, advice)
 
 
-def _autocorrelation(residuals: np.ndarray, segment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _autocorrelation(
+    residuals: np.ndarray, segment: np.ndarray, lags: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
     """Rank correlations within segments, so that a few wild fixes cannot make or hide a pattern."""
     series = pd.DataFrame(np.column_stack([residuals, np.hypot(*residuals.T)])).rank()
     scores = ((series - series.mean()) / series.std(ddof=0)).fillna(0).to_numpy()
     seen = ~np.isnan(residuals[:, 0])
-    sums, pairs = np.zeros((len(SERIES), _LAGS)), np.zeros(_LAGS, dtype=int)
-    for lag in range(1, _LAGS + 1):
+    sums, pairs = np.zeros((len(SERIES), len(lags))), np.zeros(len(lags), dtype=int)
+    for place, lag in enumerate(lags):
         both = seen[lag:] & seen[:-lag] & (segment[lag:] == segment[:-lag])
-        sums[:, lag - 1], pairs[lag - 1] = both @ (scores[lag:] * scores[:-lag]), both.sum()
+        sums[:, place], pairs[place] = both @ (scores[lag:] * scores[:-lag]), both.sum()
     return np.where(pairs >= FEWEST_VALUES, sums / np.maximum(pairs, 1), np.nan), pairs
 
 
@@ -92,6 +107,18 @@ def _test_independent(correlation: np.ndarray, pairs: np.ndarray) -> Finding:
     largest = f"{correlation[series, lag]:.2f} ({SERIES[series]}, lag {lag + 1})"
     words = f"up to lag {_TESTED_LAGS}, the largest is {largest}"
     return min(1.0, len(SERIES) * float(p_values.min())), words
+
+
+def _test_daily(correlation: np.ndarray, pairs: int) -> Finding:
+    if np.isnan(correlation).all():
+        return None
+    series = int(np.nanargmax(np.abs(correlation)))
+    p_value = len(SERIES) * float(stats.chi2.sf(pairs * correlation[series] ** 2, 1))
+    return min(1.0, p_value), f"at 24 hours, {correlation[series]:.2f} ({SERIES[series]})"
+
+
+def _both(one: Finding, other: Finding) -> Finding:
+    return (min(1.0, 2 * one[0], 2 * other[0]), f"{one[1]}; {other[1]}") if one and other else one or other
 
 
 def _test_histogram(curve: Curve, things: str) -> Finding:

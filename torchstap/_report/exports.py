@@ -13,6 +13,7 @@ from torchstap._base.spreadsheets import iso_times
 from torchstap._posterior.behaviors import Behaviors, entry_draws_of, grouping_of
 from torchstap._posterior.tables.frames import attractor_places
 from torchstap._posterior.tables.parameters import with_intervals
+from torchstap._report.areas import areas_of
 from torchstap._tracks import Tracks
 from torchstap._tracks.record import structure_of
 
@@ -25,8 +26,19 @@ def in_input_coordinates(steps: pd.DataFrame, tracks: Tracks) -> pd.DataFrame:
 
 def behaviors_for_file(behaviors: Behaviors) -> pd.DataFrame:
     """The table of behaviors, with mu as a place in the input's coordinates."""
-    mu = grouping_of(behaviors).fitted.tracks.to_input(entry_draws_of(behaviors).law.attractor)
-    return behaviors.table.assign(**with_intervals({"mu_x": mu[..., 0], "mu_y": mu[..., 1]}))
+    tracks, planar = grouping_of(behaviors).fitted.tracks, entry_draws_of(behaviors).law.attractor
+    x, y = np.moveaxis(tracks.to_input(planar), -1, 0)
+    if tracks.coordinate_names[0] != "longitude":
+        return behaviors.table.assign(**with_intervals({"mu_x": x, "mu_y": y}))
+    columns = with_intervals({"mu_x": unwrapped(x, tracks.to_input(np.median(planar, axis=0))[:, 0])})
+    return behaviors.table.assign(
+        **{name: unwrapped(one, 0) for name, one in columns.items()}, **with_intervals({"mu_y": y})
+    )
+
+
+def unwrapped(longitudes: np.ndarray, centre: Any) -> np.ndarray:
+    """Within 180 degrees of a centre, so that they can be averaged or joined across the antimeridian."""
+    return np.asarray(longitudes - 360 * np.round((longitudes - centre) / 360))
 
 
 def write_geojson(features: Iterable[dict[str, Any]], tracks: Tracks, path: Path) -> None:
@@ -66,19 +78,51 @@ def bout_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
 def attractor_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
     """A point for each animal's identified attractors."""
     tracks = grouping_of(behaviors).fitted.tracks
-    table = behaviors.table.dropna(subset="attractor_radius")
-    places = _places(tracks, attractor_places(table, tracks))
-    columns = [
-        "animal",
-        "behavior",
-        "description",
-        "steps",
-        "share",
-        "pull",
-        "attractor_radius",
-        "attractor_share",
+    table = behaviors.attractors
+    places = attractor_places(table, tracks)
+    unlisted = [
+        "rare",
+        "pull_low",
+        "pull_high",
+        "attractor_settled",
+        *(f"attractor_{name}" for name in tracks.coordinate_names),
     ]
-    for place, properties in zip(places, table[columns].to_dict("records"), strict=True):
+    return _points(tracks, places, table.drop(columns=unlisted))
+
+
+def site_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
+    tracks, table = grouping_of(behaviors).fitted.tracks, behaviors.sites()
+    names = list(tracks.coordinate_names)
+    return _points(tracks, tracks.to_planar(table[names].to_numpy(float)), table.drop(columns=names))
+
+
+def area_features(behaviors: Behaviors) -> Iterator[dict[str, Any]]:
+    """For each animal's behaviors, the polygons that hold half and 95% of its use."""
+    grouping = grouping_of(behaviors)
+    tracks = grouping.fitted.tracks
+    starts = tracks.planar[grouping.fitted.observations.step_point]
+    seen = np.flatnonzero(~np.isnan(starts[:, 0]))
+    keys = grouping.index.to_frame(index=False).to_dict("records")
+    for entry, steps in pd.Series(seen).groupby(grouping.step_entry[seen]):
+        for area in areas_of(starts[steps]):
+            polygons = [[_ring(tracks, ring) for ring in polygon] for polygon in area.polygons]
+            about = {"level": area.level, "area": area.size, "fixes": len(steps)}
+            yield _feature("MultiPolygon", polygons, keys[int(entry)] | about)  # type: ignore[call-overload]
+
+
+def _ring(tracks: Tracks, ring: np.ndarray) -> list[list[float]]:
+    """With at most about 60 corners. One that crosses the antimeridian goes on past 180."""
+    places = _places(tracks, np.vstack([ring[: -1 : len(ring) // 60 + 1], ring[:1]]))
+    if tracks.crs is not None:
+        places[:, 0] = unwrapped(places[:, 0], places[0, 0])
+    return places.tolist()  # type: ignore[no-any-return]
+
+
+def _points(tracks: Tracks, planar: np.ndarray, table: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    times = {name: iso_times(column) for name, column in table.select_dtypes("datetimetz").items()}
+    for place, properties in zip(
+        _places(tracks, planar), table.assign(**times).to_dict("records"), strict=True
+    ):  # type: ignore[misc]
         yield _feature("Point", place.tolist(), properties)
 
 

@@ -2,11 +2,13 @@
 
 import base64
 import hashlib
+import importlib.util
 import io
 import re
 from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -17,7 +19,7 @@ from matplotlib.figure import Figure
 from torchstap._report.facts import Facts
 from torchstap._report.figures.style import styled
 from torchstap._report.sections.cells import NOTHING, number
-from torchstap._report.sections.parts import Caution, Picture, Points, Section, Table
+from torchstap._report.sections.parts import Caution, Explorer, Picture, Points, Section, Table, Verdict
 
 _DOTS_PER_INCH = 150
 _MOST_ROWS = 10_000
@@ -33,18 +35,23 @@ def image(figure: Figure, kind: str = "png", dots_per_inch: int = _DOTS_PER_INCH
 
 def render(title: str, facts: Facts, sections: Sequence[Section], images: dict[Figure, bytes]) -> str:
     """``images`` holds each picture as a PNG."""
-    script = _asset("report.js")
+    scripts = [*map(_library, ("bokeh", "bokeh-api")), _asset("explorer.js"), _asset("report.js")]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"prose": _prose, "grid": _grid, "encoded": lambda figure: _base64(images[figure])}
-    for kind in (Caution, Picture, Points, Table):
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.filters |= {
+        "prose": _prose,
+        "grid": _grid,
+        "stacked": _stacked,
+        "encoded": lambda figure: _base64(images[figure]),
+    }
+    for kind in (Caution, Explorer, Picture, Points, Table, Verdict):
         environment.tests[kind.__name__.lower()] = lambda part, kind=kind: isinstance(part, kind)
     return environment.from_string(_asset("report.html")).render(
         title=title,
         facts=facts,
         sections=sections,
         style=Markup(_asset("report.css")),
-        script=Markup(script),
-        script_hash=_base64(hashlib.sha256(script.encode()).digest()),
+        scripts={Markup(one): _base64(hashlib.sha256(one.encode()).digest()) for one in scripts},
     )
 
 
@@ -53,12 +60,28 @@ def _asset(name: str) -> str:
     return files(__package__).joinpath("templates", name).read_text(encoding="utf-8")
 
 
+@cache
+def _library(name: str) -> str:
+    """A part of BokehJS, from Bokeh's package, which is too slow to import for it."""
+    found = importlib.util.find_spec("bokeh")
+    assert found is not None and found.origin is not None
+    return (Path(found.origin).parent / "server" / "static" / "js" / f"{name}.min.js").read_text(
+        encoding="utf-8"
+    )
+
+
 def _base64(data: bytes) -> Markup:
     return Markup(base64.b64encode(data).decode())
 
 
 def _prose(text: str) -> Markup:
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def _stacked(cell: str) -> Markup:
+    """An interval goes under its mean, so that a table of them fits the page."""
+    mean, bracket, rest = cell.partition(" (")
+    return Markup("{} <small>({}</small>").format(mean, rest) if bracket else escape(cell)
 
 
 def _grid(table: Table) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import struct
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from torchstap._prediction import places
 from torchstap._prediction.covariates import to_be_asked
 from torchstap._report import exports, page
 from torchstap._report.facts import Facts
-from torchstap._report.sections import about, covariates, prediction
+from torchstap._report.sections import about, covariates, prediction, space, summary
 from torchstap._report.sections.findings import Findings
 from torchstap._report.sections.parts import Picture, Section
 from torchstap._runs.storage.results import FIGURE_FORMATS, FIGURES, REPORT, figure_formats
@@ -35,6 +35,9 @@ FILES = {
     "budgets.csv": "The time budgets of this page.",
     "effects.csv": "What a unit of each covariate does to each switch.",
     "curves.csv": "The shares of time and transition probabilities along each covariate.",
+    "sites.csv": "The places where each animal stays or keeps returning.",
+    "sites.geojson": "A point for each of those.",
+    "areas.geojson": "The areas that hold half and 95% of the use of each animal's behaviors.",
     "tracks.geojson": "A line for each bout, for QGIS.",
     "attractors.geojson": "A point for each attractor that is identified.",
     "forecast.csv": "Where each animal is expected after its last fix.",
@@ -93,18 +96,23 @@ def write_results(
 
     findings = Findings(behaviors, request.animals)
     sections = [
-        about.reading(tracks),
+        summary.first_screen(behaviors, facts, request.animals),
         findings.overview(facts),
         findings.movement(),
         findings.time(by),
     ]
     sections += [covariates.section(behaviors, curves)] if curves else []
     sections += [
-        findings.space(),
+        space.section(behaviors, request.animals),
         findings.sharing(),
-        *prediction.sections(grouping, forecast, filled),
+        about.methods(grouping, facts, files),
     ]
-    sections += [about.chains(grouping, facts), about.methods(grouping, facts, files)]
+    further = [
+        about.reading(tracks),
+        *prediction.sections(grouping, forecast, filled),
+        about.chains(grouping, facts),
+    ]
+    sections += [replace(section, folded=True) for section in further]
     kinds = figure_formats(target) | ({request.figures} if request.figures else set())
     title = f"Behaviors of {count(len(tracks.animals), 'animal')}"
     _write_page(folder, title, facts, sections, kinds, (target / TENSORBOARD).is_dir())
@@ -118,8 +126,14 @@ def _write_tables(folder: Path, behaviors: Behaviors, by: Sequence[str]) -> None
     write_csv(
         _stacked({name: behaviors.time_budget(name) for name in by}, "by", "class"), folder / "budgets.csv"
     )
-    exports.write_geojson(exports.bout_features(behaviors), tracks, folder / "tracks.geojson")
-    exports.write_geojson(exports.attractor_features(behaviors), tracks, folder / "attractors.geojson")
+    write_csv(behaviors.sites(), folder / "sites.csv")
+    for name, features in (
+        ("tracks", exports.bout_features),
+        ("attractors", exports.attractor_features),
+        ("sites", exports.site_features),
+        ("areas", exports.area_features),
+    ):
+        exports.write_geojson(features(behaviors), tracks, folder / f"{name}.geojson")
 
 
 def _stacked(tables: Mapping[str, pd.DataFrame], key: str, first: str) -> pd.DataFrame:

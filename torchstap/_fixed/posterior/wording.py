@@ -124,8 +124,8 @@ def method(model: Spec, settings: Settings, inputs: Inputs) -> str:
     return (
         f"a Bayesian hidden Markov model with {count(model.states, 'state')} common to all animals, in which "
         f"steps are bivariate {'Student' if model.student else 'normal'} about a drift along the last "
-        "heading and a pull towards an attractor; each animal had its own attractors, and a normal random "
-        "effect on the log-odds of each switch"
+        "heading and a pull towards an attractor (after Mastrantonio 2022); each animal had its own "
+        "attractors, and a normal random effect on the log-odds of each switch"
     ) + "".join(f"; {text.format(value)}" for text, value in further.items() if value)
 
 

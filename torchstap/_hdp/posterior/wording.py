@@ -53,7 +53,6 @@ _ON_EQUAL_MODES = (
     "On real tracks this is usual, since many sets of near-equal states fit about equally well, and neither "
     "more draws nor a longer warm-up mends it."
 )
-_PRIORS = {"auto": "priors scaled to the steps", "paper": "the priors of that paper"}
 _SHARING = {
     "parameters": "animals could share any of the five parameters of a state (model M1)",
     "behaviors": "animals could share whole states (model M2)",
@@ -82,10 +81,8 @@ def words_for(model: Spec) -> Words:
 
 def method(model: Spec, settings: Settings) -> str:
     return (
-        "a sticky hierarchical Dirichlet process hidden Markov model with STAP emissions (G. Mastrantonio, "
-        "“The modeling of multiple animals that share behavioral features”), with "
-        f"{_PRIORS.get(str(settings.priors), 'priors as given below')} and at most {model.max_states} "
-        f"states per animal; {_SHARING[model.sharing]}"
+        "a sticky hierarchical Dirichlet process hidden Markov model with STAP emissions (Mastrantonio 2022), "
+        f"with at most {model.max_states} states per animal; {_SHARING[model.sharing]}"
     )
 
 

@@ -71,7 +71,9 @@ def compared(
             {old: grouping.names[grouping.state_label[k]] for old, k in grouping.known_states.items()}
         )
     table = pd.crosstab(seen, pd.Series(behaviors, name="behavior"))
-    columns = [name for name in grouping.names if name in table.columns]
+    columns = sorted(
+        (name for name in grouping.names if name in table.columns), key=lambda name: name not in table.index
+    )
     table = table.loc[sorted(table.index, key=lambda name: [*columns, name].index(name)), columns]
     shares, both = table / table.to_numpy().sum(), table.index.intersection(table.columns)
     share = float(sum(shares.at[name, name] for name in both))

@@ -1,5 +1,6 @@
 """Per-step values to divide time by: the input's own columns, and some worked out from the clock."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,49 @@ def step_classes(fitted: Fitted, name: str) -> "pd.Categorical[Any]":
     values = _across_missing_fixes(fitted, step_column(fitted.tracks, name))
     if pd.api.types.is_numeric_dtype(values) and values.nunique() > _MOST_NUMBERS:
         numbers = values.astype(float)
-        values = pd.qcut(numbers.where(np.isfinite(numbers)), 4, duplicates="drop")
+        values = _quarters(numbers.where(np.isfinite(numbers)))
     classes = pd.Categorical(values).remove_unused_categories()
     if not classes.isna().any():
         return classes
     if NOT_RECORDED not in classes.categories:
         classes = classes.add_categories([NOT_RECORDED])
     return classes.fillna(NOT_RECORDED)
+
+
+def _quarters(numbers: pd.Series) -> pd.Series:
+    """A value that fills a quarter by itself, as zero often does, is a class, and the rest are cut in three."""
+    quarters = pd.qcut(numbers, 4, duplicates="drop")
+    if len(quarters.cat.categories) == 4:
+        return quarters
+    usual = numbers.mode()[0]
+    sides = numbers[numbers < usual], numbers[numbers > usual]
+    below, above = (
+        pd.qcut(side, min(3, side.nunique()), duplicates="drop").astype(str)
+        if side.nunique() > 1
+        else side.map("{:g}".format)
+        for side in sides
+    )
+    named = pd.concat([below, numbers[numbers == usual].map("{:g}".format), above]).reindex(numbers.index)
+    return named.astype(
+        pd.CategoricalDtype(named[numbers.dropna().sort_values().index].unique(), ordered=True)
+    )
+
+
+def joint_classes(fitted: Fitted, names: Sequence[str]) -> "pd.Categorical[Any]":
+    """[step] by several things at once."""
+    if len(names) == 1:
+        return step_classes(fitted, names[0])
+    each = [step_classes(fitted, name) for name in names]
+    _, first, codes = np.unique([one.codes for one in each], axis=1, return_index=True, return_inverse=True)
+    return pd.Categorical.from_codes(
+        codes, pd.Index([", ".join(str(one[step]) for one in each) for step in first])
+    )
+
+
+def hours_in_a_class(tracks: Tracks) -> int:
+    """No fewer than the interval, or some classes would hold only stray steps."""
+    hours = (tracks.interval or pd.Timedelta(0)) / pd.Timedelta(hours=1)
+    return next((width for width in (1, 2, 3, 4, 6, 8, 12) if width >= 0.95 * hours), 1)
 
 
 def _across_missing_fixes(fitted: Fitted, values: pd.Series) -> pd.Series:
@@ -45,7 +82,12 @@ def _across_missing_fixes(fitted: Fitted, values: pd.Series) -> pd.Series:
 
 def _clock_classes(tracks: Tracks, name: str) -> "pd.Categorical[Any]":
     values = clock_values(tracks, name)
-    return pd.Categorical(values.astype(int) if name == "hour" else values).remove_unused_categories()
+    if name == "hour":  # each class is named by its first hour, and has the schedule's fixes near its middle
+        width = hours_in_a_class(tracks)
+        phase = np.angle(np.exp(2j * np.pi * values / width).sum()) * width / (2 * np.pi)
+        first = round(phase - width / 2) % width
+        values = ((values - first) // width * width + first).astype(int) % 24
+    return pd.Categorical(values).remove_unused_categories()
 
 
 def usual_budgets(tracks: Tracks) -> list[str]:

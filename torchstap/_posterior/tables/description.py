@@ -1,10 +1,21 @@
 """A behavior's parameters put into words. The words describe movement; they do not guess at its purpose."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+CENTRE = "centre of the range"  # an attractor near which the animal is seldom found
 _COMPASS = ("E", "NE", "N", "NW", "W", "SW", "S", "SE")
+_MOST_ALIKE = 3
+_ENDS = {
+    "step_length": ("slowest", "fastest"),
+    "bout_steps": ("briefest", "most lasting"),
+    "straightness": ("most winding", "straightest"),
+}
 
 
 def length_text(length: float, unit: str) -> str:
@@ -37,8 +48,23 @@ def describe(row: Mapping[Any, float], usual_step: float, unit: str) -> str:
     return ", ".join(clauses)
 
 
+def told_apart(descriptions: list[str], table: pd.DataFrame) -> list[str]:
+    """Where behaviors have the same words, with what differs most between them."""
+    texts, words = list(descriptions), [re.sub(r"\(.*?\)|[\d.,]+", "", text) for text in descriptions]
+    for rows in (rows for rows in table.groupby(words).indices.values() if 1 < len(rows) <= _MOST_ALIKE):
+        alike = table.iloc[rows]
+        gaps = np.log(alike[["step_length", "bout_steps"]]).assign(straightness=3 * alike["straightness"])
+        name = gaps.apply(lambda column: column.sort_values().diff().min()).fillna(0).idxmax()
+        for row, rank in zip(rows, alike[name].rank(method="first"), strict=True):
+            which = "middling" if 1 < rank < len(rows) else _ENDS[str(name)][int(rank > 1)]
+            texts[row] += f"; the {which} of {len(rows)} such" * bool(rank > 0)
+    return texts
+
+
 def _place(row: Mapping[Any, float], unit: str) -> str:
     """``east`` and ``north`` are from the mean of all fixes, and NaN if the animals' attractors differ."""
+    if row["around"] > 0.5:
+        return "the centre of the range"
     if math.isnan(row["east"]):
         return "the animal's own place"
     way = _COMPASS[round(math.atan2(row["north"], row["east"]) / (math.pi / 4)) % 8]

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.grouping.groups import Grouping, StateGrouping
-from torchstap._posterior.tables.description import describe
+from torchstap._posterior.tables.description import CENTRE, describe, told_apart
 from torchstap._posterior.tables.parameters import EntryDraws, attractors, common_table, parameter_table
 from torchstap._tracks import Tracks
 from torchstap._tracks.record import structure_of
 
 RARE_SHARE = 0.02  # of an animal's steps; the paper's 100 of 4,800
-_DESCRIBED = ("sigma_xx", "sigma_yy", "frame", "pull", "drift_ahead", "drift_left", "attracted")
+_DESCRIBED = ("sigma_xx", "sigma_yy", "frame", "pull", "drift_ahead", "drift_left", "attracted", "around")
 
 
 def step_frame(tracks: Tracks, behavior: Any, probability: np.ndarray) -> pd.DataFrame:
@@ -50,6 +51,12 @@ def step_turns(fitted: Fitted) -> np.ndarray:
     return np.where((lender >= 0) & (moves != 0), np.angle(moves * moves[lender].conj()), np.nan)
 
 
+def step_times(fitted: Fitted) -> Any:
+    """[step] at its start: in UTC, or without a clock the fix's number."""
+    times = fitted.tracks.times[fitted.observations.step_point]
+    return times if fitted.tracks.interval is None else pd.DatetimeIndex(times, tz="UTC")
+
+
 def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
     """A row per animal and behavior."""
     tracks = grouping.fitted.tracks
@@ -64,6 +71,9 @@ def entry_table(grouping: Grouping, draws: EntryDraws) -> pd.DataFrame:
     table[["attractor_radius", "attractor_share"]] = found[:, 2:]
     agreed = draws.estimates["mu_x"].settled & draws.estimates["mu_y"].settled
     table["attractor_settled"] = pd.Series(agreed, dtype="boolean").mask(np.isnan(found[:, 0]))
+    table[["attractor_kind", "attractor_from", "attractor_until"]] = _attractors_in_use(
+        grouping, draws, found
+    )
     parameters = parameter_table(draws)
     table = pd.concat([grouping.index.to_frame(index=False), table, parameters], axis=1)
     described = table.join(_unlisted(table, draws, tracks))
@@ -83,7 +93,7 @@ def summary_table(grouping: Grouping, entries: pd.DataFrame, draws: EntryDraws) 
     places = unlisted[["east", "north"]].groupby(grouping.entry_label)
     one_place = places.var(ddof=0).sum(axis=1) <= means["sigma_xx"] + means["sigma_yy"]
     means = means.join(places.median().where(one_place, axis=0))
-    table.insert(0, "description", _descriptions(table.join(means), grouping.fitted))
+    table.insert(0, "description", told_apart(_descriptions(table.join(means), grouping.fitted), table))
     table.insert(0, "behavior", list(grouping.names))
     return table.join(common_table(grouping, draws)) if isinstance(grouping, StateGrouping) else table
 
@@ -120,11 +130,44 @@ def _movement(grouping: Grouping, groups: np.ndarray, sizes: np.ndarray) -> pd.D
     return table.assign(straightness=means["turn"], probability=means["sure"])
 
 
+def _attractors_in_use(grouping: Grouping, draws: EntryDraws, found: np.ndarray) -> pd.DataFrame:
+    """[entry] whether the animal is found at its attractor or only around it, and from when until when."""
+    fitted, law, rows = grouping.fitted, draws.mean_law, {}
+    places, times = fitted.tracks.planar[fitted.observations.step_point], step_times(fitted)
+    steps_of = pd.Series(grouping.step_entry).groupby(grouping.step_entry).indices
+    for entry in np.flatnonzero(~np.isnan(found[:, 0])):
+        steps = steps_of[entry][~np.isnan(places[steps_of[entry], 0])]
+        away, scatter = np.hypot(*(places[steps] - found[entry, :2]).T), np.sqrt(law.trace[entry])
+        few = places[steps[:: len(steps) // 500 + 1]]
+        around = KDTree(few).query_ball_point(np.vstack([found[entry, :2], few]), scatter, return_length=True)
+        pull = min(law.pull[entry] / found[entry, 3], 1)
+        near = steps[away <= max(2 * scatter / np.sqrt(pull * (2 - pull)), np.quantile(away, 0.1))]
+        first, last = np.quantile(near, [0.01, 0.99], method="nearest")
+        rows[entry] = (
+            CENTRE if around[0] < np.median(around[1:] - 1) / 4 else "place",
+            times[first],
+            times[last],
+        )
+    table = pd.DataFrame(list(rows.values()), list(rows), ["kind", "from", "until"])
+    return table.astype({"kind": "str"} | dict.fromkeys(("from", "until"), times.dtype)).reindex(
+        range(len(found))
+    )
+
+
 def _unlisted(entries: pd.DataFrame, draws: EntryDraws, tracks: Tracks) -> pd.DataFrame:
     """What describing the entries takes beyond their table."""
     east, north = (attractor_places(entries, tracks) - np.nanmean(tracks.planar, axis=0)).T
     attracted = entries["attractor_share"].fillna(0)
-    return pd.DataFrame({"attracted": attracted, "east": east, "north": north, "frame": draws.mean_law.frame})
+    around = entries["attractor_kind"].eq(CENTRE) * 1.0
+    return pd.DataFrame(
+        {
+            "attracted": attracted,
+            "east": east,
+            "north": north,
+            "frame": draws.mean_law.frame,
+            "around": around,
+        }
+    )
 
 
 def _descriptions(table: pd.DataFrame, fitted: Fitted) -> list[str]:

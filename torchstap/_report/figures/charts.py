@@ -1,5 +1,7 @@
 """Figures of distributions, of sharing, and of the chains."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,8 +11,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from torchstap._base.errors import InputError
+from torchstap._model.draws import SlotIndex
 from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.diagnostics.convergence import Diagnostics, words_of, worst_draws
+from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.grouping.levels import REPEATS, WHOLE
 from torchstap._posterior.tables import sharing as shares
 from torchstap._posterior.tables.frames import step_lengths, step_turns
@@ -18,6 +22,7 @@ from torchstap._report.figures.legend import Legend
 from torchstap._report.figures.style import FAINT, MUTED, PALETTE, RARE, SHADES, log_x, panels, plain, styled
 
 MOST_SHARERS = 12
+_SIMULATED = 200_000
 _MOST_CHAINS = len(PALETTE) - 1
 
 
@@ -33,29 +38,59 @@ def steps_and_turns(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     moving = lengths[lengths > 0]
     low, high = np.quantile(moving, [0.001, 1]) if len(moving) else (1, 1)
     edges = np.geomspace(low / 1.05, high * 1.05, int(np.clip(np.sqrt(len(moving)), 12, 60)))
+    drawn = _as_fitted(grouping, chosen)
     for key, colour in enumerate(legend.colours):
         own = moving[keys[lengths > 0] == key].clip(min=low)
         counts = np.histogram(own, edges)[0]
         left.stairs(counts, edges, color=colour, fill=True, alpha=0.2)
         left.stairs(counts, edges, color=colour, lw=1.3)
+        model = drawn[legend.label_key[drawn["label"]] == key]
+        expected = np.histogram(model["length"], edges)[0] * len(own) / max(len(model), 1)
+        left.plot(np.sqrt(edges[1:] * edges[:-1]), expected, "--", color=colour, lw=1)
         own = turns[(keys == key) & ~np.isnan(turns)]
         if len(own) >= max(30, 0.01 * len(turns)):
-            _draw_turns(right, own, colour)
+            bins = 2 * int(np.clip(np.sqrt(len(own)) / 4, 4, 18))
+            _draw_turns(right, own, bins, color=colour)
+            if len(model):
+                _draw_turns(right, model["turn"].to_numpy(), bins, color=colour, ls="--", lw=1)
     zeros = f"; {(lengths == 0).sum():,} of length 0 not shown" * bool((lengths == 0).any())
     left.set(xlabel=f"step length ({fitted.tracks.unit}){zeros}", ylabel="steps")
     log_x(left)
-    right.axhline(1, color=RARE, lw=0.8, ls="--", zorder=0)
+    right.axhline(1, color=RARE, lw=0.8, zorder=0)
     right.set(xlim=(-180, 180), xticks=range(-180, 181, 90), ylim=(0, None))
     right.set(xlabel="turn (degrees, positive to the left)", ylabel="frequency (1 = all turns alike)")
-    legend.draw(figure)
+    legend.draw(figure, (Line2D([], [], color=MUTED, ls="--", lw=1, label="fitted"),))
     return figure
 
 
-def _draw_turns(ax: Axes, turns: np.ndarray, colour: str) -> None:
+def _as_fitted(grouping: Grouping, chosen: np.ndarray) -> pd.DataFrame:
+    """Steps drawn from the law in force at observed ones, in a few draws: their label, length and turn."""
+    fitted, rng, parts = grouping.fitted, np.random.default_rng(0), []
+    observations = fitted.observations
+    whole = np.flatnonzero(chosen & observations.seen & ~np.isnan(observations.bearings))
+    picks = np.linspace(0, len(grouping.picks[0]) - 1, 8).astype(int)
+    for pick in picks:
+        steps = rng.choice(whole, _SIMULATED // len(picks) if len(whole) else 0)
+        chain, draw, animal = (
+            grouping.picks[0][pick],
+            grouping.picks[1][pick],
+            observations.step_animal[steps],
+        )
+        slot, bearing = fitted.draws.path[chain, draw][steps], observations.bearings[steps]
+        law = fitted.posterior.law(SlotIndex(chain, draw, animal, slot))
+        x, y = law.sample(observations.fixes[observations.step_point[steps]], bearing, rng)
+        turn = np.degrees(np.angle((x + 1j * y) * np.exp(-1j * bearing)))
+        label = grouping.entry_label[grouping.picked_entries[pick][animal, slot]]
+        parts.append(
+            pd.DataFrame({"label": label, "length": np.hypot(x, y) * fitted.scaling.scale, "turn": turn})
+        )
+    return pd.concat(parts, ignore_index=True)
+
+
+def _draw_turns(ax: Axes, turns: np.ndarray, bins: int, **style: Any) -> None:
     """With one bin centred on straight ahead, and one on straight back that shows at both ends."""
-    bins = 2 * int(np.clip(np.sqrt(len(turns)) / 4, 4, 18))
     counts = np.bincount(np.round((turns + 180) / 360 * bins).astype(int) % bins, minlength=bins)
-    ax.plot(np.linspace(-180, 180, bins + 1), np.append(counts, counts[0]) / counts.mean(), color=colour)
+    ax.plot(np.linspace(-180, 180, bins + 1), np.append(counts, counts[0]) / counts.mean(), **style)
 
 
 @styled()

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchstap._base.checks import texts
 from torchstap._base.errors import InputError
 from torchstap._posterior.behaviors import Behaviors, animal_numbers, grouping_of
 from torchstap._report.figures import charts, diagrams, maps, timelines
@@ -46,12 +47,11 @@ def movement(behaviors: Behaviors, names: Names) -> Figure:
     return _for_animals(diagrams.movement, maps.MOST_RANGES, behaviors, names)
 
 
-def time_budget(behaviors: Behaviors, by: str, names: Names) -> Figure:
-    if not isinstance(by, str):
-        raise InputError(f'A time budget is drawn by one thing, such as "hour", not by {by!r}.')
-    if by != "animal" and names is not None:
+def time_budget(behaviors: Behaviors, by: str | Sequence[str], names: Names) -> Figure:
+    things = texts("by", by) or ["animal"]
+    if things != ["animal"] and names is not None:
         raise InputError("A time budget can be drawn for chosen animals only with by='animal'.")
-    most = timelines.MOST_ROWS if by == "animal" else None
+    most = timelines.MOST_ROWS if things == ["animal"] else None
     return _for_animals(
-        lambda found, animals: timelines.time_budget(found, by, animals), most, behaviors, names
+        lambda found, animals: timelines.time_budget(found, things, animals), most, behaviors, names
     )

@@ -8,20 +8,19 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
-from scipy.ndimage import gaussian_filter
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
 
 from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.tables.description import length_text
 from torchstap._posterior.tables.frames import RARE_SHARE, attractor_places
+from torchstap._report.areas import Area, areas_of, corners_of
 from torchstap._report.figures.legend import Legend
 from torchstap._report.figures.style import FAINT, INK, MUTED, RARE, WIDTH, panels, plain, styled
 
 MOST_TRACKS, MOST_RANGES = 30, 6
 _MOST_DRAWN = 20_000  # steps in one panel
-_FEWEST_FIXES = 10  # for a density
-_CELLS = 160
 
 
 @styled()
@@ -31,26 +30,27 @@ def tracks(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     columns = min(len(animals), 3 if len(animals) < 10 else 5) if len(animals) != 4 else 2
     figure, axes = panels(len(animals), columns=columns, height=min(WIDTH / columns, 6) + 0.1)
     lines = [_lines(grouping, animal) for animal in animals]
-    table = behaviors.table
-    marked = (table["attractor_radius"].notna() & ~table["rare"]).to_numpy()
+    table = behaviors.attractors.query("not rare")
     places = attractor_places(table, grouping.fitted.tracks)
-    for ax, animal, (ends, labels), box in zip(axes, animals, lines, _boxes(lines), strict=True):
+    for ax, animal, (ends, labels), box in zip(
+        axes, animals, lines, _boxes([ends for ends, _ in lines]), strict=True
+    ):
         colours, width = legend.colour(labels), float(np.clip(25 / np.sqrt(len(ends) + 1), 0.35, 1))
         ax.add_collection(LineCollection(list(ends), colors=colours, lw=width, alpha=0.7, rasterized=True))
         # The slowest behaviors are too short to see as lines, so their fixes go on top.
         order = np.argsort(-labels, kind="stable")
         x, y = ends[order, 0].T
         ax.scatter(x, y, s=8 * width, c=colours[order], lw=0, zorder=3, rasterized=True)
-        own = marked & (grouping.entry_animal == animal)
+        own = (table["animal"] == grouping.fitted.tracks.animals[animal]).to_numpy()
         ax.plot(places[own, 0], places[own, 1], "*", ms=17, color="white", mew=2.5, zorder=3.5)
-        stars = legend.colour(grouping.entry_label[own])
+        stars = legend.colour(grouping.entry_label[table.index[own]])
         ax.scatter(
             places[own, 0], places[own, 1], s=190, marker="*", c=stars, edgecolors=INK, lw=0.9, zorder=4
         )
         frame(ax, *box, grouping.fitted.tracks.unit)
         ax.set_title(plain(grouping.fitted.tracks.animals[animal], 110 // columns))
     star = Line2D([], [], ls="", marker="*", ms=11, mfc="white", mec=INK, label="attractor")
-    legend.draw(figure, (star,) * bool(marked.any()))
+    legend.draw(figure, (star,) * bool(len(table)))
     return figure
 
 
@@ -64,16 +64,22 @@ def space_use(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     shown = [np.flatnonzero(np.bincount(keys[own]) >= RARE_SHARE * own.sum()) for own in steps]
     columns = max(map(len, shown))
     figure, axes = panels(len(animals) * columns, columns=columns, height=min(WIDTH / columns, 3.2) + 0.1)
-    for row, box in enumerate(_boxes([_lines(grouping, animal) for animal in animals])):
+    for row, (centre, half) in enumerate(_boxes([starts[own] for own in steps])):
         own = steps[row]
+        areas = {key: areas_of(starts[own & (keys == key)]) for key in shown[row]}
+        outlines = [polygon[0] for each in areas.values() for area in each for polygon in area.polygons]
+        half = max([half, *(1.03 * np.abs(ring - centre).max() for ring in outlines)])
         for ax, key in zip_longest(axes[row * columns : (row + 1) * columns], shown[row]):
             if key is None:
                 ax.set_axis_off()
                 continue
             ax.plot(*_thinned(starts[own]).T, ".", ms=1.5, color=RARE, alpha=0.5, rasterized=True, zorder=0)
-            note = _draw_range(ax, starts[own & (keys == key)], legend.colours[key], fitted.tracks.unit)
+            _draw_areas(ax, areas[key], legend.colours[key])
+            if not areas[key]:
+                ax.plot(*starts[own & (keys == key)].T, ".", ms=3, color=legend.colours[key])
+            note = area_text(areas[key][-1].size, fitted.tracks.unit) if areas[key] else ""
             ax.text(0.97, 0.97, note, transform=ax.transAxes, ha="right", va="top", size=8, color=MUTED)
-            frame(ax, *box, fitted.tracks.unit)
+            frame(ax, centre, half, fitted.tracks.unit)
             ax.set_title(plain(legend.titles[key], 110 // columns), size=9)
         axes[row * columns].set_ylabel(plain(fitted.tracks.animals[animals[row]], 18))
     handles = [Patch(color=to_rgba(MUTED, alpha), lw=0) for alpha in (0.85, 0.3)]
@@ -104,46 +110,23 @@ def _thinned(rows: np.ndarray) -> np.ndarray:
     return rows[:: len(rows) // _MOST_DRAWN + 1]
 
 
-def _boxes(lines: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[np.ndarray, float]]:
-    """Each panel's centre and half-width: the same for all, unless the animals live far apart."""
-    corners = np.array([_corners(ends.reshape(-1, 2)) for ends, _ in lines])
+def _boxes(places: list[np.ndarray]) -> list[tuple[np.ndarray, float]]:
+    """Each panel's centre and half-width: the same for all, but for animals that would be a dot in that."""
+    corners = np.array([corners_of(own.reshape(-1, 2)) for own in places])
     whole = np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
-    if np.ptp(whole, axis=0).max() < 2.5 * np.median(np.ptp(corners, axis=1).max(axis=1)):
-        corners = np.broadcast_to(whole, corners.shape)
+    sizes, size = np.ptp(corners, axis=1).max(axis=1), np.ptp(whole, axis=0).max()
+    if size < 2.5 * np.median(sizes):
+        corners[sizes > size / 4] = whole
     return [(box.mean(axis=0), 0.56 * float(np.ptp(box, axis=0).max()) or 1.0) for box in corners]
 
 
-def _corners(points: np.ndarray) -> np.ndarray:
-    """[2, 2] of a box around the points, but for wild ones that would shrink the rest to a dot."""
-    low, high = np.nanquantile(points, [0.002, 0.998], axis=0, method="nearest")
-    margin = (high - low).max() / 2
-    near = points[((points >= low - margin) & (points <= high + margin)).all(axis=1)]
-    return np.array([near.min(axis=0), near.max(axis=0)])
-
-
-def _draw_range(ax: Axes, points: np.ndarray, colour: str, unit: str) -> str:
-    """Draw the 50% and 95% contours of a kernel density, and say the area of the second."""
-    if len(points) < _FEWEST_FIXES or not np.ptp(points, axis=0).any():
-        ax.plot(*points.T, ".", ms=3, color=colour)
-        return ""
-    x, y, density = kernel_density(points)
-    ranked = np.sort(density, axis=None)[::-1]
-    core, most = np.searchsorted(ranked.cumsum(), [0.5, 0.95])
-    for cells, alpha in ((most, 0.3), (core, 0.8)):
-        ax.contourf(x, y, density.T, [0.999 * ranked[cells], 2], colors=[to_rgba(colour, alpha)])
-    ax.contour(x, y, density.T, [0.999 * ranked[most]], colors=colour, linewidths=0.8)
-    return area_text((most + 1) * (x[1] - x[0]) * (y[1] - y[0]), unit)
-
-
-def kernel_density(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centres of a grid's cells along x and y, and [x, y] each cell's share of the use."""
-    # Half the usual reference bandwidth, which is made for one hump and would blur dens and trails.
-    spread = np.sqrt(points.clip(*np.quantile(points, [0.01, 0.99], axis=0)).var(axis=0).mean())
-    bandwidth = 0.5 * (spread or points.std(axis=0).max()) * len(points) ** (-1 / 6)
-    low, high = _corners(points) + np.array([[-4], [4]]) * bandwidth
-    counts, x, y = np.histogram2d(points[:, 0], points[:, 1], _CELLS, np.transpose([low, high]))
-    density = gaussian_filter(counts, bandwidth * _CELLS / (high - low), mode="constant")
-    return (x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, density / density.sum()
+def _draw_areas(ax: Axes, areas: list[Area], colour: str) -> None:
+    for area, alpha in zip(areas[::-1], (0.3, 0.8), strict=False):
+        rings = [Path(ring, closed=True) for polygon in area.polygons for ring in polygon]
+        edge = 0.8 * (area.level > 0.5)
+        ax.add_patch(
+            PathPatch(Path.make_compound_path(*rings), fc=to_rgba(colour, alpha), ec=colour, lw=edge)
+        )
 
 
 def area_text(area: float, unit: str) -> str:

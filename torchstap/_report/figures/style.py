@@ -15,8 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-# The colours of Okabe and Ito, which stay distinct under the common kinds of colour blindness.
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442")
+# The colours of Okabe and Ito, which stay distinct under the common kinds of colour blindness. Their yellow
+# is lost on white, so their black stands in its place.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#3d3d3d")
 INK, MUTED, RARE, FAINT = "#1f2933", "#616e7c", "#b8bfc7", "#e4e7eb"
 SHADES = LinearSegmentedColormap.from_list("torchstap", ["#ffffff", PALETTE[5], PALETTE[0], "#06283d"])
 WIDTH = 9.6  # inches, the width of the page's text

@@ -1,5 +1,7 @@
 """Figures of time: the ethogram, and time budgets."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from matplotlib import dates
@@ -12,12 +14,12 @@ from torchstap._base.errors import InputError
 from torchstap._model.fitted import Fitted
 from torchstap._posterior.behaviors import Behaviors, grouping_of
 from torchstap._posterior.tables import budgets
-from torchstap._posterior.tables.columns import step_classes
+from torchstap._posterior.tables.columns import hours_in_a_class, joint_classes
 from torchstap._report.figures.legend import Legend
 from torchstap._report.figures.style import panels, plain, styled
 
 MOST_ROWS = 60
-_HOUR = pd.Timedelta(hours=1)
+_THIN = 0.2  # of the steps of the median class
 _COLUMNS, _LEVELS = 420, 24  # of the picture of one animal's time
 
 
@@ -68,20 +70,20 @@ def _time_axis(
     return own, 0, interval / pd.Timedelta(f"1 {unit}")
 
 
-def folded_budget(behaviors: Behaviors, by: str) -> pd.DataFrame:
+def folded_budget(behaviors: Behaviors, by: Sequence[str]) -> pd.DataFrame:
     """The time budget of the legend's keys, which the column ``behavior`` numbers; classes are in ``by``."""
     grouping = grouping_of(behaviors)
-    if grouping.per_animal and by != "animal":
+    if grouping.per_animal and "animal" not in by:
         raise InputError(
             "With per_animal=True a label differs between animals, so only by='animal' can be drawn."
         )
-    classes = {"by": step_classes(grouping.fitted, by)}
+    classes = {"by": joint_classes(grouping.fitted, by)}
     return budgets.time_budget(grouping, classes, Legend.of(grouping).label_key)
 
 
 @styled()
-def time_budget(behaviors: Behaviors, by: str, animals: np.ndarray) -> Figure:
-    legend, budget = Legend.of(grouping_of(behaviors)), folded_budget(behaviors, by)
+def time_budget(behaviors: Behaviors, names: Sequence[str], animals: np.ndarray) -> Figure:
+    legend, budget, by = Legend.of(grouping_of(behaviors)), folded_budget(behaviors, names), ", ".join(names)
     tracks = grouping_of(behaviors).fitted.tracks
     if by == "animal":
         budget = budget[budget["by"].isin([tracks.animals[animal] for animal in animals])]
@@ -89,7 +91,7 @@ def time_budget(behaviors: Behaviors, by: str, animals: np.ndarray) -> Figure:
     classes = budget["by"].cat.categories
     if by == "hour" and by not in tracks.extras.columns:
         figure, (ax,) = panels(1, height=3)
-        _through_the_day(ax, budget, legend, tracks.interval)
+        _through_the_day(ax, budget, legend, hours_in_a_class(tracks))
         ax.set_xlabel("hour of the day (" + ("UTC" if tracks.crs is None else "local solar time") + ")")
     elif len(classes) <= 6 and by != "animal":
         figure, (ax,) = panels(1, height=2.6)
@@ -103,16 +105,35 @@ def time_budget(behaviors: Behaviors, by: str, animals: np.ndarray) -> Figure:
     return figure
 
 
-def _through_the_day(ax: Axes, budget: pd.DataFrame, legend: Legend, interval: pd.Timedelta | None) -> None:
-    """Lines break where the collars were off, as those of night animals are by day."""
-    hours = budget["by"].cat.categories.to_numpy(dtype=float) + 0.5
-    gaps = np.flatnonzero(np.diff(hours) >= (interval or _HOUR) / _HOUR + 1) + 1
+def _class_sizes(budget: pd.DataFrame) -> tuple[pd.Series, np.ndarray]:
+    """Each class's steps, and whether those are few beside the others'."""
+    sizes = budget.groupby("by", observed=True)["class_steps"].first()
+    return sizes, (sizes < _THIN * np.median(np.repeat(sizes, sizes))).to_numpy()
+
+
+def _class_names(budget: pd.DataFrame, most: int, space: str) -> list[str]:
+    sizes, thin = _class_sizes(budget)
+    return [
+        plain(name, most) + f"{space}(only {size:,})" * int(few)
+        for (name, size), few in zip(sizes.items(), thin, strict=True)
+    ]
+
+
+def _through_the_day(ax: Axes, budget: pd.DataFrame, legend: Legend, width: int) -> None:
+    """Lines break where the collars were off, as those of night animals are by day. Thin classes stand apart."""
+    classes, thin = budget["by"].cat.categories, _class_sizes(budget)[1]
+    hours = (classes.to_numpy(dtype=float) + width / 2) % 24
+    full = np.flatnonzero(~thin)[np.argsort(hours[~thin])]
+    gaps = np.flatnonzero(np.diff(hours[full]) > width) + 1
     for key, colour in enumerate(legend.colours):
         rows = budget[budget["behavior"] == key].set_index("by")[["share", "low", "high"]]
-        rows = rows.reindex(budget["by"].cat.categories, fill_value=0)
-        x, share, low, high = np.insert(np.column_stack([hours, rows]), gaps, np.nan, axis=0).T
+        table = np.column_stack([hours, rows.reindex(classes, fill_value=0)])
+        x, share, low, high = np.insert(table[full], gaps, np.nan, axis=0).T
         ax.fill_between(x, low, high, color=colour, alpha=0.25, lw=0)
         ax.plot(x, share, "o-", ms=3, color=colour)
+        if thin.any():
+            ax.plot(*table[thin, :2].T, "o", ms=3, mfc="none", color=colour, alpha=0.6)
+            ax.set_title("hollow: few steps", loc="right", size=8.5)
     ax.set(xlim=(0, 24), xticks=range(0, 25, 3))
     _share_axis(ax)
 
@@ -123,7 +144,7 @@ def _side_by_side(ax: Axes, budget: pd.DataFrame, legend: Legend) -> None:
     ax.bar(places, budget["share"], 0.9 * width, color=np.array(legend.colours)[budget["behavior"]])
     ax.vlines(places, budget["low"], budget["high"], color="black", lw=1.2)
     classes = budget["by"].cat.categories
-    ax.set_xticks(range(len(classes)), [plain(name, 120 // len(classes)) for name in classes])
+    ax.set_xticks(range(len(classes)), _class_names(budget, 120 // len(classes), "\n"))
     _share_axis(ax)
 
 
@@ -146,11 +167,11 @@ def _stacked(ax: Axes, budget: pd.DataFrame, legend: Legend) -> None:
                 ax.text(end - share / 2, row, f"{share:.0%}", ha="center", va="center", size=8, color=ink)
     ax.set(xlim=(0, 1), ylim=(len(classes) - 0.5, -0.5), xlabel="share of time")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    _name_rows(ax, list(classes))
+    _name_rows(ax, _class_names(budget, 28, " "), 48)
 
 
-def _name_rows(ax: Axes, names: list) -> None:
+def _name_rows(ax: Axes, names: list, most: int = 28) -> None:
     rows = range(0, len(names), len(names) // 90 + 1)
-    ax.set_yticks(rows, [plain(names[row]) for row in rows])
+    ax.set_yticks(rows, [plain(names[row], most) for row in rows])
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)

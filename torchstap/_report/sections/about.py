@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.wording import count, percent
+from torchstap._model.fitted import Fitted
+from torchstap._model.priors import given_numbers
 from torchstap._model.settings import declared
 from torchstap._posterior.diagnostics.convergence import words_of
 from torchstap._posterior.diagnostics.verdict import LIMITS
@@ -16,9 +18,20 @@ from torchstap._report.facts import Facts
 from torchstap._report.figures import charts
 from torchstap._report.sections import cells
 from torchstap._report.sections.parts import Caution, Part, Picture, Points, Section, Table
+from torchstap._report.sections.summary import trust
 from torchstap._tracks import Tracks, duration
 
 _MOST_QUANTITIES = 200
+CITATION = (
+    "Mastrantonio, G. (2022). The modelling of movement of multiple animals that share behavioural features. "
+    "Journal of the Royal Statistical Society Series C 71(4), 932\N{EN DASH}950. doi:10.1111/rssc.12561"
+)
+_FURTHER = (
+    "Vehtari, A., Gelman, A., Simpson, D., Carpenter, B. and Bürkner, P.-C. (2021). Rank-normalization, folding, "
+    "and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16(2), 667\N{EN DASH}718.",
+    "Wade, S. and Ghahramani, Z. (2018). Bayesian cluster analysis: point estimation and credible balls. Bayesian "
+    "Analysis 13(2), 559\N{EN DASH}626.",
+)
 
 
 def reading(tracks: Tracks) -> Section:
@@ -113,6 +126,7 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
     settings = pd.DataFrame([row for row in options if row[1] != "None"], columns=["Option", "Value"])
     parts = (
         _methods_text(grouping, facts),
+        Points((CITATION, *_FURTHER)),
         Table(
             scores,
             (
@@ -126,6 +140,27 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
         Table(settings, "The options of the fit", folded=True),
     )
     return Section("Methods and files", parts)
+
+
+def _priors(fitted: Fitted) -> str:
+    given, scale = given_numbers(fitted.model.prior_numbers), fitted.scaling.scale
+    words = {
+        "mu_variance": "attractors normal with variance {:.3g}",
+        "eta_variance": "drifts normal with variance {:.3g}",
+        "sigma_scale": f"covariances inverse Wishart with {given['sigma_df']:g} degrees of freedom and scale {{:.3g}}"
+        + f", mixed evenly over {given['sigma_scales']} scales a tenth apart" * (given["sigma_scales"] > 1),
+        "concentration": "the transitions' concentration Gamma{}",
+        "gamma": "the atoms' concentration Gamma{}",
+    }
+    listed = "; ".join(text.format(given[name]) for name, text in words.items() if name in given)
+    return f"In units of {scale:,.4g} {fitted.tracks.unit}, the priors were: {listed}."
+
+
+def _convergence(facts: Facts) -> str:
+    outcome = {"converged": "converged", "unchecked": "were not checked"}.get(
+        facts.diagnostics.status, "did not converge"
+    )
+    return f"The chains {outcome} (Vehtari et al. 2021). {trust(facts)}"
 
 
 def _methods_text(grouping: Grouping, facts: Facts) -> str:
@@ -146,8 +181,8 @@ def _methods_text(grouping: Grouping, facts: Facts) -> str:
     every = "" if interval is None else f", at intervals of {duration(interval)},"
     return (
         f"The {fitted.observations.steps:,} steps of {count(fitted.observations.animals, 'animal')}{every} "
-        f"were fitted with torchstap {facts.version}: {fitted.posterior.method(settings)}. "
+        f"were fitted with torchstap {facts.version}: {fitted.posterior.method(settings)}. {_priors(fitted)} "
         "The results rest on "
         f"{count(fitted.draws.chains, 'chain')} of {count(fitted.draws.length, 'draw')}, thinned by "
-        f"{settings.thin} after {settings.warmup:,} sweeps of warm-up{started}. {grouped}"
+        f"{settings.thin} after {settings.warmup:,} sweeps of warm-up{started}. {_convergence(facts)} {grouped}"
     )

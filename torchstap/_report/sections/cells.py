@@ -10,13 +10,14 @@ from scipy.special import softmax
 from torchstap._base.wording import percent
 from torchstap._model.words import Column
 from torchstap._posterior.behaviors import Behaviors, grouping_of
-from torchstap._posterior.grouping.groups import StateGrouping
-from torchstap._posterior.tables.description import length_text
+from torchstap._posterior.grouping.groups import Grouping, StateGrouping
 from torchstap._posterior.tables.parameters import SEPARATOR, with_intervals
 from torchstap._report.figures.legend import Legend
+from torchstap._report.sections.parts import Table
 from torchstap._tracks import Tracks
 
 NOTHING, DOUBT = "\N{EN DASH}", " \N{DAGGER}"
+_SHORT_TABLE = 24  # rows that are shown without a click
 ABOUT_DOUBT = f" A{DOUBT} marks what the chains have not settled."
 
 
@@ -42,24 +43,62 @@ def marked(cells: pd.Series, settled: Iterable[bool]) -> pd.Series:
 
 def movement_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
     """The columns that the summary and the table of each animal have in common."""
+
+    def drawn(name: str, factor: float = 1) -> list[str]:
+        mean, low, high = (table[f"{name}_{part}"] * factor for part in ("mean", "low", "high"))
+        return intervals(mean, low, high, number)
+
     columns: dict[str, object] = {
         "Time": table["share"].map(percent),
         "Steps": table["steps"],
-        f"Mean step ({tracks.unit})": table["step_length"].map(number),
+        f"Mean step ({tracks.unit})": drawn("step_length"),
     }
     if tracks.interval is None:
-        columns["Bout (steps)"] = table["bout_steps"].map(number)
+        columns["Bout (steps)"] = drawn("bout_steps")
     else:
         per, speed = ("km/h", 1e-3) if tracks.unit == "m" else ("units/h", 1)
-        columns[f"Speed ({per})"] = (table["speed"] * speed).map(number)
+        columns[f"Speed ({per})"] = drawn("speed", speed)
         hours = tracks.interval / pd.Timedelta(hours=1)
         unit, size = ("min", 60.0) if hours < 0.25 else ("h", 1.0) if hours < 24 else ("days", 1 / 24)
-        columns[f"Bout ({unit})"] = (table["bout_hours"] * size).map(number)
+        columns[f"Bout ({unit})"] = drawn("bout_hours", size)
     return columns | {"Certainty": table["probability"].map(two_places)}
 
 
-def keys(table: pd.DataFrame) -> dict[str, object]:
-    return {"Animal": table["animal"], "Behavior": table["behavior"].astype(str)}
+def by_entry(
+    grouping: Grouping, rows: pd.DataFrame, columns: dict, caption: str, folded: bool = False
+) -> Table:
+    """``rows`` have an animal and a behavior, and ``columns`` are in their order."""
+    labels = pd.Index(grouping.names).get_indexer(pd.Index(rows["behavior"]))
+    keys = {"Animal": rows["animal"], "Behavior": rows["behavior"].astype(str)}
+    frame = pd.DataFrame({name: list(column) for name, column in (keys | columns).items()})
+    return Table(
+        frame, caption, folded or len(rows) > _SHORT_TABLE, tuple(Legend.of(grouping).colour(labels))
+    )
+
+
+def contrast_frame(table: pd.DataFrame) -> pd.DataFrame:
+    def points(share: float) -> str:
+        return f"{round(100 * share, 1) + 0:.1f}"
+
+    own = pd.Series(intervals(table["difference"], table["low"], table["high"], points), table.index)
+    population = intervals(table["population"], table["population_low"], table["population_high"], points)
+    columns = {"These animals": marked(own, table["settled"]), "The population": population}
+    return pd.DataFrame({"Behavior": table["behavior"].astype(str)} | columns)
+
+
+def period(first: pd.Series, last: pd.Series) -> list[str]:
+    """Dates, or without a clock the numbers of fixes."""
+    form = "%Y-%m-%d" if first.dtype.kind == "M" else ",.0f"
+    return [f"{one:{form}} to {other:{form}}" for one, other in zip(first, last, strict=True)]
+
+
+def place_columns(table: pd.DataFrame, prefix: str, tracks: Tracks) -> dict[str, object]:
+    geographic = tracks.coordinate_names[0] == "longitude"
+    places = 5 if geographic else max(0, 1 - math.floor(np.log10(max(table[f"{prefix}radius"].min(), 1e-3))))
+    return {
+        name.capitalize() if geographic else name: table[f"{prefix}{name}"].map(f"{{:.{places}f}}".format)
+        for name in tracks.coordinate_names
+    }
 
 
 def parameter_columns(table: pd.DataFrame, tracks: Tracks, columns: Iterable[Column]) -> dict[str, object]:
@@ -73,23 +112,6 @@ def parameter_columns(table: pd.DataFrame, tracks: Tracks, columns: Iterable[Col
         return cells if column.idle is None else cells.where(table[column.idle] < 0.5, NOTHING)
 
     return {column.heading.format(unit=tracks.unit): shown(column) for column in columns}
-
-
-def attractor_columns(table: pd.DataFrame, tracks: Tracks) -> dict[str, object]:
-    geographic = tracks.coordinate_names[0] == "longitude"
-    places = 5 if geographic else max(0, 1 - math.floor(np.log10(max(table["attractor_radius"].min(), 1e-9))))
-    columns: dict[str, object] = {
-        name.capitalize() if geographic else name: table[f"attractor_{name}"].map(f"{{:.{places}f}}".format)
-        for name in tracks.coordinate_names
-    }
-    return columns | {
-        "Known to within": marked(
-            table["attractor_radius"].map(lambda radius: length_text(radius, tracks.unit)),
-            table["attractor_settled"],
-        ),
-        "Pull": intervals(table["pull"], table["pull_low"], table["pull_high"], two_places),
-        "Steps drawn to it": table["attractor_share"].map(percent),
-    }
 
 
 def transition_columns(behaviors: Behaviors, legend: Legend, entries: pd.Index) -> dict[str, object]:

@@ -12,6 +12,7 @@ from torchstap._posterior.grouping.grouper import Number
 from torchstap._posterior.grouping.groups import StateGrouping
 from torchstap._posterior.grouping.levels import LEAST_SHARE, MOST_BEHAVIORS, REPEATS
 from torchstap._posterior.tables import sharing
+from torchstap._posterior.tables.columns import NOT_RECORDED, step_classes
 from torchstap._posterior.tables.frames import RARE_SHARE
 from torchstap._report.facts import Facts
 from torchstap._report.figures import charts, gallery, timelines
@@ -23,7 +24,6 @@ from torchstap._report.sections.parts import Caution, Part, Picture, Points, Sec
 
 _UNSURE = 0.7  # the mean probability of a behavior's steps, below which the reader is warned
 _MUCH_TIME = 0.1
-_SHORT_TABLE = 24  # rows that are shown without a click
 _MOST_SENTENCES = 6
 
 
@@ -52,7 +52,8 @@ class Findings:
         parts: list[Part] = [self._headline(facts.n)]
         caption = (
             "The behaviors. They go from the shortest steps to the longest. A bout is an unbroken run of "
-            "one behavior. Certainty is the mean probability of a step's label. An animal is counted if the "
+            "one behavior. Certainty is the mean probability of a step's label. Steps, speeds and bouts are posterior means with 95% "
+            "intervals. An animal is counted if the "
             f"behavior takes {RARE_SHARE:.0%} of its time."
         )
         if own.any():
@@ -67,13 +68,8 @@ class Findings:
         parts += observed.on_held_out_steps(self.behaviors, facts.held_out)
         if isinstance(self.grouping, StateGrouping):
             parts.append(self._common_parameters(summary))
-        caption = (
-            "Each step in the colour of its behavior; north (or y) is up. A star marks an "
-            "attractor, a place that draws the animal, where the tracks identify one."
-        )
-        parts.append(Picture(gallery.tracks(self.behaviors, self.animals), caption, "tracks"))
         parts += [] if facts.levels is None else _levels(facts.levels)
-        return Section("What was found", tuple(parts))
+        return Section("The behaviors", tuple(parts))
 
     def _common_parameters(self, summary: pd.DataFrame) -> Table:
         time = cells.intervals(summary["time"], summary["time_low"], summary["time_high"], percent)
@@ -90,7 +86,7 @@ class Findings:
         table = Table(frame, title, folded=True, colours=colours)
         if share < _MUCH_TIME:
             return [table]
-        placed = np.unique(self.grouping.entry_label[self.common["attractor_radius"].dropna().index])
+        placed = np.unique(self.grouping.entry_label[self.behaviors.attractors.query("not rare").index])
         text = (
             "Much of the time goes to small behaviors, which the figures fold together. Of those, "
             f"{np.isin(frame.index, placed).sum():,} are movement around a particular place, such as an "
@@ -127,7 +123,8 @@ class Findings:
                 f" Those under {RARE_SHARE:.0%} of its time ({hidden:,} in all) are only in behaviors.csv."
             )
         distributions = (
-            "The observed steps. A peak of turns at 0 is a straight course; at 180, doubling back."
+            "The observed steps. A peak of turns at 0 is a straight course; at 180, doubling back. Dashed lines are the steps "
+            "that the fitted model would make from the same places."
         )
         parts: list[Part] = [
             Picture(gallery.movement(self.behaviors, self.animals), diagrams, "movement"),
@@ -160,6 +157,7 @@ class Findings:
             title = f"Time budget by {'day and night' if name == 'daylight' else name}"
             file = name if name.isascii() and name.isidentifier() else index
             parts += [Picture(figure, f"{title}.", f"budget-{file}"), self._budget_table(name, title)]
+            parts += self._contrast(name)
         caption = (
             "Transitions. The probability of passing from one behavior (row) to another at the next step, "
             "with its 95% interval."
@@ -175,8 +173,22 @@ class Findings:
         columns = cells.transition_columns(self.behaviors, self.legend, self.common.index)
         return Section("When they do what", (*parts, self._by_entry(self.common, columns, caption)))
 
+    def _contrast(self, name: str) -> list[Part]:
+        """Where there are just two classes."""
+        classes = step_classes(self.grouping.fitted, name).categories.drop(NOT_RECORDED, errors="ignore")
+        if len(classes) != 2 or name == "animal":
+            return []
+        table = self.behaviors.contrast(name, *classes).iloc[self.legend.own]
+        caption = (
+            f"The share of time at {classes[0]} less that at {classes[1]}. It is in percentage points, with 95% "
+            f"intervals. The population's takes the animals as a sample. {table['note'].iloc[0]}{cells.ABOUT_DOUBT}"
+        )
+        return [
+            Table(cells.contrast_frame(table), caption, colours=tuple(self.legend.colour(self.legend.own)))
+        ]
+
     def _budget_table(self, name: str, title: str) -> Table:
-        budget = timelines.folded_budget(self.behaviors, name)
+        budget = timelines.folded_budget(self.behaviors, [name])
         texts = cells.intervals(budget["share"], budget["low"], budget["high"], percent)
         budget["cell"] = cells.marked(pd.Series(texts, budget.index), budget["settled"])
         wide = budget.pivot(index="by", columns="behavior", values="cell").fillna(cells.NOTHING)
@@ -186,23 +198,6 @@ class Findings:
         frame = frame.drop(columns="Animals") if name == "animal" else frame
         frame.insert(0, name.capitalize(), frame.index.astype(str), allow_duplicates=True)
         return Table(frame, f"{title}, in numbers.{cells.ABOUT_DOUBT}", folded=True)
-
-    def space(self) -> Section:
-        caption = (
-            "The areas that hold half and 95% of a kernel density of the fixes at which each behavior's "
-            "steps start, over all of the animal's fixes in grey. The number is the 95% area. It describes "
-            "these fixes and is not a home-range estimate."
-        )
-        parts: list[Part] = [Picture(gallery.space_use(self.behaviors, self.animals), caption, "space-use")]
-        placed = self.common.dropna(subset="attractor_radius")
-        if len(placed):
-            caption = (
-                "The attractors that the tracks identify. Their draws lie within the distance given, at 95%."
-            ) + cells.ABOUT_DOUBT
-            parts.append(self._by_entry(placed, cells.attractor_columns(placed, self.tracks), caption))
-        else:
-            parts.append("No common behavior is drawn to a place that the tracks identify.")
-        return Section("Where they go", tuple(parts))
 
     def sharing(self) -> Section:
         fitted, parts = self.grouping.fitted, list[Part]()
@@ -250,10 +245,7 @@ class Findings:
         ]
 
     def _by_entry(self, rows: pd.DataFrame, columns: dict, caption: str, folded: bool = False) -> Table:
-        colours = tuple(self.legend.colour(self.grouping.entry_label[rows.index]))
-        return Table(
-            pd.DataFrame(cells.keys(rows) | columns), caption, folded or len(rows) > _SHORT_TABLE, colours
-        )
+        return cells.by_entry(self.grouping, rows, columns, caption, folded)
 
 
 def _levels(table: pd.DataFrame) -> list[Part]:

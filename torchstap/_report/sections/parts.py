@@ -1,6 +1,7 @@
 """What the page is made of. Every string is plain text, which the page escapes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -39,7 +40,22 @@ class Points:
     lines: tuple[str, ...]
 
 
-Part = str | Points | Caution | Picture | Table
+@dataclass(frozen=True)
+class Explorer:
+    """The map that the page's script draws, with its controls."""
+
+    data: dict[str, Any]
+    caption: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Where the verdict on the chains stands, with ``lead`` in sight and the rest a click away."""
+
+    lead: str
+
+
+Part = str | Points | Caution | Picture | Table | Explorer | Verdict
 
 
 @dataclass(frozen=True)
@@ -48,3 +64,4 @@ class Section:
 
     title: str
     parts: tuple[Part, ...]
+    folded: bool = False

@@ -36,3 +36,11 @@ for (const heading of document.querySelectorAll("th")) {
     heading.setAttribute("aria-sort", rising ? "ascending" : "descending");
   });
 }
+
+// A link to a folded section opens it, and paper gets them all.
+for (const link of document.querySelectorAll("nav a")) {
+  link.addEventListener("click", () => document.querySelector(`${link.hash} > .further`)?.setAttribute("open", ""));
+}
+addEventListener("beforeprint", () => {
+  for (const part of document.querySelectorAll(".further, #verdict")) part.open = true;
+});

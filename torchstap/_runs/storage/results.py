@@ -28,6 +28,9 @@ RESULTS = (
     "filled.csv",
     "tracks.geojson",
     "attractors.geojson",
+    "sites.csv",
+    "sites.geojson",
+    "areas.geojson",
     "posterior.nc",
 )
 _FIGURE = re.compile(rf"{FIGURES}/[^/\\]+\.({'|'.join(FIGURE_FORMATS)})")

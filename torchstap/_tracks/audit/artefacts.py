@@ -29,7 +29,9 @@ class Grain:
 
     @classmethod
     def of(cls, few: np.ndarray, crs: str | None) -> "Grain":
-        sizes = (10.0**power for power in range(3, -9, -1) if np.ptp(np.rint(few / 10.0**power), axis=0).any())
+        sizes = (
+            10.0**power for power in range(3, -9, -1) if np.ptp(np.rint(few / 10.0**power), axis=0).any()
+        )
         size = next(
             (one for one in sizes if (np.abs(few / one - np.rint(few / one)) < 1e-3).mean() > 0.95), 1e-9
         )

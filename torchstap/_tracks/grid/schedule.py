@@ -42,7 +42,11 @@ def settle(
     best = choose(trials) if given is None else trials[found.index(given)]
     if given is None and best.off_beat and (common := _common_multiple(found)):
         trials.append(Trial.of(batches, common, options.max_gap))
-        best = choose(trials)
+        best = (
+            trials[-1]
+            if 3 * len(best.off_beat) >= len(best.animal_steps) and not trials[-1].off_beat
+            else choose(trials)
+        )
     if not rows.consecutive:
         _point_out(best, rows, batches, options, journal)
     if given is not None:

@@ -46,7 +46,11 @@ def _in_degrees(xy: np.ndarray, journal: Journal) -> np.ndarray:
     few = few[np.isfinite(few).all(axis=1) & few.any(axis=1)]
     if not (len(few) and (few > (360, 90)).any(axis=1).mean() > 0.9):
         return xy
-    if not ((few % 100 < 60) & (few < (18_000, 9_000))).all() or (few.max(0) <= (90, 180)).all() or not (few % 1).any():
+    if (
+        not ((few % 100 < 60) & (few < (18_000, 9_000))).all()
+        or (few.max(0) <= (90, 180)).all()
+        or not (few % 1).any()
+    ):
         return xy
     x, y = few[0]
     journal.warn(
