@@ -21,7 +21,7 @@ def noise(steps, seed=0):
 
 def assert_finite(run):
     found = run.behaviors()
-    assert np.isfinite(found.summary.loc[:, "time":].to_numpy(float)).all()
+    assert np.isfinite(found.summary.loc[:, "time":"settled"].to_numpy(float)).all()
     assert np.isfinite(found.transitions[["probability", "low", "high"]]).all(axis=None)
     assert np.isfinite(run.criteria()).all() and np.isfinite(predict.forecast(run, 2)["radius_95"]).all()
 

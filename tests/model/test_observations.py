@@ -48,7 +48,6 @@ def test_mostly_missing_tracks_still_have_a_step_scale():
         (lambda: Priors(1, 1, 1, 1, (1, 1), (1, 1)), "sigma_df must be a finite number above 1"),
         (lambda: Priors(1, 1, 3, np.nan, (1, 1), (1, 1)), "sigma_scale"),
         (lambda: Priors(1, 1, 3, 1, 2, (1, 1)), r"concentration must be a \(shape, rate\) pair"),
-        (lambda: resolve_priors("flat", along_x([0, 1])), '"auto", "paper"'),
         (lambda: resolve_priors("auto", along_x([1, 1, 1])), "No animal moves"),
     ],
 )

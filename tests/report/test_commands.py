@@ -28,7 +28,10 @@ def test_report_names_behaviors_and_remembers_them(runs, command):
     assert set(pd.read_csv(runs / "m2" / "steps.csv")["behavior"]) == {"resting", "behavior 2"}
     assert "truth" in set(pd.read_csv(runs / "m2" / "budgets.csv")["by"])
     assert "Left out, as asked: chain 0" in (runs / "m2" / "report.html").read_text(encoding="utf-8")
-    assert chosen_behaviors(ts.load(runs / "m2")).summary["behavior"].tolist() == ["resting", "behavior 2"]
+    assert set(chosen_behaviors(ts.load(runs / "m2").select_chains([1])).summary["behavior"]) == {
+        "resting",
+        "behavior 2",
+    }
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import json
 import shutil
 import subprocess
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +11,8 @@ import xarray as xr
 from pyproj import Transformer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.posterior.handmade import known_run
+from tests.posterior.handmade import blurred, fitted_by_hand, known_run, planar, run_of, simulated, truth_of
+from tests.states import state_values
 from torchstap._base.errors import InputError, RunFolderError
 from torchstap._base.spreadsheets import write_csv
 from torchstap._posterior.diagnostics.monitored import arviz
@@ -136,3 +138,30 @@ def test_a_folder_that_cannot_be_written_is_named(written, tmp_path):
         written.write_results(tmp_path / "file")
     with pytest.raises(InputError, match="no folder"):
         known_run().write_results()
+
+
+def test_a_gis_reads_the_sites_and_the_areas(written):
+    sites, areas = (geopandas.read_file(written.folder / f"{name}.geojson") for name in ("sites", "areas"))
+    found = written.behaviors()
+    np.testing.assert_allclose(sites.get_coordinates(), found.sites()[["longitude", "latitude"]], atol=1e-6)
+    steps = found.steps.query("observed")
+    for area in areas.itertuples():
+        own = steps[(steps.animal == area.animal) & (steps.behavior == area.behavior)]
+        points = geopandas.points_from_xy(*written.tracks.to_lonlat(own[["x", "y"]].to_numpy()).T)
+        assert area.level - 0.05 < points.within(area.geometry).mean() < area.level + 0.35
+    np.testing.assert_allclose(areas.to_crs(32633).area, areas["area"], rtol=0.15)
+
+
+def test_no_place_is_an_average_across_the_antimeridian():
+    den = state_values(spread=(30, 30), tau=0.5, rho=0)
+    frame = simulated({"a": (0,)}, np.array([den]))
+    tracks = planar(frame.assign(x=(frame.x / 1e5) % 360 - 180, y=frame.y / 1e5 - 17), crs=4326)
+    den[:2] = tracks.to_planar([180, -17])
+    found = run_of(fitted_by_hand(tracks, blurred(truth_of(tracks)), np.array([den]), noise=0.1)).behaviors()
+    longitudes = exports.behaviors_for_file(found)[["mu_x", "mu_x_low", "mu_x_high", "attractor_longitude"]]
+    assert (longitudes.abs() > 179.99).all(axis=None) and (found.sites()["longitude"].abs() > 179.99).all()
+    assert all(
+        np.ptp(np.array(polygon[0])[:, 0]) < 0.01
+        for area in exports.area_features(found)
+        for polygon in area["geometry"]["coordinates"]
+    )

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -19,18 +21,75 @@ def opened(browser, path):
 def test_the_page_works_offline_and_names_stay_text(browser, written, awkward_names):
     page = opened(browser, written.folder / "report.html")
     assert page.title().startswith("Behaviors of 3 animals")
-    assert page.locator("h2").all_inner_texts()[1:3] == ["How the input was read", "What was found"]
-    assert (
-        page.locator("main > section")
-        .first.inner_text()
-        .startswith(written.diagnostics().verdict.split(". ")[0])
+    assert page.locator("#verdict").inner_text().startswith(written.diagnostics().verdict.split(". ")[0])
+    assert page.locator("#map").bounding_box()["y"] < 400
+    assert "How the input was read" in page.locator(".further:not([open]) h2").all_inner_texts()
+    assert "doi:10.1111/rssc.12561" in page.locator("main").inner_text()
+    assert page.evaluate(
+        "[...document.querySelectorAll('.scroll')].every((e) => e.scrollWidth <= e.clientWidth)"
     )
+    assert page.locator("#animals label").all_text_contents() == awkward_names
     assert {*awkward_names, "-resting</b>"} <= set(page.locator("td").all_text_contents())
-    assert page.locator("script").count() == 1
-    assert page.locator("img").count() == page.locator("figure").count() >= 12
+    assert page.locator("script").count() == 5
+    assert page.locator("main img").count() == page.locator("figure").count() >= 12
     assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 1000)")
     page.set_viewport_size({"width": 400, "height": 800})
-    assert page.evaluate("document.documentElement.scrollWidth") <= 400
+    page.wait_for_function("() => document.documentElement.scrollWidth <= 400")
+
+
+def test_the_maps_controls_work(browser, written, awkward_names):
+    page, steps = opened(browser, written.folder / "report.html"), written.behaviors().steps.query("observed")
+    tiles = []
+    page.route("https://**", lambda route: (tiles.append(route.request.url), route.abort()))
+
+    def until(check):
+        for _ in range(100):
+            if check():
+                return
+            page.wait_for_timeout(100)
+        raise AssertionError(page.locator("#shown").inner_text())
+
+    def shown():
+        return int(page.locator("#shown").inner_text().split()[0].replace(",", ""))
+
+    def scale():
+        return page.locator("#scale").inner_text(), page.locator("#scale").bounding_box()["width"]
+
+    until(lambda: scale()[0].endswith("m"))
+    assert shown() == len(steps)
+    page.click("#none")
+    page.locator("#animals input").first.check()
+    page.locator("#behaviors input").first.uncheck()
+    own = steps[(steps.animal == awkward_names[0]) & (steps.behavior != "-resting</b>")]
+    assert shown() == len(own)
+
+    page.click("#fit")
+    box, found = page.locator("#map").bounding_box(), ""
+    for across in range(80, int(box["width"]), 4):
+        page.mouse.move(box["x"] + across, box["y"] + box["height"] / 2)
+        if "probability" in (found := page.locator("#pointer").inner_text()):
+            break
+    place, _, about = found.partition(" | ")
+    time = re.search(r": (\d{4}-\S+ \S+) UTC", about)[1]
+    fix = own[own.time == time + "Z"].iloc[0]
+    assert about.startswith(awkward_names[0]) and f"probability {fix.probability:.0%}" in about
+    np.testing.assert_allclose(
+        np.array(place.split(","), float), written.tracks.to_lonlat(fix[["x", "y"]].astype(float)), atol=0.005
+    )
+
+    before = scale()
+    page.mouse.down(), page.mouse.up()
+    page.mouse.wheel(0, -600)
+    until(lambda: scale() != before)
+    strip = page.locator("#ethogram").bounding_box()
+    page.mouse.move(strip["x"] + 200, strip["y"] + 20)
+    page.mouse.down(), page.mouse.move(strip["x"] + 400, strip["y"] + 25, steps=5), page.mouse.up()
+    until(lambda: 0 < shown() < len(own) / 2)
+    page.click("#whole")
+    until(lambda: shown() == len(own))
+    assert not tiles and page.title().startswith("Behaviors of")
+    page.get_by_label("base map").check()
+    until(lambda: tiles)
 
 
 def test_a_thousand_animals_with_a_den_each(browser, tmp_path):
@@ -41,7 +100,7 @@ def test_a_thousand_animals_with_a_den_each(browser, tmp_path):
     run = known_run(frame, states=states, chains=2, draws=3, error=0, slots=3)
     report = run.write_results(tmp_path, "all")
     assert len(run.behaviors("all").summary) > 700 and len(run.behaviors().summary) == 2
-    assert report.stat().st_size < 8e6
+    assert report.stat().st_size < 10e6
 
     page = opened(browser, report)
     assert page.evaluate("document.documentElement.scrollHeight") < 20_000

@@ -27,7 +27,7 @@ def areas_of(points: np.ndarray) -> list[Area]:
     outlines = contourpy.contour_generator(x, y, density.T, fill_type="OuterOffset")
     areas = []
     for level, cells in zip(LEVELS, np.searchsorted(ranked.cumsum(), LEVELS), strict=True):
-        corners, offsets = outlines.filled(0.999 * ranked[cells], 2)
+        corners, offsets, *_ = outlines.filled(0.999 * ranked[cells], 2)
         polygons = [
             np.split(np.asarray(own), np.asarray(ends)[1:-1])
             for own, ends in zip(corners, offsets, strict=True)

@@ -74,8 +74,8 @@ def explorer(behaviors: Behaviors, names: Sequence[str] | None) -> Explorer:
         "unit": tracks.unit,
     }
     caption = (
-        "Drag to pan, and click the map before you scroll to zoom. Rings are sites, and stars attractors. Drag along "
-        "the strip of behaviors to choose a period."
+        "Drag to pan, and click the map before you scroll to zoom. Rings are sites, and stars attractors. "
+        "Drag along the strip of behaviors to choose a period."
     )
     caption += f" One fix in {stride:,} is drawn; `--animal` chooses fewer animals." * (stride > 1)
     caption += f" {MOST_SITES:,} of the {len(sites):,} sites are drawn." * (len(sites) > MOST_SITES)

@@ -119,7 +119,7 @@ def _ring(tracks: Tracks, ring: np.ndarray) -> list[list[float]]:
 
 
 def _points(tracks: Tracks, planar: np.ndarray, table: pd.DataFrame) -> Iterator[dict[str, Any]]:
-    times = {name: iso_times(column) for name, column in table.select_dtypes("datetimetz").items()}
+    times = {str(name): iso_times(column) for name, column in table.select_dtypes("datetimetz").items()}
     for place, properties in zip(
         _places(tracks, planar), table.assign(**times).to_dict("records"), strict=True
     ):  # type: ignore[misc]

@@ -16,7 +16,10 @@ from torchstap._fixed.warmup.search import Judged
 def test_scores_are_the_forward_recursion(budget):
     batch = tiny_batch(5, memory_budget=budget)
     state, steps = draw_joint(batch, np.random.default_rng(0))
-    observations, rows = batch.observations, transition_rows(arrays(state))
+    observations, rows = (
+        batch.observations,
+        transition_rows(batch, arrays(state))[:, np.cumsum(batch.observations.animal_steps) - 1],
+    )
     ring = [(state.bearing + torch.pi * (1 + turn / 4)) % (2 * torch.pi) - torch.pi for turn in range(8)]
     emissions = [
         [

@@ -93,7 +93,7 @@ def test_one_transfer_carries_tensors_of_any_type_and_layout(device):
 
 def test_memory_does_not_grow_with_the_draws_and_the_estimate_covers_the_disk(monkeypatch, tmp_path):
     tracks = ts.read_tracks(pack_of_dogs(2, 3000))
-    settings = Settings(chains=2, warmup=0, thin=1, max_states=2, seed=0, device="cpu")
+    settings = Settings(chains=2, warmup=0, thin=1, draws=1, max_states=2, seed=0, device="cpu")
     one_draw = resources.draw_bytes(make_plan(tracks, settings))
     advance, first, estimates = Sampler.advance, [], []
 

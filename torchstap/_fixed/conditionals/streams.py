@@ -11,6 +11,7 @@ from torchstap._fixed.state import State
 from torchstap._gibbs.newton import newton_move
 from torchstap._gibbs.shards import Shards
 from torchstap._model.inputs.streams import FEATURES, Stream
+from torchstap.distributions._log_dirichlet import LogDirichlet
 
 _MEAN_SD = 2.5  # of a normal's mean
 _SHAPE = 0.5  # of the Gamma priors, whose rates follow
@@ -72,7 +73,7 @@ def _gamma_draw(shape: Tensor, rate: Tensor) -> Tensor:
 
 def _chance(ones: Tensor, others: Tensor) -> Tensor:
     """Under a uniform prior."""
-    return dist.Beta(1 + ones, 1 + others, validate_args=False).sample()
+    return LogDirichlet(1 + torch.stack([ones, others], -1), validate_args=False).sample()[..., 0].exp()
 
 
 _FAMILIES = {"normal": _normal, "gamma": _gamma, "poisson": _poisson, "bernoulli": _bernoulli}

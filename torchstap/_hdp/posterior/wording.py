@@ -81,8 +81,8 @@ def words_for(model: Spec) -> Words:
 
 def method(model: Spec, settings: Settings) -> str:
     return (
-        "a sticky hierarchical Dirichlet process hidden Markov model with STAP emissions (Mastrantonio 2022), "
-        f"with at most {model.max_states} states per animal; {_SHARING[model.sharing]}"
+        "a sticky hierarchical Dirichlet process hidden Markov model with STAP emissions (Mastrantonio "
+        f"2022), with at most {model.max_states} states per animal; {_SHARING[model.sharing]}"
     )
 
 

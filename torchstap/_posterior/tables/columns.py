@@ -34,7 +34,7 @@ def step_classes(fitted: Fitted, name: str) -> "pd.Categorical[Any]":
 
 
 def _quarters(numbers: pd.Series) -> pd.Series:
-    """A value that fills a quarter by itself, as zero often does, is a class, and the rest are cut in three."""
+    """A value that fills a quarter by itself, as zero often does, is a class. The rest are cut in three."""
     quarters = pd.qcut(numbers, 4, duplicates="drop")
     if len(quarters.cat.categories) == 4:
         return quarters

@@ -42,7 +42,8 @@ def contrast_table(grouping: Grouping, by: str, one: Any, other: Any) -> pd.Data
     paired = 2 * both.sum() >= enough.any(axis=0).sum()
     groups = [both] if paired else [enough[0] & ~both, enough[1] & ~both]
     fewest, rng = min(int(group.sum()) for group in groups), np.random.default_rng(0)
-    pooled, population = [], []
+    pooled = []
+    population: list[tuple[float, ...]] = []
     for label in range(len(grouping.names)):
         own, entries = np.zeros((len(counts), 2, animals)), grouping.entry_label == label
         own[..., grouping.entry_animal[entries]] = counts[..., entries]

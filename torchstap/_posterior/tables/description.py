@@ -53,7 +53,12 @@ def told_apart(descriptions: list[str], table: pd.DataFrame) -> list[str]:
     texts, words = list(descriptions), [re.sub(r"\(.*?\)|[\d.,]+", "", text) for text in descriptions]
     for rows in (rows for rows in table.groupby(words).indices.values() if 1 < len(rows) <= _MOST_ALIKE):
         alike = table.iloc[rows]
-        gaps = np.log(alike[["step_length", "bout_steps"]]).assign(straightness=3 * alike["straightness"])
+        gaps = (
+            alike[["step_length", "bout_steps"]]
+            .clip(lower=1e-300)
+            .apply(np.log)
+            .assign(straightness=3 * alike["straightness"])
+        )
         name = gaps.apply(lambda column: column.sort_values().diff().min()).fillna(0).idxmax()
         for row, rank in zip(rows, alike[name].rank(method="first"), strict=True):
             which = "middling" if 1 < rank < len(rows) else _ENDS[str(name)][int(rank > 1)]

@@ -35,7 +35,7 @@ def series(grouping: Grouping, tallied: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def interval_columns(grouping: Grouping, tallied: np.ndarray) -> dict[str, np.ndarray]:
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in series(grouping, tallied).items():
         if name in WITH_INTERVALS:
             frame = pd.DataFrame(values)

@@ -1,4 +1,4 @@
-"""The places where an animal stays or keeps returning. They come from the labelled fixes, not from attractors."""
+"""The places where an animal stays or keeps returning. They come from the labelled fixes."""
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,7 @@ def _reach(fixes: pd.DataFrame, grouping: Grouping) -> pd.Series:
     slow = (own["step"] <= slowest) | (own["step"] < _SLOW * np.minimum(whole[animal], 2 * usual))
     away = fixes[["x", "y"]] - fixes.groupby("bout")[["x", "y"]].transform("median")
     spread = pd.Series(np.hypot(away["x"], away["y"])).groupby(fixes["entry"]).median().reindex(entries)
-    return (2 * np.fmax(own["step"], spread)).where(slow & ~(own["turn"] > _STRAIGHTEST))
+    return 2 * pd.Series(np.fmax(own["step"], spread)).where(slow & ~(own["turn"] > _STRAIGHTEST))
 
 
 def _clusters(places: np.ndarray, weights: np.ndarray, reach: float) -> np.ndarray:

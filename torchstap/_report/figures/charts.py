@@ -110,7 +110,9 @@ def sharing(behaviors: Behaviors, animals: np.ndarray) -> Figure:
     words = grouping.fitted.posterior.words
     meanings = {name: words.parameters[name] for name in words.shared}
     columns = min(columns, len(meanings) + 1)
-    figure, axes = panels(len(meanings) + 1, columns=columns, height=9.8 / columns)
+    figure, axes = panels(
+        len(meanings) + 1, columns=columns, height=min(9.8 / columns, 4.2 if len(meanings) == 1 else 9)
+    )
     size, places = float(np.clip(420 / columns / len(entries), 4, 8)), np.arange(len(entries))
     for ax, name in zip(axes, meanings, strict=False):
         shared = shares.sharing(grouping, name, entries)

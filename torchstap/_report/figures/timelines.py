@@ -120,7 +120,7 @@ def _class_names(budget: pd.DataFrame, most: int, space: str) -> list[str]:
 
 
 def _through_the_day(ax: Axes, budget: pd.DataFrame, legend: Legend, width: int) -> None:
-    """Lines break where the collars were off, as those of night animals are by day. Thin classes stand apart."""
+    """Lines break where the collars were off, as night animals' are by day. Thin classes stand apart."""
     classes, thin = budget["by"].cat.categories, _class_sizes(budget)[1]
     hours = (classes.to_numpy(dtype=float) + width / 2) % 24
     full = np.flatnonzero(~thin)[np.argsort(hours[~thin])]

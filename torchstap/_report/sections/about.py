@@ -22,15 +22,16 @@ from torchstap._report.sections.summary import trust
 from torchstap._tracks import Tracks, duration
 
 _MOST_QUANTITIES = 200
-CITATION = (
+_CITATION = (
     "Mastrantonio, G. (2022). The modelling of movement of multiple animals that share behavioural features. "
     "Journal of the Royal Statistical Society Series C 71(4), 932\N{EN DASH}950. doi:10.1111/rssc.12561"
 )
 _FURTHER = (
-    "Vehtari, A., Gelman, A., Simpson, D., Carpenter, B. and Bürkner, P.-C. (2021). Rank-normalization, folding, "
-    "and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16(2), 667\N{EN DASH}718.",
-    "Wade, S. and Ghahramani, Z. (2018). Bayesian cluster analysis: point estimation and credible balls. Bayesian "
-    "Analysis 13(2), 559\N{EN DASH}626.",
+    "Vehtari, A., Gelman, A., Simpson, D., Carpenter, B. and Bürkner, P.-C. (2021). Rank-normalization, "
+    "folding, and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis "
+    "16(2), 667\N{EN DASH}718.",
+    "Wade, S. and Ghahramani, Z. (2018). Bayesian cluster analysis: point estimation and credible balls. "
+    "Bayesian Analysis 13(2), 559\N{EN DASH}626.",
 )
 
 
@@ -126,7 +127,7 @@ def methods(grouping: Grouping, facts: Facts, files: Mapping[str, str]) -> Secti
     settings = pd.DataFrame([row for row in options if row[1] != "None"], columns=["Option", "Value"])
     parts = (
         _methods_text(grouping, facts),
-        Points((CITATION, *_FURTHER)),
+        Points((_CITATION, *_FURTHER[: 1 if isinstance(grouping, StateGrouping) else 2])),
         Table(
             scores,
             (
@@ -147,7 +148,8 @@ def _priors(fitted: Fitted) -> str:
     words = {
         "mu_variance": "attractors normal with variance {:.3g}",
         "eta_variance": "drifts normal with variance {:.3g}",
-        "sigma_scale": f"covariances inverse Wishart with {given['sigma_df']:g} degrees of freedom and scale {{:.3g}}"
+        "sigma_scale": f"covariances inverse Wishart with {given['sigma_df']:g} degrees of freedom"
+        + " and scale {:.3g}"
         + f", mixed evenly over {given['sigma_scales']} scales a tenth apart" * (given["sigma_scales"] > 1),
         "concentration": "the transitions' concentration Gamma{}",
         "gamma": "the atoms' concentration Gamma{}",
@@ -181,8 +183,8 @@ def _methods_text(grouping: Grouping, facts: Facts) -> str:
     every = "" if interval is None else f", at intervals of {duration(interval)},"
     return (
         f"The {fitted.observations.steps:,} steps of {count(fitted.observations.animals, 'animal')}{every} "
-        f"were fitted with torchstap {facts.version}: {fitted.posterior.method(settings)}. {_priors(fitted)} "
-        "The results rest on "
-        f"{count(fitted.draws.chains, 'chain')} of {count(fitted.draws.length, 'draw')}, thinned by "
-        f"{settings.thin} after {settings.warmup:,} sweeps of warm-up{started}. {_convergence(facts)} {grouped}"
+        f"were fitted with torchstap {facts.version}: {fitted.posterior.method(settings)}. "
+        f"{_priors(fitted)} The results rest on {count(fitted.draws.chains, 'chain')} of "
+        f"{count(fitted.draws.length, 'draw')}, thinned by {settings.thin} after {settings.warmup:,} sweeps "
+        f"of warm-up{started}. {_convergence(facts)} {grouped}"
     )

@@ -51,10 +51,10 @@ class Findings:
         colours, own = self.legend.colour(np.arange(len(frame))), np.isin(frame.index, self.legend.own)
         parts: list[Part] = [self._headline(facts.n)]
         caption = (
-            "The behaviors. They go from the shortest steps to the longest. A bout is an unbroken run of "
-            "one behavior. Certainty is the mean probability of a step's label. Steps, speeds and bouts are posterior means with 95% "
-            "intervals. An animal is counted if the "
-            f"behavior takes {RARE_SHARE:.0%} of its time."
+            "Overview. The behaviors go from the shortest steps to the longest. A bout is an unbroken run "
+            "of one behavior. Certainty is the mean probability of a step's label. The words are of the "
+            "labelled steps. The mean step, speed and bout share out those in doubt, and have 95% "
+            f"intervals. An animal is counted if the behavior takes {RARE_SHARE:.0%} of its time."
         )
         if own.any():
             parts.append(Table(frame[own], caption, colours=tuple(colours[own])))
@@ -123,8 +123,8 @@ class Findings:
                 f" Those under {RARE_SHARE:.0%} of its time ({hidden:,} in all) are only in behaviors.csv."
             )
         distributions = (
-            "The observed steps. A peak of turns at 0 is a straight course; at 180, doubling back. Dashed lines are the steps "
-            "that the fitted model would make from the same places."
+            "The observed steps. A peak of turns at 0 is a straight course; at 180, doubling back. Dashed "
+            "lines are the steps that the fitted model would make from the same places."
         )
         parts: list[Part] = [
             Picture(gallery.movement(self.behaviors, self.animals), diagrams, "movement"),
@@ -180,8 +180,9 @@ class Findings:
             return []
         table = self.behaviors.contrast(name, *classes).iloc[self.legend.own]
         caption = (
-            f"The share of time at {classes[0]} less that at {classes[1]}. It is in percentage points, with 95% "
-            f"intervals. The population's takes the animals as a sample. {table['note'].iloc[0]}{cells.ABOUT_DOUBT}"
+            f"The share of time at {classes[0]} less that at {classes[1]}. It is in percentage points, with "
+            "95% intervals. The population's takes the animals as a sample. "
+            f"{table['note'].iloc[0]}{cells.ABOUT_DOUBT}"
         )
         return [
             Table(cells.contrast_frame(table), caption, colours=tuple(self.legend.colour(self.legend.own)))

@@ -70,7 +70,7 @@ def _attractors(behaviors: Behaviors) -> Part:
         }
     )
     caption = (
-        "Attractors. These are parameters of the model, and need not be sites: the animal is seldom found at a "
-        f"{CENTRE}. The dates are those of its fixes within the attractor's reach.{cells.ABOUT_DOUBT}"
+        "Attractors. These are parameters of the model, and need not be sites: the animal is seldom found "
+        f"at a {CENTRE}. The dates are those of its fixes within the attractor's reach.{cells.ABOUT_DOUBT}"
     )
     return cells.by_entry(grouping, rows, columns, caption)

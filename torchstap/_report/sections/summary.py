@@ -13,7 +13,7 @@ _MOST = 5  # behaviors that get a line
 
 def first_screen(behaviors: Behaviors, facts: Facts, animals: Sequence[str] | None) -> Section:
     tracks, summary, sites = grouping_of(behaviors).fitted.tracks, behaviors.summary, behaviors.sites()
-    lead = f"{count(len(summary), 'behavior')} in {count(summary['steps'].sum(), 'step')} of {count(len(tracks.animals), 'animal')}"
+    lead = f"{count(len(summary), 'behavior')} in {count(summary['steps'].sum(), 'step')}"
     if len(sites):
         shared = int((sites["shared_with"] != "").sum())
         lead += f", with {count(len(sites), 'site')} of rest or return" + f" ({shared:,} shared)" * bool(
@@ -45,12 +45,14 @@ def trust(facts: Facts) -> str:
     diagnostics, table = facts.diagnostics, facts.diagnostics.table
     if diagnostics.status == "unchecked":
         return "There are too few chains or draws to check them."
-    text = f"The largest R-hat is {table['r_hat'].max():.2f}, and the fewest effective draws are {table['ess_bulk'].min():,.0f}."
+    text = f"The largest R-hat is {table['r_hat'].max():.2f}, and "
+    text += f"the fewest effective draws are {table['ess_bulk'].min():,.0f}."
     findings = diagnostics.findings
     if diagnostics.converged or findings.empty:
         return text
     labels, rest = findings.iloc[0], findings.iloc[1:]
     return (
-        f"{text} The labels of the default {labels['about']} {'repeat' if labels['settled'] else 'do not repeat'} between "
-        f"chains; {(~rest['settled']).sum():,} of the {len(rest):,} statements about single animals are not settled."
+        f"{text} The labels of the default {labels['about']} "
+        f"{'repeat' if labels['settled'] else 'do not repeat'} between chains; {(~rest['settled']).sum():,} "
+        f"of the {len(rest):,} statements about single animals are not settled."
     )

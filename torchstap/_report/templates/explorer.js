@@ -9,7 +9,6 @@
   const span = (values) => values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
   const [earliest, latest] = span(fixes.time);
   byId("explorer").hidden = false;
-  Bokeh.set_log_level("warn");
 
   const axis = data.mercator ? "mercator" : "linear";
   const range = (start, end) => new Bokeh.Range1d({ start, end });

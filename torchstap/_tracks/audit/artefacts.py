@@ -136,12 +136,14 @@ def screen(
     for name in whose[0]:
         if len(animals := np.concatenate([own[name] for own in whose])):
             journal.warn(
-                f"{count(len(animals), 'fix', 'fixes')} of {listing(rows.names[one] for one in np.unique(animals))} "
-                f"{kinds[name][2]}. The model will take that for a behavior; --leave-out {name} leaves them out."
+                f"{count(len(animals), 'fix', 'fixes')} of "
+                f"{listing(rows.names[one] for one in np.unique(animals))} {kinds[name][2]}. The model will "
+                f"take that for a behavior; --leave-out {name} leaves them out."
             )
     if grain.size * grain.metres >= 10 and (share := sum(coarse) / sum(map(len, batches))) > 0.2:
         journal.warn(
-            f"The coordinates are rounded to about {grain.size * grain.metres:,.0f} m, and {share:.0%} of the steps "
-            "are no longer. The model will take the rounding for behavior. Export more digits, or give a longer --step."
+            f"The coordinates are rounded to about {grain.size * grain.metres:,.0f} m, and {share:.0%} of "
+            "the steps are no longer. The model will take the rounding for behavior. Export more digits, or "
+            "give a longer --step."
         )
     return list(kept)

@@ -78,6 +78,7 @@ def _fixes_of_steps(frame: pd.DataFrame, columns: dict[str, str], journal: Journ
         last.drop(columns=starts).rename(columns=names[1]),
     )
     journal.note(
-        f"Steps, as amt writes them: the rows counted here are the fixes of the {len(frame):,} that were taken."
+        f"Steps, as amt writes them: the rows counted here are the fixes of the {len(frame):,} that were "
+        "taken."
     )
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)

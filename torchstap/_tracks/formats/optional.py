@@ -61,7 +61,7 @@ def read_r(data: bytes, name: str, options: Options, journal: Journal) -> Table:
         systems.append(attributes["crs"].get("wkt"))
         return pd.Series([{"x": point[0], "y": point[1]} for point in values], dtype=object).array  # type: ignore[return-value]
 
-    def instants(unit: str) -> Any:
+    def instants(unit: Any) -> Any:
         return lambda values, _: (
             pd.to_datetime(np.ma.filled(values.astype(float), np.nan), unit=unit, utc=True).array
         )

@@ -47,7 +47,7 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
-# A table of fixes has lines in a row with two numbers in each. A readme may speak of coordinates, but has not.
+# A table of fixes has lines in a row with two numbers each, which a readme that names coordinates lacks.
 _NUMBERS = re.compile(
     rb"(?:(?:^|(?<=\r))[^\r\n\d]*\d++[^\r\n\d]+\d[^\r\n]*(?:\r\n?|\n|$)){2}|<gpx|deploy.o", re.MULTILINE
 )

@@ -68,8 +68,9 @@ def _point_out(best: Trial, rows: Rows, batches: list[Fixes], options: Options, 
     if best.off_beat:
         own = spelled(np.round(np.median(list(best.off_beat.values())) / SECOND) * SECOND, rows.clock)
         journal.warn(
-            f"The fixes of {listing(rows.names[one] for one in best.off_beat)} are about {own} apart, which the "
-            f"grid of {step} stretches or shrinks. Give a --step that suits all, or read them apart (--animals)."
+            f"The fixes of {listing(rows.names[one] for one in best.off_beat)} are about {own} apart, which "
+            f"the grid of {step} stretches or shrinks. Give a --step that suits all, or read them apart "
+            "(--animals)."
         )
     if options.step is not None or not rows.clock or len(gaps) < 50:
         return
@@ -78,8 +79,9 @@ def _point_out(best: Trial, rows: Rows, batches: list[Fixes], options: Options, 
         steps = Trial.of(batches, other, options.max_gap).steps
         if steps > 1.5 * best.steps:
             journal.warn(
-                f"The time between fixes varies, as when a logger sleeps and then searches. The grid of {step} has "
-                f"{count(best.steps, 'complete step')}; --step {spelled(other)} would have {steps:,}."
+                "The time between fixes varies, as when a logger sleeps and then searches. The grid of "
+                f"{step} has {count(best.steps, 'complete step')}; --step {spelled(other)} would have "
+                f"{steps:,}."
             )
     if _follows_speed(batches[0]):
         journal.warn(

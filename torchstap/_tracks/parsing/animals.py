@@ -71,7 +71,7 @@ def weighed(
         return Reading.of(column, few[column] if column else pd.Series(0, few.index), time, xy)
 
     first = reading(named)
-    columns = [c for c in few if c != named and not is_part_of_time(c) and _may_group(few[c])]
+    columns = [c for c in few.columns if c != named and not is_part_of_time(c) and _may_group(few[c])]
     others = sorted(map(reading, [*columns, *[None] * bool(named)]), key=lambda one: one.rank)
     better = [other for other in others if _is_better(other, first)]
     if not better:

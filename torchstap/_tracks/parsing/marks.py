@@ -56,14 +56,15 @@ def screen(frame: pd.DataFrame, located: np.ndarray, reasons: np.ndarray, journa
             if bad and len(
                 rows := leave_out(reasons, located & np.append(np.isin(spelled, bad), False)[codes], why)
             ):
-                column = quoted(columns[name].name)
-                journal.note(f"Left out {count(len(rows), 'place')} for which {column} says {listing(bad)}.")
+                title = quoted(columns[name].name)
+                journal.note(f"Left out {count(len(rows), 'place')} for which {title} says {listing(bad)}.")
     used, source = located & (reasons == Reason.USED), _rough(kept)
     rough = used if source else _argos_rows(columns, used, reasons, journal) & (not kept)
     if rough.any():
         journal.warn(
-            f"{count(int(rough.sum()), 'position')} come from {source or 'Argos'}, with errors of hundreds of "
-            "metres or more. The model assumes positions without error and will take that scatter for behavior."
+            f"{count(int(rough.sum()), 'position')} come from {source or 'Argos'}, with errors of hundreds "
+            "of metres or more. The model assumes positions without error and will take that scatter for "
+            "behavior."
         )
 
 

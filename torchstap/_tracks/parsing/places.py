@@ -110,7 +110,8 @@ def _zoned(frame: pd.DataFrame, pair: Pair, places: Places, journal: Journal) ->
         if len({int(zone[1]) for zone in zones}) > 1:
             raise InputError(
                 f"Column {quoted(column)} has the UTM zones {listing(spelled)}, whose numbers cannot be put "
-                "in one plane without their hemisphere. Write them as 33N or 33S, or give --crs to ignore them."
+                "in one plane without their hemisphere. Write them as 33N or 33S, or give --crs to ignore "
+                "them."
             )
         return places
     bands = any(zone[2] not in "ns" for zone in zones)  # letters of latitude, in which S is north

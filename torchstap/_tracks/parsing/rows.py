@@ -162,8 +162,8 @@ def _animals(
     animal, names = cells.names(frame[column].astype("str").mask(headers) if headers.any() else frame[column])
     if lost := int(located[leave_out(reasons, animal < 0, Reason.NO_ANIMAL)].sum()):
         journal.warn(
-            f"Left out {count(lost, 'fix', 'fixes')} with no animal: {quoted(column)} is empty or 'NA' there. "
-            "Fill it in, or name another column with --id."
+            f"Left out {count(lost, 'fix', 'fixes')} with no animal: {quoted(column)} is empty or 'NA' "
+            "there. Fill it in, or name another column with --id."
         )
     return animals.by_study(frame, animal.astype(np.int32), names)
 

@@ -95,10 +95,10 @@ def _any_time_of_day(column: pd.Series) -> bool:
 def time_columns(frame: pd.DataFrame, taken: set[str], options: Options) -> tuple[str, ...]:
     """One column; a date and a time of day; year, month, day and so on; or none."""
     if options.time is not None:
-        if (found := lookup(options.time, frame.columns)) is not None and (
-            "+" in found or "+" not in options.time
+        if (one := lookup(options.time, frame.columns)) is not None and (
+            "+" in one or "+" not in options.time
         ):
-            return (found,)
+            return (one,)
         if options.time.lower() == NONE:
             return ()
         return tuple(named("--time", part.strip(), frame.columns) for part in options.time.split("+"))
@@ -224,8 +224,9 @@ def _undated(
         example = cells.sample(frame[unread[0].column]).iloc[0]
         if re.fullmatch(r"\d\d:\d\d[.,]\d", str(example)):
             raise InputError(
-                f"Column {quoted(unread[0].column)} holds {quoted(example)}: a spreadsheet has cut the times to "
-                "minutes and seconds, and the rest is lost. Download the file again, and do not save it from there."
+                f"Column {quoted(unread[0].column)} holds {quoted(example)}: a spreadsheet has cut the "
+                "times to minutes and seconds, and the rest is lost. Download the file again, and do not "
+                "save it from there."
             )
         raise InputError(
             f"Column {quoted(unread[0].column)} holds {quoted(example)}, which is not a date and time as "

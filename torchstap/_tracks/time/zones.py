@@ -81,8 +81,8 @@ def with_stated_zone(
             stamps.wall[rows[np.isnan(offset[rows])]] = np.nan
         elif np.isnan(lead := lead_of(zone)) and len(rows):
             journal.warn(
-                f"The zone {quoted(zone)} of {quoted(column)} is not known or has several meanings, and the times "
-                "were taken as UTC. Give their --timezone."
+                f"The zone {quoted(zone)} of {quoted(column)} is not known or has several meanings, and the "
+                "times were taken as UTC. Give their --timezone."
             )
             continue
         else:
