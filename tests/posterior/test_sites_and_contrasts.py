@@ -105,7 +105,7 @@ def test_a_contrast_is_made_draw_by_draw_and_says_when_animals_are_few(herd):
     assert np.isnan(row["population"]) and "too few" in row["note"]
     assert "rough" in found.contrast("sex", "f", "m")["note"][0]
     assert not found.contrast("late", True, False)["note"][0]
-    with pytest.raises(ts.InputError, match="classes of 'sex' are 'f' and 'm'"):
+    with pytest.raises(ts.InputError, match="classes of 'sex' are 'f', 'm'"):
         found.contrast("sex", "f", "x")
     np.testing.assert_allclose(found.draws("speed").mean(), found.table["speed_mean"])
     np.testing.assert_allclose(found.draws("pull").mean(), found.table["pull"])

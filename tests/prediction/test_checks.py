@@ -131,6 +131,8 @@ def test_a_daily_rhythm_is_found_past_the_first_lags(caplog):
     rng = np.random.default_rng(1)
     usual = np.tile(rng.normal(size=(SHAPE[0], 24, 2)) @ [1, 1j], 13)[:, : SHAPE[1]]
     fresh = rng.normal(size=(*SHAPE, 2)) @ [1, 1j]
-    run, behaviors = true_run(free_walk(fresh / abs(fresh) * abs(0.8 * usual + 0.6 * fresh)), states=FREE)
+    frame = free_walk(fresh / abs(fresh) * abs(0.8 * usual + 0.6 * fresh))
+    frame["time"] = pd.Timestamp("2024") + pd.to_timedelta(frame["tick"], "h")
+    run, behaviors = true_run(frame, states=FREE)
     row = predict.check(run, behaviors=behaviors).set_index("check").loc["residual autocorrelation"]
     assert row.verdict == "fail" and "at 24 hours, 0." in row.finding and "cosinor" in caplog.text

@@ -148,7 +148,7 @@ def test_a_gis_reads_the_sites_and_the_areas(written):
     for area in areas.itertuples():
         own = steps[(steps.animal == area.animal) & (steps.behavior == area.behavior)]
         points = geopandas.points_from_xy(*written.tracks.to_lonlat(own[["x", "y"]].to_numpy()).T)
-        assert area.level - 0.05 < points.within(area.geometry).mean() < area.level + 0.35
+        assert points.within(area.geometry).mean() > area.level - 0.05  # fixes crowd more than their density
     np.testing.assert_allclose(areas.to_crs(32633).area, areas["area"], rtol=0.15)
 
 

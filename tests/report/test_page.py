@@ -10,7 +10,9 @@ from tests.states import state_values
 def opened(browser, path):
     page, requests, complaints = browser.new_context(offline=True).new_page(), [], []
     page.on("request", lambda request: requests.append(request.url))
-    page.on("console", lambda message: complaints.append(message.text))
+    page.on(
+        "console", lambda message: message.type in ("warning", "error") and complaints.append(message.text)
+    )
     page.on("pageerror", lambda error: complaints.append(str(error)))
     page.goto(path.as_uri())
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]

@@ -208,7 +208,9 @@ def test_descriptions_tell_the_kinds_of_movement_apart(found):
     ],
 )
 def test_descriptions_follow_the_parameters(change, words):
-    row = dict.fromkeys(("pull", "drift_ahead", "drift_left", "attracted", "east", "straightness"), 0)
+    row = dict.fromkeys(
+        ("pull", "drift_ahead", "drift_left", "attracted", "east", "straightness", "around"), 0
+    )
     row |= {"steps": 10, "step_length": 90, "sigma_xx": 5000, "sigma_yy": 5000, "frame": 1, "north": 1500}
     assert describe(row | change, 100, "m") == f"Medium steps (90 m), {words}"
     unseen = describe(row | change | {"step_length": np.nan}, 100, "m")

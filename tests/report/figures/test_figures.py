@@ -11,8 +11,8 @@ from tests.states import state_values
 from torchstap import figures
 from torchstap._base.errors import InputError
 from torchstap._posterior.grouping.groups import Grouping
+from torchstap._report.areas import kernel_density
 from torchstap._report.figures.legend import Legend
-from torchstap._report.figures.maps import kernel_density
 from torchstap._report.figures.style import PALETTE, RARE
 
 

@@ -40,13 +40,11 @@ def settle(
         raise _no_interval(gaps_between(batches), rows.clock)
     trials = [Trial.of(batches, interval, options.max_gap) for interval in found]
     best = choose(trials) if given is None else trials[found.index(given)]
-    if given is None and best.off_beat and (common := _common_multiple(found)):
-        trials.append(Trial.of(batches, common, options.max_gap))
-        best = (
-            trials[-1]
-            if 3 * len(best.off_beat) >= len(best.animal_steps) and not trials[-1].off_beat
-            else choose(trials)
-        )
+    if given is None and 3 * len(best.off_beat) >= max(len(best.animal_steps), 1):
+        common = math.lcm(best.interval, _beat_of_the_others(best))
+        if common <= 8 * best.interval:
+            trials.append(Trial.of(batches, common, options.max_gap))
+            best = best if trials[-1].off_beat else trials[-1]
     if not rows.consecutive:
         _point_out(best, rows, batches, options, journal)
     if given is not None:
@@ -57,16 +55,17 @@ def settle(
     return best, _table(trials, best, rows.clock) if len(trials) > 1 else pd.DataFrame()
 
 
-def _common_multiple(intervals: list[int]) -> int | None:
-    common = math.lcm(*intervals)
-    return common if max(intervals) < common <= 6 * max(intervals) else None
+def _beat_of_the_others(trial: Trial) -> int:
+    usual = float(np.median(list(trial.off_beat.values())))
+    unit = next((unit for unit in (60 * SECOND, SECOND) if usual > 2 * unit), 1000)
+    return round(usual / unit) * unit
 
 
 def _point_out(best: Trial, rows: Rows, batches: list[Fixes], options: Options, journal: Journal) -> None:
     """Where the grid distorts the steps, or keeps a part of them that is not like the rest."""
     step, gaps = spelled(best.interval, rows.clock), gaps_between(batches)
     if best.off_beat:
-        own = spelled(np.round(np.median(list(best.off_beat.values())) / SECOND) * SECOND, rows.clock)
+        own = spelled(_beat_of_the_others(best), rows.clock)
         journal.warn(
             f"The fixes of {listing(rows.names[one] for one in best.off_beat)} are about {own} apart, which "
             f"the grid of {step} stretches or shrinks. Give a --step that suits all, or read them apart "
