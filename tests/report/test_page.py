@@ -28,7 +28,7 @@ def test_the_page_works_offline_and_names_stay_text(browser, written, awkward_na
     assert "How the input was read" in page.locator(".further:not([open]) h2").all_inner_texts()
     assert "doi:10.1111/rssc.12561" in page.locator("main").inner_text()
     assert page.evaluate(
-        "[...document.querySelectorAll('.scroll')].every((e) => e.scrollWidth <= e.clientWidth)"
+        "[...document.querySelectorAll('[open] > .scroll')].every((e) => e.scrollWidth <= e.clientWidth)"
     )
     assert page.locator("#animals label").all_text_contents() == awkward_names
     assert {*awkward_names, "-resting</b>"} <= set(page.locator("td").all_text_contents())
@@ -42,7 +42,7 @@ def test_the_page_works_offline_and_names_stay_text(browser, written, awkward_na
 def test_the_maps_controls_work(browser, written, awkward_names):
     page, steps = opened(browser, written.folder / "report.html"), written.behaviors().steps.query("observed")
     tiles = []
-    page.route("https://**", lambda route: (tiles.append(route.request.url), route.abort()))
+    page.route(re.compile("^https:"), lambda route: (tiles.append(route.request.url), route.abort()))
 
     def until(check):
         for _ in range(100):

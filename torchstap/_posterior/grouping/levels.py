@@ -4,6 +4,7 @@ A grouping is made anew from each half of the chains, and the two are compared. 
 another fit would, so they tend to understate how well that would agree.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -39,10 +40,10 @@ def whole_partition(fitted: Fitted, sample: StateSample) -> np.ndarray:
 
 
 def compare_levels(fitted: Fitted, sample: StateSample, whole: np.ndarray) -> Levels:
-    halves = [(sample.of_draws(side), sample.of_draws(~side)) for side in _halvings(sample)]
+    sides = _halvings(sample)
     ours = list(islice(levels(sample, whole), MOST_BEHAVIORS))
     repeats = np.full(len(ours), np.nan)
-    for pair in halves:
+    for pair in (_halves(sample, side) for side in sides):
         # The halves know nothing of the whole partition, which all the chains made.
         one, other = ([level.labels for level in islice(levels(half, 0 * whole), len(ours))] for half in pair)
         same = [alike(one[min(n, len(one) - 1)], other[min(n, len(other) - 1)]) for n in range(len(ours))]
@@ -57,7 +58,7 @@ def compare_levels(fitted: Fitted, sample: StateSample, whole: np.ndarray) -> Le
     small = sizes < LEAST_SHARE
     if short := (~small).sum() <= MOST_BEHAVIORS and sizes[small].sum() <= _MOST_DISSOLVED:
         whole = without_small(sample, whole, LEAST_SHARE)
-        for pair in halves[:1]:
+        for pair in (_halves(sample, side) for side in sides[:1]):
             again = alike(*(without_small(half, whole_partition(fitted, half), LEAST_SHARE) for half in pair))
     candidates.append(whole)
     table = pd.DataFrame([*rows, (WHOLE, again, short)], columns=["n", "repeats", "readable"])
@@ -74,6 +75,11 @@ def _choose(table: pd.DataFrame) -> int:
     if len(repeating := readable[~(readable["repeats"] < REPEATS)]):
         return int(repeating.index[-1])
     return int(readable.index[int(readable["repeats"].argmax())]) if len(readable) else 0
+
+
+def _halves(sample: StateSample, side: np.ndarray) -> Iterator[StateSample]:
+    """One at a time, since each is as large as a copy of half the sample."""
+    return map(sample.of_draws, (side, ~side))
 
 
 def _halvings(sample: StateSample) -> list[np.ndarray]:

@@ -15,6 +15,7 @@ from scipy.special import xlogy
 from torchstap._posterior.grouping.sample import StateSample
 
 _STARTS = 4
+_AT_ONCE = 2**14  # steps, in work that has a number for each draw of each
 _NEGLIGIBLE = 1e-5  # nats per step
 _MOST_PARTNERS = 32  # groups of about its size within a state, with which a group's overlap is counted
 
@@ -61,7 +62,7 @@ class _Tally:
         keys, position = np.unique(pairs, return_inverse=True)
         self.pair = position.reshape(pairs.shape).astype(np.int32)  # [cell, menu] into the next three
         self.pair_state, self.pair_group = np.divmod(keys, self.groups + 1)
-        self.joint = self._count(slice(None))
+        self.joint = self._count(np.arange(len(labels)))
         self.sizes = np.bincount(labels, minlength=self.groups + 1)
 
     @property
@@ -82,21 +83,32 @@ class _Tally:
     def better_choices(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps that would lower the loss by moving alone, and where each would go."""
         sample, weight = self.sample, 2 / self.sample.draws
-        gains = sample.membership @ (weight * _growth(self.joint)).astype(np.float32)[self.pair]
-        gains -= np.where(self.sizes > 0, _growth(self.sizes), np.inf)[self.menu][sample.step_animal]
-        everyone = np.arange(len(gains))
-        gains[everyone, self.choice] = -np.inf
-        choice = gains.argmax(axis=1)
-        leaving = (weight * _growth(self.joint - 1)).astype(np.float32)[self.pair]
-        staying = (
-            leaving[sample.cells, self.choice[:, None]].sum(axis=1) - _growth(self.sizes - 1)[self.labels]
+        joining, leaving = (
+            (weight * _growth(self.joint - less)).astype(np.float32)[self.pair] for less in (0, 1)
         )
-        steps = np.flatnonzero(gains[everyone, choice] > staying + 1e-4)
-        return steps, choice[steps]
+        crowding = np.where(self.sizes > 0, _growth(self.sizes), np.inf)[self.menu]
+        relief = _growth(self.sizes - 1)[self.labels]
+        found = []
+        for first in range(0, len(relief), _AT_ONCE):
+            some = slice(first, first + _AT_ONCE)
+            membership = sample.membership_of(some)
+            gains, own = membership @ joining, self.choice[some]
+            gains -= crowding[sample.step_animal[some]]
+            everyone = np.arange(len(gains))
+            gains[everyone, own] = -np.inf
+            choice = gains.argmax(axis=1)
+            staying = (membership @ leaving)[everyone, own] - relief[some]
+            steps = np.flatnonzero(gains[everyone, choice] > staying + 1e-4)
+            found.append([first + steps, choice[steps]])
+        steps, choice = np.hstack(found)
+        return steps, choice
 
-    def _count(self, steps: np.ndarray | slice) -> np.ndarray:
-        pairs = self.pair[self.sample.cells[steps], self.choice[steps, None]]
-        return np.bincount(pairs.ravel(), minlength=len(self.pair_state))
+    def _count(self, steps: np.ndarray) -> np.ndarray:
+        counts = np.zeros(self.pair.size, np.int64)
+        for some in np.split(steps, range(_AT_ONCE, len(steps), _AT_ONCE)):
+            places = self.sample.cells[some] * np.intp(self.pair.shape[1]) + self.choice[some, None]
+            np.add.at(counts, places.ravel(), 1)
+        return np.bincount(self.pair.ravel(), counts, len(self.pair_state)).astype(np.int64)
 
 
 def _descend(sample: StateSample, labels: np.ndarray) -> _Tally:

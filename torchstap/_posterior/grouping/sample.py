@@ -37,12 +37,15 @@ class StateSample:
 
     @cached_property
     def membership(self) -> sparse.csr_array:
+        return self.membership_of(slice(None))
+
+    def membership_of(self, steps: slice) -> sparse.csr_array:
         """[step, cell] 1 where the step is in the cell."""
-        starts = np.arange(0, self.cells.size + 1, self.draws).astype(
-            np.min_scalar_type(-self.cells.size - 1)
+        cells = self.cells[steps]
+        starts = np.arange(0, cells.size + 1, self.draws).astype(np.min_scalar_type(-cells.size - 1))
+        return sparse.csr_array(
+            (np.ones(cells.size, np.float32), cells.ravel(), starts), (len(cells), len(self.cell_state))
         )
-        ones = np.ones(self.cells.size, dtype=np.float32)
-        return sparse.csr_array((ones, self.cells.ravel(), starts), (len(self.cells), len(self.cell_state)))
 
     @cached_property
     def pace(self) -> np.ndarray:

@@ -39,8 +39,8 @@ def contrast_table(grouping: Grouping, by: str, one: Any, other: Any) -> pd.Data
     )
     enough = sizes >= FEWEST_STEPS
     both = enough.all(axis=0)
-    paired = 2 * both.sum() >= enough.any(axis=0).sum()
-    groups = [both] if paired else [enough[0] & ~both, enough[1] & ~both]
+    paired = bool(both.sum() >= (enough & ~both).sum(axis=1).min())
+    groups = [both] if paired else list(enough & ~both)
     fewest, rng = min(int(group.sum()) for group in groups), np.random.default_rng(0)
     pooled = []
     population: list[tuple[float, ...]] = []

@@ -114,7 +114,7 @@ def _class_sizes(budget: pd.DataFrame) -> tuple[pd.Series, np.ndarray]:
 def _class_names(budget: pd.DataFrame, most: int, space: str) -> list[str]:
     sizes, thin = _class_sizes(budget)
     return [
-        plain(name, most) + f"{space}(only {size:,})" * int(few)
+        plain(name, most) + f"{space}({size:,} steps)" * int(few)
         for (name, size), few in zip(sizes.items(), thin, strict=True)
     ]
 
