@@ -12,9 +12,11 @@ import pytest
 import torchstap as ts
 from tests.runs import support
 from torchstap._base.errors import InputError
+from torchstap._model.settings import Settings
 from torchstap._model.subset import SomeChains
 from torchstap._posterior import behaviors
 from torchstap._runs.machine import resources
+from torchstap._runs.plan import make_plan
 
 
 def test_every_argument_of_every_public_call_refuses_a_wrong_type(model, tmp_path):
@@ -99,3 +101,10 @@ def test_the_check_of_memory_knows_the_limit_of_the_process():
     finally:
         process.rlimit(resources.psutil.RLIMIT_AS, before)
     assert 0 < free <= 2**28
+
+
+def test_the_estimate_of_memory_counts_only_the_slots_that_tiny_tracks_can_use():
+    tracks = ts.Tracks.from_arrays(np.random.default_rng(0).normal(size=(300, 5, 2)))
+    plans = [make_plan(tracks, Settings(max_states=most)) for most in (4, 16)]
+    few, many = (plan.model.cost(plan.observations, plan.settings).memory for plan in plans)
+    assert many < 1.05 * few

@@ -16,7 +16,8 @@ _PER_ATOM = 1_000
 
 def working_bytes(observations: Observations, model: Spec, chains: int, memory_budget: int | None) -> int:
     """An estimate of the most that a sweep holds on the device: the chains' state, and one chunk."""
-    slots = observations.animals * model.max_states
+    each = min(model.max_states, int(observations.animal_steps.max()))  # as in `Batch`
+    slots = observations.animals * each
     pools = 1 if model.pooled else observations.animals
     touched = min(observations.steps, 3 * len(observations.missing) + len(observations.segment_points))
     ridges = model.factors > 1
@@ -24,7 +25,7 @@ def working_bytes(observations: Observations, model: Spec, chains: int, memory_b
         observations.steps * _PER_STEP
         + touched * _PER_TOUCHED_STEP
         + len(observations.missing) * _PER_MISSING_FIX
-        + slots * (_PER_SLOT + ridges * _PER_RIDGE_SLOT + model.max_states * _PER_TRANSITION)
+        + slots * (_PER_SLOT + ridges * _PER_RIDGE_SLOT + each * _PER_TRANSITION)
         + pools * model.atoms * _PER_ATOM
     )
     whole = chains * (observations.steps + 16 * slots) * chunk_bytes_per_step(model)
