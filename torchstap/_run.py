@@ -128,7 +128,7 @@ class Run:
                 The default is then the whole partition.
                 Otherwise a label means the same in all animals, and they go by mean step length.
         """
-        per_animal = switch("per_animal", per_animal)
+        per_animal = switch("per_animal", bool(per_animal) if per_animal in (None, 0, 1) else per_animal)
         n = self._grouper.checked(n, per_animal)
         self._warn_of_pooling()
         naming = None if per_animal else self._naming(n)

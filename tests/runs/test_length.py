@@ -11,8 +11,8 @@ import pytest
 
 import torchstap as ts
 from tests.runs import support
-from torchstap import _fitting
 from torchstap._base.errors import InputError
+from torchstap._fitting import ending
 from torchstap._model import settings
 from torchstap._posterior.diagnostics.convergence import draws_wanted
 from torchstap._posterior.grouping.grouper import Grouper
@@ -48,7 +48,7 @@ def verdicts(monkeypatch, enough, action=lambda draws: None):
         action(asked[-1])
         return (1 if asked[-1] >= enough else 1.5), "Not yet.", None
 
-    monkeypatch.setattr(_fitting, "draws_wanted", wanted)
+    monkeypatch.setattr(ending, "draws_wanted", wanted)
     return asked
 
 

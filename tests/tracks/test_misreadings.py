@@ -310,3 +310,18 @@ def test_names_that_a_code_page_lacks_are_printed_all_the_same(saved):
         command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True, check=True
     )
     assert b"\\u017bubr" in done.stdout
+
+
+def test_sound_files_with_tempting_columns_are_read_as_they_stand():
+    frame = herd(1, 240, "12h").assign(status="failed", type=["light", "heavy", "heavy"] * 80)
+    frame["lon"] += np.arange(240) % 2 * 0.3  # between a roost and a feeding ground
+    frame["phase"], frame["period"] = ["night", "day"] * 120, ["AM", "PM"] * 120
+    for source in (frame, frame.drop(columns="animal")):
+        tracks = read_tracks(source)
+        assert_reads_as(tracks, frame)
+        assert not said(tracks) and list(tracks.extras) == ["status", "type", "phase", "period"]
+    bursts = herd(1, 600, "1s", step=1e-5).assign(burst=np.arange(600) // 6)
+    bursts = bursts.assign(
+        time=bursts.time + bursts.burst * pd.Timedelta("3594s"), lon=bursts.lon + bursts.burst / 50
+    )
+    assert read_tracks(bursts).animals == ("n0",)

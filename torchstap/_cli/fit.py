@@ -187,7 +187,7 @@ def _fit_and_write(read: Callable[[], _Study], options: FitOptions, given: dict[
 
 
 def _write_results(run: "Run") -> None:
-    from torchstap._fitting import LeadersRun
+    from torchstap._fitting.ending import LeadersRun
     from torchstap._run import chosen_behaviors, record_of
 
     if not run.finished:

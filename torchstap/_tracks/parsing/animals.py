@@ -10,6 +10,7 @@ from torchstap._base.wording import count, listing, quoted
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.parsing import cells
 from torchstap._tracks.parsing.columns import ANIMALS, MOVEBANK, TRIPS, animal_rank, key
+from torchstap._tracks.time.dates import DAY
 from torchstap._tracks.time.timecolumns import is_part_of_time
 from torchstap._tracks.time.times import regularity
 
@@ -73,7 +74,7 @@ def weighed(
     first = reading(named)
     columns = [c for c in few.columns if c != named and not is_part_of_time(c) and _may_group(few[c])]
     others = sorted(map(reading, [*columns, *[None] * bool(named)]), key=lambda one: one.rank)
-    better = [other for other in others if _is_better(other, first)]
+    better = [other for other in others if _is_better(other, first, time)]
     if not better:
         _point_out(first, others, time, journal)
         return named
@@ -98,7 +99,7 @@ def _may_group(column: pd.Series) -> bool:
         return False
 
 
-def _is_better(other: Reading, first: Reading) -> bool:
+def _is_better(other: Reading, first: Reading, time: np.ndarray) -> bool:
     unnamed = first.codes < 0
     if (other.codes < 0).sum() > unnamed.sum():
         return False
@@ -115,7 +116,16 @@ def _is_better(other: Reading, first: Reading) -> bool:
     if len(other.names) <= len(first.names) and first.clashes < 0.1:
         # A tight herd looks smooth as one animal, so only a schedule may speak for merging.
         return other.regular > first.regular + 0.3 and first.regular < 0.5 and other.length <= first.length
-    return other.cost < first.cost - _CLEARLY
+    return other.cost < first.cost - _CLEARLY and _side_by_side(other, first, time)
+
+
+def _side_by_side(other: Reading, first: Reading, time: np.ndarray) -> bool:
+    """Bursts and trips have short steps too, but follow one another. Day and night go by the clock."""
+    turns = np.count_nonzero(np.diff(other.codes[np.lexsort((time, first.codes))]))
+    by_hour = pd.crosstab(time // (DAY / 24) % 24, other.codes).max(axis=1).sum() / len(time)
+    return bool(
+        turns > 3 * (len(other.names) + len(first.names)) and (other.rank < len(ANIMALS) or by_hour < 0.9)
+    )
 
 
 def _point_out(first: Reading, others: list[Reading], time: np.ndarray, journal: Journal) -> None:

@@ -13,14 +13,16 @@ from torchstap._tracks.parsing.columns import key
 
 _SENSOR_NUMBERS = {"653": "gps", "82798": "argos-doppler-shift"}
 _ARGOS_CLASSES = {"3", "2", "1", "0", "A", "B", "Z"}
-_ROUGH = {"argos": "Argos", "light|gls|geoloc": "light levels"}
+_ROUGH = {"argos": "Argos", "light.?(level|loc)|solar.?geoloc|gls|geoloc": "light levels"}
+_NO_FIX = "no ?-?_?fix|no ?(sats?|signal|position)"
 # By a column's name, the cells that mark a row as bad, and why.
 _MARKS = (
     (
-        "(gps)?(fix)?(status|type|attempt|quality|result|mode)|(gps)?fix|navigation",
-        "no ?-?_?fix|no ?(sats?|signal|position)|fail(ed|ure)?|time ?-?out|invalid|void|unsuccessful",
+        "(gps|fix)+(status|type|attempt|quality|result|mode)?|navigation",
+        f"{_NO_FIX}|fail(ed|ure)?|time ?-?out|invalid|void|unsuccessful",
         Reason.FAILED,
     ),
+    ("status|type|quality|mode", _NO_FIX, Reason.FAILED),  # where "failed" might be said of a nest
     ("(gps|fix)(valid|ok|success)|validfix", "false|no|n|0", Reason.FAILED),
     ("eobsstatus", "[bcd]", Reason.FAILED),
     ("predeployment(data)?|undeployed", "true|yes|y|1", Reason.UNDEPLOYED),

@@ -112,7 +112,19 @@ def time_columns(frame: pd.DataFrame, taken: set[str], options: Options) -> tupl
     )
     if len(found) > 1 and plays(found[-1], CALENDAR[3]) and content(frame[found[-1]]) == "number":
         found += _parts(free, CALENDAR[4:])
-    return found + tuple(column for column in free if len(found) and is_half_day(frame[column]))[:1]
+    halves = [column for column in free if is_half_day(frame[column])]
+    return (*found, halves[0]) if found and halves and _ends_at_twelve(frame, found) else found
+
+
+def _ends_at_twelve(frame: pd.DataFrame, found: tuple[str, ...]) -> bool:
+    """Otherwise a column of AM and PM says nothing new, and stays among the others."""
+    column = frame[next((name for name in found if plays(name, CALENDAR[3])), found[-1])]
+    if content(column) == "number":
+        top = np.nanmax(cells.numbers(column, None)[0])
+        return bool(12 <= top < 13 or 1200 <= top < 1300 or 120_000 <= top < 130_000)
+    clocks = [(dates.split(text) or ("", text))[1] for text in cells.sample(column, 2000).astype("str")]
+    hours = np.array([dates.clock(text)[0] for text in clocks]) / dates.DAY * 24
+    return not ((hours < 1) | (hours >= 13)).any()
 
 
 def plays(column: str, role: str) -> bool:

@@ -167,7 +167,7 @@ def _in_parts(frame: pd.DataFrame, columns: tuple[str, ...], options: Options, h
         since = SECOND * sum(
             cells.numbers(part, None)[0] * size for part, size in zip(clock, (3600, 60, 1), strict=False)
         )
-    if halves and not (since >= 13 / 24 * DAY).any():  # or else it only says the time of day again
+    if halves:
         since = since % (DAY / 2) + DAY / 2 * (halves[0].astype("str").str.upper() == "PM").to_numpy()
     return replace(day, wall=np.floor(day.wall / DAY) * DAY + since, offset=lead)
 
