@@ -124,7 +124,7 @@ BUGS = {name: (*bug, {}) for name, bug in BUGS.items()} | {
     "a gamma's mean": ("streams", streams._gamma, "count * shape, ", "count, ", MEASURED),
     "a gamma's shape": ("streams", streams._gamma, "- count * mean.log()", "", MEASURED),
     "a count's prior": ("streams", streams._poisson, "_SHAPE + total", "1 + total", MEASURED),
-    "a chance's prior": ("streams", streams._chance, "1 + others", "0.5 + others", MEASURED),
+    "a chance's prior": ("streams", streams._chance, "ones, others]", "ones, others - 0.5]", MEASURED),
 }
 
 

@@ -30,6 +30,7 @@ def test_every_argument_of_every_public_call_refuses_a_wrong_type(model, tmp_pat
     sound = {"run": run, "behaviors": found, "name": "mu", "names": None, "chains": [0], "tracks": tracks}
     sound |= {"planar": tracks.planar, "coordinates": tracks.planar, "out": tmp_path}
     sound |= {"xy": [tracks.planar[:5]], "values": tracks.planar}
+    sound |= {"by": "animal", "one": tracks.animals[0], "other": tracks.animals[1]}
     sound |= {"states": {"a": {"eta": [0, 0], "sigma": np.eye(2), "tau": 0, "rho": 0}}}
     accepted = []
     for call in calls:

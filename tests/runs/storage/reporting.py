@@ -42,7 +42,7 @@ def command(arguments, log, halfway=None, limit=None, dies_at_rename=None, unpri
     def watch(event, details):
         if event == "os.rename" and not str(details[0]).endswith(".partial"):
             renames.append(details)
-            if len(renames) == dies_at_rename:
+            if dies_at_rename in (len(renames), str(details[1])):  # its number, or its target
                 support.die()
 
     renames = []

@@ -97,10 +97,11 @@ def test_a_report_that_is_stopped_or_cannot_write_changes_no_result(folder, tmp_
     assert not list(folder.glob(".torchstap-new-*"))
 
 
-@pytest.mark.parametrize("rename", [3, 15])
-def test_a_kill_while_results_change_places_leaves_a_marked_part_of_one_set(rename, folder, tmp_path):
+@pytest.mark.parametrize("left", ["first", "new"])
+def test_a_kill_while_results_change_places_leaves_a_marked_part_of_one_set(left, folder, tmp_path):
+    rename = 3 if left == "first" else str(folder / "report.html")
     assert finish(report(folder, tmp_path / "log", "new", dies_at_rename=rename)) == KILLED
-    assert names_in(folder) == {"first" if rename == 3 else "new"}
+    assert names_in(folder) == {left}
     assert (folder / "INCOMPLETE.txt").exists()
     ts.load(folder).write_results()
     assert names_in(folder) == {"new"}
