@@ -135,9 +135,7 @@ class Sampler:
         with self._held():
             job = Job(team, self.device)
             job.check_resources(share, self._plan, 0, keeps=False)
-            self._sweeper = Sweeper(
-                share, team, self.device, job.will_compile(share.settings, self._plan), job.stop
-            )
+            self._sweeper = Sweeper(share, team, self.device, job.will_compile(share.settings, self._plan))
         asked = share.settings
         model = share.model, share.observations.inputs, asked.chains, asked.warmup, team.rank, team.size
         self._mark = zlib.crc32(
@@ -153,7 +151,7 @@ class Sampler:
             return State(self, self._sweeper.start(seed, {}), seed, 0, {})
 
     def sweep(self, state: State) -> tuple[State, Named]:
-        """Make one sweep of all chains, and read nothing back to the host.
+        """Make one sweep of all chains, without waiting for a GPU.
 
         Returns:
             The new state, and the traces [chain] by their TensorBoard tags, such as ``log_likelihood``.
@@ -235,3 +233,11 @@ class Sampler:
                 f"This is from {what} under other tracks, another model, other chains or warm-up, or in "
                 "another process of a sharded fit. Make the sampler as it was then."
             )
+
+
+def ways_of(sampler: Sampler) -> str:
+    """How it makes its sweeps by now, in words."""
+    graphs = sampler._sweeper.replayer.trusted
+    return (
+        "compiled" if sampler._sweeper.kernel.compiled else "eager"
+    ) + f", in {graphs} CUDA graphs" * bool(graphs)

@@ -7,6 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.fixed.joint import EVERYTHING, draw_joint, tiny_batch
 from tests.hdp.counting import Counter
+from torchstap._base.hardware import as_on_gpu
 from torchstap._fixed.kernel import Sampler
 from torchstap._fixed.moves import sweep
 from torchstap._fixed.warmup import search
@@ -25,7 +26,7 @@ def sampler_of(animals=2, fixes=600, chains=2, warmup=0, device="cpu", inputs=No
 def counted(sampler, sweeps, seed=0):
     torch.manual_seed(seed)
     swept = sampler.start()
-    with Counter() as counter:
+    with as_on_gpu(), Counter() as counter:
         for number in range(sweeps):
             swept, _ = sampler.advance(swept, number)
         sampler.record(swept)
@@ -65,7 +66,7 @@ def test_sweeps_run_on_another_device_without_data(inputs):
 @with_and_without
 def test_compiled_sweeps_match_eager_ones(device, compiler, inputs):
     """Functions are compiled whole, so a graph break raises. They draw nothing, so the streams agree."""
-    batch = tiny_batch(20, device=device, **inputs)
+    batch = tiny_batch(20, device=device, block=8, **inputs)
     state, _ = draw_joint(batch, np.random.default_rng(0))
     ends = []
     for batch.fuse.compiled in (False, True):
@@ -74,6 +75,7 @@ def test_compiled_sweeps_match_eager_ones(device, compiler, inputs):
     torch.testing.assert_close(ends[0].tensors(), ends[1].tensors(), rtol=1e-3, atol=1e-3)
     with torch.compiler.set_stance("fail_on_recompile"):
         sweep(batch, ends[1])
+    assert batch.fuse.compiled
 
 
 @pytest.mark.parametrize("sweeps", [1, 2, 4, 9])

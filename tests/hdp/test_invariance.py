@@ -111,6 +111,10 @@ def test_whole_sweep(monkeypatch, device, sharing, long_tracks):
     assert departures_of_whole_sweeps(monkeypatch, sharing, long_tracks, device) == {}
 
 
+def test_whole_sweep_in_the_ways_of_a_gpu(monkeypatch, gpu_ways):
+    assert departures_of_whole_sweeps(monkeypatch, "parameters") == {}
+
+
 def test_whole_sweep_with_the_beam(monkeypatch, device):
     assert departures_of_whole_sweeps(monkeypatch, "parameters", device=device, slices=True) == {}
 

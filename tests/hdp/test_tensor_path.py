@@ -10,10 +10,12 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.hdp.counting import Counter
 from tests.hdp.joint import draw_joint, tiny_batch
+from torchstap._base.hardware import as_on_gpu
 from torchstap._gibbs.emissions import emissions
 from torchstap._hdp.kernel import Sampler
 from torchstap._hdp.likelihood import Likelihood
 from torchstap._hdp.moves import MOVES, due, sweep
+from torchstap._hdp.packing import in_use
 from torchstap._hdp.state import laws_of
 from torchstap._model.settings import SHARING
 
@@ -31,7 +33,7 @@ def sampler_of(sharing="parameters", animals=2, fixes=60, chains=2, warmup=0, de
 def counted(sampler, sweeps, seed=0):
     torch.manual_seed(seed)
     swept = sampler.start()
-    with Counter() as counter:
+    with as_on_gpu(), Counter() as counter:
         for number in range(sweeps):
             swept, _ = sampler.advance(swept, number)
             sampler.record(swept)
@@ -75,7 +77,7 @@ def test_sweeps_run_on_another_device_without_data(sharing, slices):
 
 def test_compiled_sweeps_match_eager_ones(device, compiler):
     """Functions are compiled whole, so a graph break raises. They draw nothing, so the streams agree."""
-    batch = tiny_batch("parameters", 40, device=device)
+    batch = tiny_batch("parameters", 40, [["o" * 40 + "xoo", "oo"], ["ooxxo" * 9]], device=device, block=16)
     state = draw_joint(batch, np.random.default_rng(0))
 
     def swept(start, number):
@@ -94,6 +96,24 @@ def test_compiled_sweeps_match_eager_ones(device, compiler):
     with torch.compiler.set_stance("fail_on_recompile"):
         for number in range(1, CYCLE + 1):
             compiled = swept(compiled, number)
+        # Other animals, lengths and chains need no new kernel.
+        other = tiny_batch("parameters", 7, [["o" * 70 + "xoo"]] * 5, device=device, block=24)
+        other.fuse.compiled = True
+        for number in (2, 3):
+            sweep(other, draw_joint(other, np.random.default_rng(0)), due(MOVES, number))
+    assert batch.fuse.compiled
+    assert other.fuse.compiled
+
+
+@pytest.mark.parametrize("sharing", SHARING)
+def test_the_slots_in_use_have_the_likelihood_of_the_whole_table(sharing):
+    batch = tiny_batch(sharing, 3, max_states=12)
+    state = draw_joint(batch, np.random.default_rng(0))
+    view, narrow = in_use(batch, state)
+    assert view.animals * view.slots < batch.animals * batch.slots
+    with as_on_gpu():
+        whole = Likelihood.of(*in_use(batch, state)).log_likelihood
+    torch.testing.assert_close(view.unpacked(Likelihood.of(view, narrow).log_likelihood), whole)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""What every layer may use: errors, the version, safe writes, the console, event files and wording."""
+"""What every layer may use: errors, the version, safe writes, the console, wording and fused kernels."""

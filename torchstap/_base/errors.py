@@ -15,3 +15,9 @@ class SamplingError(TorchstapError, RuntimeError):
 
 class RunFolderError(TorchstapError, OSError):
     """A run folder cannot be read or written."""
+
+
+def first_line(error: Exception) -> str:
+    """Of another library's error, for a notice."""
+    error = getattr(error, "inner_exception", error)
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]

@@ -10,7 +10,7 @@ from torchstap._base.console import console_log
 from torchstap._base.errors import SamplingError, TorchstapError
 from torchstap._base.memory import needing_memory
 from torchstap._base.version import __version__
-from torchstap._cli import decode, fit, inspect, report, simulate
+from torchstap._cli import decode, doctor, fit, inspect, report, simulate
 
 app = typer.Typer(
     name="torchstap", no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
@@ -24,6 +24,7 @@ for command in (
     report.compare,
     decode.decode,
     simulate.simulate,
+    doctor.doctor,
 ):
     app.command()(command)
 

@@ -1,5 +1,6 @@
 """The sampler as the fit loop sees it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.conditionals.paths import laid_anew
-from torchstap._fixed.moves import MOVES, sweep
+from torchstap._fixed.moves import MOVES, Move, sweep
 from torchstap._fixed.spec import Spec
 from torchstap._fixed.state import COMMON, LAW, State, blank_state
 from torchstap._fixed.switching import tallied, varying_odds
@@ -64,6 +65,8 @@ class Sampler:
                 search.candidates(chains, halvings) for halvings in range(search.HALVINGS * bool(self.period))
             }
         }
+        for batch in self._searches.values():
+            batch.fuse = self.batch.fuse
 
     @property
     def compiled(self) -> bool:
@@ -71,7 +74,6 @@ class Sampler:
 
     @compiled.setter
     def compiled(self, value: bool) -> None:
-        """The search's shapes change too soon to repay compiling."""
         self.batch.fuse.compiled = value
 
     @torch.inference_mode()
@@ -84,12 +86,17 @@ class Sampler:
         if self.period and number % self.period == 0:
             swept = self._after_periods(swept, number // self.period)
         batch = self._batch_of(swept)
-        due = [move for move in MOVES if number % move.period == 0]
-        state, outcomes = sweep(batch, swept.state, due, climb=number < search.CLIMBS_UNTIL * self.period)
+        state, outcomes = sweep(
+            batch, swept.state, _due(number), climb=number < search.CLIMBS_UNTIL * self.period
+        )
         traces = {tag: values[: self.batch.chains] for tag, values in trace(batch, state, outcomes).items()}
         if swept.searching and self._sampled:
             traces["log_likelihood"] = traces["log_likelihood"] * self._over_sample
         return Swept(state, swept.judged, swept.searching), traces
+
+    def phase(self, number: int) -> Hashable | None:
+        searching = self.period and number <= max(search.POOLS_AFTER, search.CLIMBS_UNTIL) * self.period
+        return None if searching else _due(number)
 
     def _batch_of(self, swept: Swept) -> Batch:
         return self._searches[len(swept.state.pull)] if swept.searching else self.batch
@@ -165,6 +172,10 @@ class Sampler:
         # Under another memory budget the places are the same, but for the padding at their end.
         laid_out = state.member.shape[1] == batch.step_at.numel()
         return Swept(state if laid_out else laid_anew(batch, state), judged, searching)
+
+
+def _due(number: int) -> tuple[Move, ...]:
+    return tuple(move for move in MOVES if number % move.period == 0)
 
 
 def trace(batch: Batch, state: State, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:

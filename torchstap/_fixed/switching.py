@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._base.fusing import fusable
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.state import State
 from torchstap._gibbs.paths import PerChunk
@@ -47,6 +48,7 @@ def rows_of(batch: Batch, state: State) -> Tensor | PerChunk:
     return rows
 
 
+@fusable(odds=(2, 3, 4), covariates=0, step=(1, 2))
 def _rows_at(odds: Tensor, covariates: Tensor, step: Tensor) -> Tensor:
     values = at_steps(covariates, step.flatten(2)).permute(1, 2, 0, 3)
     logits = (odds.flatten(2, 3)[:, :, None] @ values).unflatten(3, odds.shape[2:4])
@@ -73,7 +75,7 @@ def measured(batch: Batch, state: State) -> State:
     odds, covariates, pairs = own_odds(batch, state), batch.covariates, batch.switch_pairs
     switches, own = odds.shape[-2:]
     if covariates.changing:
-        by_tile, rest = odds.float().transpose(0, 1), (batch.slot_numbers, pairs.first, pairs.second)
+        by_tile, rest = odds.float().transpose(0, 1), (batch.slot_numbers, (pairs.first, pairs.second))
         chunks = zip(batch.blocks.animal, batch.step_at, covariates.columns, covariates.products, strict=True)
         per_tile = [
             batch.fuse(_expected)(by_tile.index_select(0, animal), state.slot, *chunk, *rest)
@@ -114,11 +116,13 @@ def _before(slot: Tensor, step: Tensor) -> Tensor:
     return at_steps(slot, (step - 1).clamp(min=0)).transpose(0, 1).contiguous()[:, :, None]
 
 
+@fusable(products=2, cells=0)
 def _tally(slot: Tensor, step: Tensor, products: Tensor, cells: Tensor, states: int) -> Tensor:
     cell = _before(slot, step) * states + at_steps(slot, step).transpose(0, 1)[:, :, None]
     return (cell.float() == cells.float()[:, None]).float().flatten(1, 2) @ products
 
 
+@fusable(odds=(2, 3, 4), columns=1, products=2, states=0, pairs=0)
 def _expected(
     odds: Tensor,
     slot: Tensor,
@@ -126,7 +130,7 @@ def _expected(
     columns: Tensor,
     products: Tensor,
     states: Tensor,
-    *pairs: Tensor,
+    pairs: tuple[Tensor, Tensor],
 ) -> Tensor:
     """The sums of `_multinomial` times the covariates' products, over the steps that follow each state."""
     before = _before(slot, step)

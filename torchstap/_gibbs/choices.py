@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from torchstap._base.hardware import scan_rows
 from torchstap._gibbs.padded import Padded
 
 
@@ -21,7 +22,7 @@ def accepts(log_ratio: Tensor) -> Tensor:
 
 def draw_indices(batch: Padded, weights: Tensor, count: int) -> Tensor:
     """[..., count] independent indices along the last axis, by weights that need not sum to one."""
-    running = weights.cumsum(-1).contiguous()
+    running = scan_rows(weights).contiguous()
     shares = 1 - batch.uniform(*running.shape[:-1], count)
     return torch.searchsorted(running, shares * running[..., -1:]).clamp(max=running.shape[-1] - 1)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._base.fusing import fusable
 from torchstap._gibbs.padded import Padded
 from torchstap._gibbs.steps import at_steps
 from torchstap._hmm.blocks import weights_from_logs
@@ -32,16 +33,22 @@ def emissions(
     return weights.unflatten(2, step.shape[1:]), best.view(-1, *step.shape)
 
 
+@fusable(columns=0, terms=(0, 3), penalty=2)
 def _weights(columns: Tensor, terms: Tensor, penalty: Tensor, pins: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A fused loop runs along the slots, as the result lies. Eager operations need the longer axis last."""
+    axis, slots = -2, torch.arange(terms.shape[-2], dtype=terms.dtype, device=terms.device)[:, None]
+    if torch.compiler.is_compiling():
+        axis, slots, columns, terms, penalty = -1, slots.mT, columns.mT, terms.mT, penalty.mT
+        pins = None if pins is None else pins.mT
     log_weights = log_density(columns, (*terms[:-1], terms[-1] - penalty))
     if pins is not None:
-        slots = torch.arange(terms.shape[-2], dtype=pins.dtype, device=pins.device)[:, None]
         # A large finite penalty on all but the pinned slot is several times cheaper than a mask.
         log_weights.addcmul_((pins - slots).abs_(), (pins >= 0) * -1e30)
-    best = log_weights.amax(-2, keepdim=True)
-    return weights_from_logs(log_weights.sub_(best)).mT.contiguous(), best
+    best = log_weights.amax(axis, keepdim=True)
+    return weights_from_logs(log_weights.sub_(best)).movedim(axis, -1).contiguous(), best.squeeze(axis)
 
 
+@fusable(scalar=True, steps=0, law=(2, 3))
 def _arrange(steps: Tensor, law: Law, animal: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     """The float32 arguments of `log_density` at ``step`` [tile, n]. They broadcast to [chain, tile, slot, n].
 
@@ -62,6 +69,7 @@ def log_likelihood_ratios(batch: Padded, steps: Tensor, law: Law) -> Tensor:
     return batch.blocks.flatten(chunks)
 
 
+@fusable(columns=0, terms=(0, 3))
 def _difference(columns: Tensor, terms: Tensor) -> Tensor:
     first, second = log_density(columns, terms).unbind(2)
     return second - first

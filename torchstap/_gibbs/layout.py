@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstap._hmm.blocks import GROUP
 from torchstap._model.observations import Observations
 
 BLOCK = 56  # steps. A bout can be born only within a block; shorter ones take fewer rounds.
 _MOST_LANES = 64
-_TILE_COST = 4  # what a tile costs beside its lanes, in lanes
+_TILE_COST = 1.5  # what a tile costs beside its lanes, in lanes
 
 
 def block_length(observations: Observations, longest: int = BLOCK) -> int:
-    """A tiny track is padded less in shorter blocks."""
-    return min(longest, 2 * int(observations.animal_steps.max()) + 2)
+    """A tiny track is padded less in shorter blocks. They still have whole groups of rounds."""
+    return min(longest, 2 * GROUP * (int(observations.animal_steps.max()) // GROUP + 1))
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,9 @@ class Gaps:
     latent: Tensor  # [touched] bool: the bearing is the segment's first
     segment: Tensor  # [touched]
     missing_step: Tensor  # [missing] the step that each missing fix starts
-    missing_place: Tensor  # [missing] that step among the touched ones
+    # [3, n] the touched steps that start a missing fix which is lone, or whose rank plus the row is 1 mod 3.
+    # Shorter rows are filled up with those of other fixes.
+    thirds: Tensor
     first_step: Tensor  # [segment]
 
     @classmethod
@@ -127,19 +130,25 @@ class Gaps:
         segment = observations.step_segment[step]
         unlinked = (observations.starts_segment | ~(borrows | latent))[step]
         cluster = np.cumsum(unlinked) - 1
+        rank, lone = (
+            np.cumsum(moves) - moves + 2 * segment + 2,
+            np.bincount(cluster, starts_missing[step]) == 1,
+        )
+        site = np.flatnonzero(starts_missing[step])
+        still = ~lone[cluster[site]] & ((rank[site] + np.arange(3)[:, None]) % 3 != 1)
         arrays = (
             step,
             observations.step_animal[step],
-            np.cumsum(moves) - moves + 2 * segment + 2,
+            rank,
             starts_missing[step],
             unlinked,
-            np.bincount(cluster, starts_missing[step])[cluster] == 1,
+            lone[cluster],
             np.searchsorted(step, observations.bearing_step[step]),
             borrows[step],
             latent[step],
             segment,
             np.flatnonzero(starts_missing),
-            np.flatnonzero(starts_missing[step]),
+            site[np.argsort(still, kind="stable")[:, : (~still).sum(1).max()]],
             np.flatnonzero(observations.starts_segment),
         )
         return cls(*(torch.as_tensor(array, device=device) for array in arrays))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstap._gibbs.compiling import Fuser
+from torchstap._base.fusing import Fuser
 from torchstap._gibbs.layout import Blocks, Gaps
 from torchstap._gibbs.shards import Shards
 from torchstap._model.observations import Observations

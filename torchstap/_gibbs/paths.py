@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchstap._base.hardware import count_into
 from torchstap._gibbs.emissions import emissions
 from torchstap._gibbs.padded import Padded
 from torchstap._gibbs.steps import at_steps
@@ -30,7 +31,7 @@ class Path:
         cells = slot.add(before.add_(batch.step_animal, alpha=batch.slots + 1), alpha=batch.slots)
         shape = (batch.chains, batch.animals, batch.slots + 1, batch.slots)
         tally = torch.zeros(shape, dtype=torch.float64, device=batch.device)
-        tally.flatten(1).scatter_add_(1, cells, tally.new_ones(()).expand(cells.shape))
+        count_into(tally.flatten(1), 1, cells, tally.new_ones(()).expand(cells.shape))
         return cls(batch, slot, tally)
 
     @cached_property

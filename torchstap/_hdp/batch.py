@@ -45,7 +45,7 @@ class Batch(Padded):
         self.pools = 1 if model.pooled else self.animals
         self.moments = MomentPlan.of(self.steps, self.animals * self.slots, self.chunk_steps, device)
         pools = torch.arange(chains * self.pools, device=device).view(chains, self.pools, 1)
-        self._first_atom = (pools * model.atoms).expand(chains, self.animals, 1)
+        self.first_atom = (pools * model.atoms).expand(chains, self.animals, 1)
         owners = [parameter % model.factors for parameter in COLUMN_PARAMETER]
         self.column_factor = torch.tensor(owners, device=device)  # [value] the factor that picks each value
         # [factor] with which a state's labels are the digits of one number, if that fits.
@@ -60,12 +60,20 @@ class Batch(Padded):
         """[chain, animal, slot, ...] -> [chain, pool, the pool's slots, ...]"""
         return per_slot.reshape(self.chains, self.pools, -1, *per_slot.shape[3:])
 
+    def packed(self, per_slot: Tensor) -> Tensor:
+        """From the whole table [chain, animal, slot, ...] to this batch's slots. See `Packed`."""
+        return per_slot
+
+    def unpacked(self, per_slot: Tensor) -> Tensor:
+        """The other way, with 0 in the slots that were left out."""
+        return per_slot
+
     def sum_by_atom(self, per_slot: Tensor, label: Tensor) -> Tensor:
         """[chain, animal, slot, column] summed into [chain, pool, atom, column], over all shards."""
         sums = per_slot.new_zeros(self.chains * self.pools * self.model.atoms, per_slot.shape[-1])
-        sums.index_add_(0, (label + self._first_atom).flatten(), per_slot.flatten(0, 2))
+        sums.index_add_(0, (label + self.first_atom).flatten(), per_slot.flatten(0, 2))
         return self.shards.total(sums.view(self.chains, self.pools, self.model.atoms, -1))
 
     def look_up(self, per_atom: Tensor, label: Tensor) -> Tensor:
         """[chain, pool, atom, ...] at labels [chain, animal, n] -> [chain, animal, n, ...]"""
-        return per_atom.flatten(0, 2)[label + self._first_atom]
+        return per_atom.flatten(0, 2)[label + self.first_atom]

@@ -1,6 +1,7 @@
 """The sampler as the fit loop sees it."""
 
 import math
+from collections.abc import Hashable
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchstap._hdp import snapshots
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.jumps.multiple_try import multiple_try
 from torchstap._hdp.likelihood import Likelihood
-from torchstap._hdp.moves import LONG_TRACK, LONG_TRACKS_SPACING, Stage, Swept, due, moves_of, sweep
+from torchstap._hdp.moves import LONG_TRACK, LONG_TRACKS_SPACING, Move, Stage, Swept, due, moves_of, sweep
 from torchstap._hdp.parameters import ETA, RHO, TAU, law_of
 from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import values_of
@@ -79,14 +80,19 @@ class Sampler:
 
     @torch.inference_mode()
     def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
-        state, searching = swept.state, number < SEARCH_UNTIL * self.warmup
-        moves = [move for move in self.moves if move.in_search or not searching]
-        moves = due(moves, number, self.spacing if number >= self.warmup else 1)
+        state, moves = swept.state, self._due(number)
         if searches(number, self.warmup):
             state = search(self.batch, state, number, self.warmup)
             moves = [move for move in moves if move.stage is not Stage.PATHS]
         swept, outcomes = sweep(self.batch, state, moves)
         return swept, trace(self.batch, swept, outcomes)
+
+    def phase(self, number: int) -> Hashable | None:
+        return None if searches(number, self.warmup) else tuple(self._due(number))
+
+    def _due(self, number: int) -> list[Move]:
+        moves = [move for move in self.moves if move.in_search or number >= SEARCH_UNTIL * self.warmup]
+        return due(moves, number, self.spacing if number >= self.warmup else 1)
 
     def record(self, swept: Swept) -> dict[str, Tensor]:
         return snapshots.record(self.batch, swept)

@@ -17,11 +17,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstap._base.fusing import fusable
+from torchstap._base.hardware import for_cpu
 from torchstap._gibbs.layout import split_evenly
 
 NODES = 20
-_LANES = 8
-_PAIRS = [(a, b) for a in range(5) for b in range(a, 5)]
+_LANES = 16  # strips in a bundle, which fill the widest vector register that a CPU has
+_PAIRS = [(a, b) for a in range(4) for b in range(a, 4)] + [(a, 4) for a in range(5)]
 # The frequencies that occur are these plus rho times those.
 _FREQUENCIES = np.array([[0, 1, 0, 1, 2], [0, 0, -2, -2, -2]])
 
@@ -31,7 +33,8 @@ class MomentPlan:
     """Steps sorted by slot are cut into *strips*, so that their moments are one batched product."""
 
     width: int  # steps in a strip
-    strips: Tensor  # [chunk, strip] their numbers
+    most_strips: int  # of a chain
+    chunk_strips: int  # the most that are worked on at once
     to_nodes: Tensor  # [node, polynomial] to moments at the nodes: sums of mirror nodes, then differences
     phases: Tensor  # [2, cosine or sine, frequency, node / 2] the first plus rho times the second
     needed: Tensor  # which sums of a wave times a pair the quadratic forms are made of
@@ -42,9 +45,7 @@ class MomentPlan:
         def most_strips(width: int) -> int:
             return min(steps, steps // width + slots)
 
-        width = min((1, 2, 4, 8, 16, 32, 64, 128), key=lambda width: most_strips(width) * (width + 12))
-        chunks, size = split_evenly(most_strips(width), chunk_steps // (width + 4))
-        size += -size % _LANES
+        width = min((1, 2, 4, 8, 16, 32, 64, 128), key=lambda n: (steps / n + slots / 2) * (n + 24))
         angles = np.pi * (np.arange(NODES) + 0.5) / NODES
         coarse, fine = (
             np.cos(np.outer(np.arange(0, NODES, 5), angles)),
@@ -57,9 +58,9 @@ class MomentPlan:
         phases[0, 1] -= np.pi / 2
         to_gram = _gram_map()
         needed = np.flatnonzero(to_gram.any(axis=1))
-        strips = np.arange(chunks * size).reshape(chunks, size)
-        arrays = (strips, np.concatenate([half + mirror, half - mirror]), phases, needed, to_gram[needed])
-        return cls(width, *(torch.as_tensor(array, device=device) for array in arrays))
+        arrays = (np.concatenate([half + mirror, half - mirror]), phases, needed, to_gram[needed])
+        sizes = width, most_strips(width), chunk_steps // (width + 4)
+        return cls(*sizes, *(torch.as_tensor(array, device=device) for array in arrays))
 
     def gather(self, steps: Tensor, order: Tensor, counts: Tensor, fuse: Callable[..., Any]) -> Tensor:
         """[chain, animal, slot, node, pair] from the steps in the ``order`` of their slots."""
@@ -69,12 +70,20 @@ class MomentPlan:
         start = end - sizes - (last_strip - strips) * self.width
         first_slot = torch.arange(chains, device=counts.device)[:, None] * sizes.shape[1]
         sums = counts.new_zeros(sizes.numel(), NODES * len(_PAIRS))
-        for numbers in self.strips:
+        count = int(last_strip[:, -1].max()) if for_cpu(counts.device) else self.most_strips
+        chunks, size = split_evenly(count, self.chunk_strips)
+        size = max(size + -size % _LANES, 2 * _LANES)
+        within = torch.arange(self.width, device=counts.device)
+        for numbers in torch.arange(chunks * size, device=counts.device).view(chunks, size):
             strip = numbers.repeat(chains, 1)
-            slot = torch.searchsorted(last_strip, strip, right=True).clamp(max=sizes.shape[1] - 1)
-            begins = start.gather(1, slot) + strip * self.width
-            factors = fuse(_strip_factors)(steps, order, begins, end.gather(1, slot), self.width)
-            products = fuse(_strip_moments)(*factors)
+            slot = torch.searchsorted(last_strip, strip, right=True)
+            # Each spare strip adds its zeros to another slot: CUDA walks along a run of equal indices.
+            spare = slot == sizes.shape[1]
+            slot = torch.where(spare, strip % sizes.shape[1], slot)
+            ends = end.gather(1, slot).masked_fill_(spare, 0)
+            begins = start.gather(1, slot).add_(strip, alpha=self.width).masked_fill_(spare, 0)
+            bounds = (bound.view(chains, -1, _LANES) for bound in (begins, ends))
+            products = fuse(_strip_moments)(steps, order, *bounds, within)
             sums.index_add_(0, (slot + first_slot).flatten(), products)
         return self.to_nodes @ sums.view(*counts.shape, NODES, len(_PAIRS))
 
@@ -89,21 +98,33 @@ class MomentPlan:
         )
 
 
-def _strip_factors(
-    steps: Tensor, order: Tensor, begins: Tensor, ends: Tensor, width: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """[bundle, 4, step, lane] x, and two sets of Chebyshev polynomials of the bearing, of 4 and of 5,
-    whose products span all of degree under 20. They are 0 on padding.
+@fusable(steps=0, begins=2, ends=2)
+def _strip_moments(steps: Tensor, order: Tensor, begins: Tensor, ends: Tensor, within: Tensor) -> Tensor:
+    """[strip, polynomial * pair] the sums of each polynomial times each product of x, for strips
+    [chain, bundle, lane].
 
-    A bundle is one strip for the matrix product, and a vector register of strips for the fused loop.
+    The polynomials are the products of two sets of Chebyshev's, of 4 and of 5, which span all of degree under
+    20. A CPU's fused loop runs along the lanes, and never stores its terms. Otherwise each strip is a matrix.
     """
-    bundled = (len(order), -1, 1, _LANES if torch.compiler.is_compiling() else 1)
-    place = begins.view(bundled) + torch.arange(width, device=begins.device)[:, None]
-    inside = (place < ends.view(bundled)).flatten(0, 1).to(steps.dtype)
+    in_lanes = torch.compiler.is_compiling() and for_cpu(steps.device)
+    if in_lanes:
+        place, ends = begins[:, :, None] + within[:, None], ends[:, :, None]
+    else:
+        place, ends = begins[..., None] + within, ends[..., None]
+    inside = (place < ends).to(steps.dtype)
     step = order.gather(1, place.flatten(1).clamp(max=order.shape[1] - 1))
     gathered = steps[:5].gather(2, step.expand(5, -1, -1)).view(5, *inside.shape)
     *fine, fifth = _chebyshev(gathered[4] * (1 / math.pi), inside, 6)
-    return gathered[:4].transpose(0, 1), torch.stack(_chebyshev(fifth, inside, 4), 1), torch.stack(fine, 1)
+    coarse = _chebyshev(fifth, inside, 4)
+    if in_lanes:
+        x, basis = torch.stack(gathered[:4].unbind(), 2), torch.stack(coarse, 2)[:, :, :, None]
+        basis = basis * torch.stack(fine, 2)[:, :, None]
+        weighted = [*(basis * x[:, :, a, None, None] for a in range(4)), basis]
+        sums = [(weighted[a] * x[:, :, b, None, None] if b < 4 else weighted[a]).sum(-2) for a, b in _PAIRS]
+        return torch.stack(sums, 4).flatten(2, 4).mT.flatten(0, 2)
+    basis = (torch.stack(coarse)[:, None] * torch.stack(fine)).flatten(0, 1).flatten(1, 3)
+    products = torch.cat([*(gathered[a] * gathered[a:4] for a in range(4)), gathered[:4], inside[None]])
+    return (basis.transpose(0, 1) @ products.flatten(1, 3).permute(1, 2, 0)).flatten(1)
 
 
 def _chebyshev(at: Tensor, first: Tensor, count: int) -> list[Tensor]:
@@ -111,19 +132,6 @@ def _chebyshev(at: Tensor, first: Tensor, count: int) -> list[Tensor]:
     while len(polynomials) < count:
         polynomials.append(torch.addcmul(-polynomials[-2], at, polynomials[-1], value=2))
     return polynomials
-
-
-def _strip_moments(x: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
-    """[strip, polynomial * pair] the sums of each polynomial times each product of x."""
-    basis = coarse[:, :, None] * fine[:, None]
-    if torch.compiler.is_compiling():  # fused into one loop, these sums never store their terms
-        weighted = [*(basis * x[:, a, None, None] for a in range(4)), basis]
-        sums = [(weighted[a] * x[:, b, None, None] if b < 4 else weighted[a]).sum(-2) for a, b in _PAIRS]
-        return torch.stack(sums, 3).flatten(1, 3).mT.flatten(0, 1)
-    products = [
-        x[:, a] * x[:, b] if b < 4 else x[:, a] if a < 4 else torch.ones_like(x[:, 0]) for a, b in _PAIRS
-    ]
-    return (basis.flatten(1, 2)[..., 0] @ torch.stack(products, 1)[..., 0].mT).flatten(1)
 
 
 def _gram_map() -> np.ndarray:

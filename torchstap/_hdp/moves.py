@@ -9,13 +9,14 @@ Gibbs steps after it. So those five must have a period of 1.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from torchstap._base.nests import map_tensors
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.atoms import resample_atoms, resample_rho
@@ -34,6 +35,7 @@ from torchstap._hdp.jumps.reparameterize_collapsed import reparameterize_collaps
 from torchstap._hdp.jumps.split_merge_atoms import split_merge_atoms
 from torchstap._hdp.jumps.split_merge_states import split_merge_states
 from torchstap._hdp.likelihood import Likelihood
+from torchstap._hdp.packing import in_use
 from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import State
 
@@ -44,7 +46,7 @@ LONG_TRACKS_SPACING = 4
 class Stage(Enum):
     PATHS = auto()  # (batch, state) -> (state, outcome)
     GIVEN_PATHS = auto()  # the same, but the paths stay as they are
-    GIVEN_TABLES = auto()  # (batch, state, likelihood, tables) -> (state, likelihood, outcome)
+    GIVEN_TABLES = auto()  # (batch, state, likelihood, tables) -> (state, likelihood, outcome), all `in_use`
 
 
 class Kind(Enum):
@@ -133,8 +135,10 @@ def sweep(batch: Batch, state: State, moves: Sequence[Move]) -> tuple[Swept, dic
     for move in moves:
         if move.stage is not GIVEN_TABLES:
             state, outcomes[move.name] = move.function(batch, state)
-    likelihood, tables = Likelihood.of(batch, state), sample_tables(batch, state)
+    view, narrow = in_use(batch, state)
+    likelihood, tables = Likelihood.of(view, narrow), map_tensors(view.packed, sample_tables(batch, state))
     for move in moves:
         if move.stage is GIVEN_TABLES:
-            state, likelihood, outcomes[move.name] = move.function(batch, state, likelihood, tables)
-    return Swept(state, likelihood.log_likelihood.sum(-1)), outcomes
+            narrow, likelihood, outcomes[move.name] = move.function(view, narrow, likelihood, tables)
+    state = replace(narrow, path=state.path, labels=view.unpacked(narrow.labels))
+    return Swept(state, view.unpacked(likelihood.log_likelihood).sum(-1)), outcomes

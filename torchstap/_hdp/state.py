@@ -75,12 +75,13 @@ def laws_of(batch: Batch, state: State) -> Law:
 
 def has_duplicate(batch: Batch, labels: Tensor, occupied: Tensor) -> Tensor:
     """[chain, animal, slot] whether another occupied slot holds the same state."""
-    return (same_states(batch, labels) & batch.other_slot & occupied[:, :, None]).any(-1)
+    rivals = batch.other_slot & batch.unpacked(occupied)[:, :, None]
+    return batch.packed((same_states(batch, batch.unpacked(labels)) & rivals).any(-1))
 
 
-def same_states(batch: Batch, labels: Tensor) -> Tensor:
-    """[chain, animal, n, n] which of these labels name the same state."""
+def same_states(batch: Batch, labels: Tensor, first: int | None = None) -> Tensor:
+    """[chain, animal, n or its ``first``, n] which of these labels name the same state."""
     if batch.place_values is None:
-        return (labels[:, :, :, None] == labels[:, :, None]).all(-1)
+        return (labels[:, :, :first, None] == labels[:, :, None]).all(-1)
     number = (labels * batch.place_values).sum(-1)
-    return number[..., None] == number[:, :, None]
+    return number[..., :first, None] == number[:, :, None]

@@ -7,21 +7,23 @@ as the block. *Round* counts the positions from an end, and *half* runs over eac
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchstap._base.fusing import fusable
+from torchstap._base.hardware import scan_rows
+
 Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
 Rounds = Sequence[Tensor]
-# For a round and its states [half, lane, 1]: [half, lane, state] the weights of moving inwards to them.
-Columns = Callable[[int, Tensor], Tensor]
 
 _NEGLIGIBLE = -60.0  # weights whose log is smaller become 0, which spares the products subnormal numbers
 _TRUSTED = math.exp(_NEGLIGIBLE + 15)  # beside a total this large, what was dropped is below rounding
-_RESCALING = 7  # rounds from one normalisation to the next
-_FEW_STATES = 6  # up to here, compiled sums over the states are written out, and fuse with their neighbours
+GROUP = 4  # rounds that are one kernel, with one normalisation
+_WRITTEN_OUT = 16  # states, up to which a compiled draw is one loop from round to round
 
 
 def weights_from_logs(log_weights: Tensor) -> Tensor:
@@ -43,7 +45,8 @@ def sample_blocks(
     """Draw each block's path given the states at its two ends, which are held.
 
     path        [half, round + 1, lane] the present states, from an end to the middle, which both halves have
-    emission    [half, round, lane, state] of those but the end, scaled so that the best state has 1
+    emission    [half, round, lane, state] of those but the end, scaled so that the best state has 1. It is
+                overwritten.
     restart     [half, round, lane] bool: of this position and the next one out, the later starts afresh
     transition  [tile, state, state]; rows need not sum to one. If it changes from step to step, it is
                 [half, state, state, round, lane], from the earlier to the later of the same two positions.
@@ -56,21 +59,37 @@ def sample_blocks(
     Such a block stays as it is. That does not depend on its present path, so the draw stays exact.
     """
     halves, rounds, lanes, states = emission.shape
-    inwards, entering = _inwards(transition), _paired(initial, torch.ones_like(initial))
-    levels = _draw_slices(inwards, path).unbind(1) if slices else [None] * rounds
-    ends = torch.eye(states, dtype=emission.dtype, device=path.device)[path[:, 0]]
-    beliefs, totals = fuse(_filter)(ends, emission, inwards, entering[:, None], restart[..., None], levels)
-    shares = 1 - torch.rand(rounds, halves, lanes, 1, dtype=emission.dtype, device=path.device)
-    shares[-1, 1::2] = shares[-1, ::2]  # the halves agree on the middle
-    outwards = fuse(_sample_outwards) if states <= _FEW_STATES else _sample_outwards
-    drawn, weights = outwards(beliefs, inwards, entering, restart, levels, shares)
+    inwards, entering = _inwards(transition), _paired(initial, torch.ones_like(initial))[:, None]
+    levels = _draw_slices(inwards, path) if slices else None
+    emission[1::2, -1].fill_(1)  # the middle's counts once
+    groups = [slice(first, first + GROUP) for first in range(0, rounds, GROUP)]
 
-    by_tile = (halves // 2, -1, lanes)
-    # Rounding in a running sum could land on a state without weight.
-    chosen = weights.gather(3, drawn.clamp(max=states - 1)).view(by_tile).amin(1, keepdim=True)
-    sound = (totals.view(by_tile).amin(1, keepdim=True) > _TRUSTED) & (chosen > 0)
-    inner = torch.where(sound[:, None], drawn.view(-1, 2, rounds, lanes), path[:, 1:].unflatten(0, (-1, 2)))
-    return torch.cat([path[:, :1], inner.flatten(0, 1)], 1)
+    belief = torch.eye(states, dtype=emission.dtype, device=path.device)[path[:, 0]]
+    fresh, beliefs, totals = restart[..., None].to(emission.dtype), [], []
+    for group in groups:
+        own = inwards[:, group] if transition.ndim > 3 else inwards
+        found, total = fuse(_filter)(
+            belief, emission[:, group], own, entering, fresh[:, group], _in(levels, group)
+        )
+        beliefs.append(found)
+        totals.append(total)
+        belief = found[-1]
+    column = _exchanged(belief)
+    totals.append((belief * column).sum(-1, keepdim=True))
+    sound = torch.stack(totals).amin(0) > _TRUSTED
+
+    table, first_rows = _columns(inwards, _exchanged(entering), restart)
+    levels = None if levels is None else levels.masked_fill(restart[..., None], torch.nan)
+    drawn: list[Tensor] = []
+    for group, found in zip(groups[::-1], beliefs[::-1], strict=True):
+        shares = 1 - torch.rand(len(found), halves, lanes, 1, dtype=emission.dtype, device=path.device)
+        if not drawn:
+            shares[-1, 1::2] = shares[-1, ::2]  # the halves agree on the middle
+        given = shares, table, first_rows[:, group], _in(levels, group)
+        column, sound, picked = fuse(_sample_outwards)(column, sound, found, *given)
+        drawn.append(picked)
+    inner = torch.cat(drawn[::-1], 1)
+    return torch.cat([path[:, :1], torch.where((sound & _exchanged(sound)).mT, inner, path[:, 1:])], 1)
 
 
 def score_blocks(emission: Tensor, transition: Tensor, initial: Tensor, restart: Tensor) -> Tensor:
@@ -95,115 +114,110 @@ def _paired(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _inwards(transition: Tensor) -> Tensor:
-    """[half, state, state] from the outer state to the inner; or [half, round, lane, state, state]."""
+    """[half, round or 1, lane or 1, state, state] from the outer state to the inner."""
     if transition.ndim == 3:
-        return _paired(transition, transition.mT)
+        return _paired(transition, transition.mT)[:, None, None]
     return _paired(transition[::2], transition[1::2].transpose(1, 2)).permute(0, 3, 4, 1, 2)
 
 
-def _in_round(inwards: Tensor, number: int) -> Tensor:
-    """[half, lane or 1, state, state]"""
-    return inwards[:, None] if inwards.ndim == 3 else inwards[:, number]
+def _in(levels: Tensor | None, rounds: slice | int) -> Tensor | None:
+    return None if levels is None else levels[:, rounds]
+
+
+def _exchanged(per_half: Tensor) -> Tensor:
+    """Each half gets the other's."""
+    return per_half.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
 
 
 def _draw_slices(inwards: Tensor, path: Tensor) -> Tensor:
     """[half, round, lane, 1] uniform below the probability of each present transition."""
     cells = path[:, :-1] * inwards.shape[-1] + path[:, 1:]
-    matrices = inwards.flatten(-2) if inwards.ndim > 3 else inwards.flatten(1)[:, None, None]
-    present = matrices.expand(*cells.shape, -1).gather(-1, cells[..., None])
+    present = inwards.flatten(-2).expand(*cells.shape, -1).gather(-1, cells[..., None])
     return present * torch.rand_like(present)
 
 
+@fusable(belief=-1, emission=(1, -1), inwards=(1, -2, -1), entering=-1, restart=1, levels=1)
 def _filter(
     belief: Tensor,
     emission: Tensor,
     inwards: Tensor,
     entering: Tensor,
     restart: Tensor,
-    levels: Sequence[Tensor | None],
+    levels: Tensor | None,
 ) -> tuple[list[Tensor], Tensor]:
-    """Each round's filtered weights [half, lane, state], which in the middle are those given both ends;
-    and [half, n, lane] the totals by which some were divided."""
-    restarted = emission * restart
-    carried = (emission - restarted).unbind(1)
-    renewed = restarted.mul_(entering[:, None]).unbind(1)
-    beliefs, totals = [], []
-    for number, level in enumerate(levels[:-1]):
-        belief = torch.addcmul(
-            renewed[number], _predict(belief, _in_round(inwards, number), level), carried[number]
-        )
-        if (len(levels) - 2 - number) % _RESCALING == 0:
-            totals.append(belief.sum(-1, keepdim=True))
-            belief = belief.div_(totals[-1])
+    """For a group of rounds, the filtered weights [half, lane, state]; and what the last was divided by."""
+    beliefs = []
+    for number, (weights, fresh) in enumerate(zip(emission.unbind(1), restart.unbind(1), strict=True)):
+        predicted = _predict(belief, inwards[:, number % inwards.shape[1]], _in(levels, number))
+        belief = predicted.lerp_(entering, fresh).mul_(weights)
         beliefs.append(belief)
-    predicted = torch.where(restart[:, -1], entering, _predict(belief, _in_round(inwards, -1), levels[-1]))
-    middle = (predicted[::2] * predicted[1::2]).mul_(emission[::2, -1])
-    beliefs.append(_paired(middle, middle))
-    return beliefs, torch.stack([*totals, beliefs[-1].sum(-1, keepdim=True)], 1)[..., 0]
+    total = belief.sum(-1, keepdim=True)
+    return [*beliefs[:-1], belief / total], total
 
 
 def _predict(belief: Tensor, inwards: Tensor, level: Tensor | None) -> Tensor:
-    if level is None and _written_out(belief):
+    if level is not None:
+        return torch.where(inwards > level[..., None], belief[..., None], 0).sum(2)
+    if torch.compiler.is_compiling():  # nothing fuses across a matrix product
         return (inwards * belief[..., None]).sum(2)
-    if level is None and inwards.shape[1] > 1:  # with the lanes last, as they lie in memory
+    if inwards.shape[1] > 1:  # with the lanes last, as they lie in memory
         return (inwards.movedim(1, -1) * belief.mT.contiguous()[:, :, None]).sum(1).mT
-    if level is None:
-        return torch.bmm(belief, inwards[:, 0])
-    return torch.where(inwards > level[..., None], belief[..., None], 0).sum(2)
+    return torch.bmm(belief, inwards[:, 0])
 
 
-def _written_out(weights: Tensor) -> bool:
-    return torch.compiler.is_compiling() and weights.shape[-1] <= _FEW_STATES
+def _columns(inwards: Tensor, leaving: Tensor, restart: Tensor) -> tuple[Tensor, Tensor]:
+    """A table whose rows have the weights of moving inwards to a state, and [half, round, lane, 1] the row
+    of the first state. Across a restart they are ``leaving``, whatever the state.
+
+    Weights that are not numbers may pick one past the last state, which has a row too.
+    """
+    states, count = inwards.shape[-1], inwards.shape[:3].numel()
+    table = torch.cat([inwards.mT.reshape(-1, states), leaving.expand(-1, states + 1, -1).flatten(0, 1)])
+    within = torch.arange(0, count * states, states, device=table.device).view(inwards.shape[:3])
+    across = torch.arange(count * states, len(table), states + 1, device=table.device)
+    return table, torch.where(restart, across[:, None, None], within)[..., None]
 
 
-def _pick(weights: Tensor, share: Tensor) -> Tensor:
-    """[..., 1] the first state at which the running sum of the weights reaches this share of them all."""
-    if _written_out(weights):
-        *running, total = accumulate(weights.split(1, -1))
-        return sum((part < share * total for part in running), torch.zeros_like(share, dtype=torch.int64))
-    sums = weights.cumsum(-1)
-    return torch.searchsorted(sums, share * sums[..., -1:])
-
-
+@fusable(scalar=True, column=-1, beliefs=-1, shares=0, table=-1, first_rows=1, levels=1)
 def _sample_outwards(
+    column: Tensor,
+    sound: Tensor,
     beliefs: Rounds,
-    inwards: Tensor,
-    entering: Tensor,
-    restart: Tensor,
-    levels: Sequence[Tensor | None],
     shares: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """[half, round, lane, 1] the states, and [half, round, lane, state] the weights they were drawn by."""
-    leaving = entering.view(-1, 2, 1, entering.shape[-1]).flip(1).flatten(0, 1)
-    columns = (_tabled_columns if inwards.ndim == 3 else _changing_columns)(inwards, leaving, restart)
-    weights, drawn = [beliefs[-1]], []
-    for number, share in reversed(list(enumerate(shares.unbind()))):
-        drawn.append(_pick(weights[-1], share))
-        if number:
-            column = columns(number, drawn[-1])
-            if (level := levels[number]) is not None:
-                column = torch.where(restart[:, number, :, None], column, column > level)
-            weights.append(column.mul_(beliefs[number - 1]))
-    return torch.stack(drawn[::-1], 1), torch.stack(weights[::-1], 1)
+    table: Tensor,
+    first_rows: Tensor,
+    levels: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw the states [half, round, lane] of a group of rounds, from the innermost.
+
+    ``column`` [half, lane, state] has the weights of moving inwards to what was drawn last. It is passed on,
+    and so is whether every draw had any weight to go by. Across a restart the level is not a number.
+    """
+    drawn: list[Tensor] = []
+    marks = []
+    for belief, share, first_row in zip(
+        beliefs[::-1], shares.unbind()[::-1], first_rows.unbind(1)[::-1], strict=True
+    ):
+        state, mark = _pick(column * belief, share)
+        column = table.index_select(0, (first_row + state).flatten()).view_as(belief)
+        drawn.insert(0, state)
+        marks.append(mark)
+        if (level := _in(levels, -len(drawn))) is not None:
+            column = torch.where(level.isnan(), column, column > level)
+    return column, sound & (reduce(torch.minimum, marks) > 0), torch.stack(drawn, 1)[..., 0]
 
 
-def _tabled_columns(inwards: Tensor, leaving: Tensor, restart: Tensor) -> Columns:
-    """Each is a row of one table. Across a restart that row is ``leaving``, the other half's ``entering``,
-    which also stands where weights that are not numbers would pick past the last state."""
-    states = inwards.shape[-1]
-    table = torch.cat([inwards.mT, leaving.expand(-1, states + 2, -1)], 1).flatten(0, 1)
-    first_row = torch.arange(0, len(table), 2 * states + 2, device=table.device)[:, None, None]
-    offsets = first_row.add(restart, alpha=states + 1)[..., None].unbind(1)
-    return lambda number, drawn: table.index_select(0, (drawn + offsets[number]).view(-1)).view(
-        len(drawn), -1, states
-    )
-
-
-def _changing_columns(inwards: Tensor, leaving: Tensor, restart: Tensor) -> Columns:
-    states = inwards.shape[-1]
-
-    def columns(number: int, drawn: Tensor) -> Tensor:
-        index = drawn.clamp(max=states - 1)[..., None].expand(-1, -1, states, -1)
-        return torch.where(restart[:, number, :, None], leaving, inwards[:, number].gather(-1, index)[..., 0])
-
-    return columns
+def _pick(weights: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """[..., 1] the first state at which the running sum of the weights reaches this share of them all, and
+    that mark. Where it is positive, so is the state's weight."""
+    if torch.compiler.is_compiling() and weights.shape[-1] <= _WRITTEN_OUT:
+        # In fours, since each addition waits for the one before.
+        parts = weights.split(1, -1)
+        running: list[Tensor] = []
+        for first in range(0, len(parts), 4):
+            running += [own + running[-1] if first else own for own in accumulate(parts[first : first + 4])]
+        mark = share * running[-1]
+        return sum((part < mark for part in running[:-1]), torch.zeros_like(mark, dtype=torch.int64)), mark
+    sums = scan_rows(weights).contiguous()
+    mark = share * sums[..., -1:]
+    return torch.searchsorted(sums, mark), mark

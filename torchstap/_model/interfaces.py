@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, Self
 
@@ -97,8 +97,8 @@ class Model(ABC):
 class Kernel(Protocol):
     """A Markov kernel for all chains of a fit. Their state is its own affair.
 
-    It draws from torch's global random state, alters nothing that it is given, and reads nothing back to the
-    host. Chains are the first axis of its traces and draws.
+    It draws from torch's global random state, alters nothing that it is given, and reads nothing back from a
+    GPU. Chains are the first axis of its traces and draws.
     """
 
     compiled: bool
@@ -107,6 +107,9 @@ class Kernel(Protocol):
 
     def advance(self, state: Any, number: int, /) -> tuple[Any, dict[str, Tensor]]:
         """Make sweep ``number``, from 0. Its traces go by TensorBoard tag, and include ``log_likelihood``."""
+
+    def phase(self, number: int, /) -> Hashable | None:
+        """On a GPU, sweeps of one phase are the same operations on the same shapes. Some have none."""
 
     def record(self, state: Any, /) -> dict[str, Tensor]:
         """At least the fields of a draw, in any type that holds their values."""

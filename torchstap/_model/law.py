@@ -11,6 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchstap._base.hardware import for_cpu
 from torchstap._model.observations import Scaling
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -187,11 +188,11 @@ def exponent_of(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tens
 
 def log_one_plus(ratio: Tensor) -> Tensor:
     """In float32, rounding the sum costs no more than the ratio's own rounding does, and is twice as fast."""
-    return (
-        (ratio + 1).log_()
-        if ratio.dtype == torch.float32 and torch.compiler.is_compiling()
-        else ratio.log1p()
-    )
+    return (ratio + 1).log_() if _in_vector_loop(ratio) else ratio.log1p()
+
+
+def _in_vector_loop(values: Tensor) -> bool:
+    return torch.compiler.is_compiling() and values.dtype == torch.float32 and for_cpu(values.device)
 
 
 def _in_squares(function: Callable[[np.ndarray], np.ndarray]) -> tuple[float, ...]:
@@ -204,8 +205,8 @@ _COSINE, _SINE_OVER_ANGLE = _in_squares(np.cos), _in_squares(lambda angle: np.si
 
 
 def _cos_sin(angle: Tensor) -> tuple[Tensor, Tensor]:
-    """For angles in [-pi, pi]. In a fused float32 loop, polynomials are as accurate and far cheaper."""
-    if not (torch.compiler.is_compiling() and angle.dtype == torch.float32):
+    """For angles in [-pi, pi]. In a CPU's fused float32 loop, polynomials are as accurate and far cheaper."""
+    if not _in_vector_loop(angle):
         return angle.cos(), angle.sin()
     square = angle * angle
     cos, sine_over_angle = square * _COSINE[0], square * _SINE_OVER_ANGLE[0]

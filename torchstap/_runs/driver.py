@@ -157,7 +157,7 @@ def _sample(
 ) -> RunRecord | Ending:
     team, settings = job.team, share.settings
     assert settings.seed is not None
-    sweeper = Sweeper(share, team, job.device, compiled, job.stop)
+    sweeper = Sweeper(share, team, job.device, compiled)
     loop = Loop(sweeper, sweeper.start(settings.seed, state), store, watch, job.stop, job.folder is not None)
     while True:
         with show_progress(settings, made, watch.progress and team.leads) as report:
@@ -226,4 +226,4 @@ def _announce(job: Job, store: Store, logs: Path | None) -> None:
     if logs is not None:
         logger.info('To watch: tensorboard --logdir "%s"', job.folder if logs.parent == job.folder else logs)
     if plan.compiled:
-        logger.info("The first sweeps compile the sampler, which can take a minute or two.")
+        logger.info("The sampler is compiled. On a machine's first such fit, that takes a minute or two.")

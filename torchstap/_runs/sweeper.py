@@ -1,6 +1,7 @@
 """One process's kernel with its random streams: what `fit` and a script's own loop have in common."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,9 @@ from torch import Tensor
 from torchstap._base.errors import SamplingError
 from torchstap._base.memory import needing_memory
 from torchstap._runs.health import check_numbers
-from torchstap._runs.machine.compiling import CompileError, first_line, give_notice
 from torchstap._runs.machine.devices import seed_stream
+from torchstap._runs.machine.graphs import Replayer, recorder_for
 from torchstap._runs.machine.sharding import merge
-from torchstap._runs.machine.signals import StopRequest
 from torchstap._runs.machine.team import Team
 from torchstap._runs.machine.transfer import Pending, to_host
 from torchstap._runs.plan import Plan
@@ -27,11 +27,11 @@ LESS_MEMORY = "fewer chains (--chains) or a smaller memory_budget (--memory-budg
 class Sweeper:
     """All of it is to be called within `held_settings`."""
 
-    def __init__(
-        self, share: Share, team: Team, device: torch.device, compiled: bool, stop: StopRequest
-    ) -> None:
-        self.share, self.team, self.device, self.stop, self._compiled = share, team, device, stop, compiled
+    def __init__(self, share: Share, team: Team, device: torch.device, compiled: bool) -> None:
+        self.share, self.team, self.device = share, team, device
         self.kernel = share.model.kernel(share.observations, share.settings, device, team.group_on(device))
+        self.kernel.compiled = compiled
+        self.replayer = Replayer(self.kernel, recorder_for(device, team.size))
         self._types = {name: getattr(torch, np.dtype(kind).name) for name, kind in share.types.items()}
 
     def seed(self, seed: int, stream: int) -> None:
@@ -40,7 +40,6 @@ class Sweeper:
     def start(self, seed: int, packed: Mapping[str, Any]) -> Any:
         """From a packed state, if there is one."""
         self.seed(seed, 0)
-        self.kernel.compiled = False  # `advance` is what can fall back
         if not packed:
             return self.kernel.start()
         return self.kernel.unpack(
@@ -49,27 +48,11 @@ class Sweeper:
 
     def advance(self, state: Any, seed: int, sweep: int) -> tuple[Any, dict[str, Tensor]]:
         number = self.share.settings.earlier_sweeps + sweep
-        self.seed(seed, number + 1)
-        self.kernel.compiled = self._compiled
         no_room = (
             f"Sweep {sweep:,} ran out of memory on {self.device}. Free some and resume the run, or fit with "
         )
-        try:
-            with needing_memory(f"{no_room}{LESS_MEMORY}.", SamplingError):
-                return self.kernel.advance(state, number)
-        except CompileError as error:
-            # One shard cannot repeat a sweep: the others have taken part in its exchanges.
-            may_repeat = (
-                self.team.size == 1 and self.share.settings.compile == "auto" and not self.stop.reason
-            )
-            if not (may_repeat and self._compiled):
-                raise SamplingError(
-                    f"The sampler could not be compiled ({first_line(error)}). "
-                    "Fit with compile=False (--compile no)."
-                ) from error
-            give_notice(first_line(error))
-            self._compiled = False
-            return self.advance(state, seed, sweep)
+        with needing_memory(f"{no_room}{LESS_MEMORY}.", SamplingError):
+            return self.replayer.advance(state, number, partial(self.seed, seed, number + 1))
 
     def record(self, state: Any) -> dict[str, Tensor]:
         values = self.kernel.record(state)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchstap._base.hardware import unless_zero
+
 SMALLEST_SHAPE = 1e-290  # keeps log(U) / shape, and sums of a few, finite in float64
 
 
@@ -35,7 +37,7 @@ class LogDirichlet(dist.TorchDistribution):
 
     def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
-        return sample_log_gamma(self.concentration.expand(shape)).log_softmax(-1)
+        return unless_zero(sample_log_gamma, -torch.inf, self.concentration.expand(shape)).log_softmax(-1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         shape = self.concentration

@@ -41,7 +41,7 @@ def direct(batch, state):
 @pytest.mark.parametrize("memory_budget", [None, 300_000])
 def test_moments_give_each_slot_its_likelihood(device, sharing, memory_budget):
     batch = tiny_batch(sharing, 6, LONG, max_states=8, device=device, memory_budget=memory_budget)
-    assert (len(batch.moments.strips) > 1) == bool(memory_budget)
+    assert (batch.moments.most_strips > batch.moments.chunk_strips) == bool(memory_budget)
     state = draw_joint(batch, np.random.default_rng(0))
     expected = np.zeros((6, 3, 8))
     where = np.arange(6)[:, None], batch.observations.step_animal, state.path.slot.cpu().numpy()
@@ -135,7 +135,7 @@ def test_table_counts_have_their_means():
         draws[animal, slot] += shared[animal, slot] * chances.sum()
         overrides[animal] += nu * (row == slot) * chances.sum()
     tables = sample_tables(batch, state)
-    for found, expected in ((tables.draws, draws), (tables.overrides, overrides)):
+    for found, expected in ((tables.draws, draws), (tables.overrides.sum(-1), overrides)):
         assert (abs(found.mean(0).numpy() - expected) <= 4.5 * stats.sem(found.numpy()) + 1e-3).all()
 
 

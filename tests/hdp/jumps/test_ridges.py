@@ -57,7 +57,7 @@ def shares_by_quadrature(steps):
 def errors_after(move, sharing, device, rounds=40):
     """How far the chains' shares are from those, in Monte Carlo errors."""
     batch, state = at_a_den(sharing, device)
-    likelihood, tables = Likelihood.of(batch, state), Tables(state.path.bouts, None)
+    likelihood, tables = Likelihood.of(batch, state), Tables(state.path.bouts, None, None, None)
     for _ in range(rounds):
         state, likelihood, _ = move(batch, state, likelihood, tables)
     found = (state.atoms[:, 0, 0, 8, None].cpu().numpy() <= CUTS).mean(0)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._base.fusing import fusable
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.conditionals.paths import joined
 from torchstap._fixed.products import BODY, MAP, POSITION, PRODUCTS, STEP, TERMS, products_of
@@ -70,6 +71,7 @@ def weighted_sums(batch: Batch, state: State, weights: Tensor) -> tuple[Tensor, 
     return sums, torch.stack(steps).sum(0)
 
 
+@fusable(states=0)
 def _by_state(member: Tensor, weight: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
     inside = member[:, None] == states[:, None, None]
     return (weight[:, None] * inside).double(), inside.sum((2, 3), dtype=torch.float64)

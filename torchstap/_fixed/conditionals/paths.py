@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._base.fusing import fusable
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.state import State, laws_of
 from torchstap._fixed.switching import rows_of, tallied
@@ -143,6 +144,7 @@ def joined(chunks: Sequence[Tensor]) -> Tensor:
     return (chunks[0] if len(chunks) == 1 else torch.cat(list(chunks), -2)).flatten(-2)
 
 
+@fusable(columns=0, terms=(0, 2), evidence=1)
 def _whole(
     columns: Tensor, terms: Tensor, whole: Tensor, evidence: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -151,6 +153,7 @@ def _whole(
     return exponent, *_relative(log_density_at(exponent, terms).mul_(whole), evidence)
 
 
+@fusable(columns=0, directions=1, terms=(0, 2), evidence=1)
 def _loose(
     columns: Tensor, directions: Tensor, terms: Tensor, evidence: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -170,15 +173,18 @@ def _relative(density: Tensor, evidence: Tensor | None) -> tuple[Tensor, Tensor]
     return weights_from_logs(density - best[:, None]), best
 
 
+@fusable(scalar=True, weights=1, step=(1, 2))
 def _at_steps(weights: Tensor, place: Tensor, step: Tensor) -> Tensor:
     return at_steps(weights, place[step]).movedim(1, -1).contiguous()
 
 
+@fusable(scalar=True, exponent=1)
 def _assign(slot: Tensor, exponent: Tensor, step_at: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     slot, seen = at_steps(slot, step_at.flatten()), seen.flatten()
     return torch.where(seen, slot, exponent.shape[1]), exponent.gather(1, slot[:, None])[:, 0] * seen
 
 
+@fusable(terms=(0, 2))
 def _log_likelihood(member: Tensor, exponent: Tensor, terms: Tensor) -> Tensor:
     """[chain, tile]"""
     *rest, df, peak = terms

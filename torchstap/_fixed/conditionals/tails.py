@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._base.fusing import fusable
 from torchstap._fixed.batch import Batch
 from torchstap._fixed.spec import DF_RATE, DF_SHAPE, LEAST_DF, SIGMA_DF
 from torchstap._fixed.state import State
@@ -49,6 +50,7 @@ def tail_sums(batch: Batch, state: State, divisor: Tensor) -> Tensor:
     return batch.shards.total(torch.stack(sums).sum(0))
 
 
+@fusable(scale=1)
 def _sums(member: Tensor, exponent: Tensor, scale: Tensor) -> Tensor:
     ratio = exponent * scale.gather(1, member.flatten(1)).view_as(member)
     inside = member[:, None] == torch.arange(scale.shape[1] - 1, device=member.device)[:, None, None]

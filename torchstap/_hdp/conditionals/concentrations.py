@@ -6,6 +6,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from torchstap._base.fusing import fusable
+from torchstap._base.hardware import count_into
 from torchstap._gibbs.choices import accepts, log_rising
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
@@ -21,7 +23,9 @@ class Tables:
     """The tables of the Chinese restaurant franchise. Given them, a state's beta enters as beta ** draws."""
 
     draws: Tensor  # [chain, animal, slot] times the state was drawn from beta, segments' first steps too
-    overrides: Tensor  # [chain, animal] tables that stickiness gave to the row's own state
+    firsts: Tensor  # [chain, animal, slot] those first steps
+    overrides: Tensor  # [chain, animal, slot] tables that stickiness gave to the row's own state
+    rows: Tensor  # [chain, animal, slot] the transitions in its row
 
 
 def log_path_prior(batch: Batch, state: State, transitions: Tensor) -> Tensor:
@@ -43,12 +47,14 @@ def sample_tables(batch: Batch, state: State) -> Tables:
     cell = torch.repeat_interleave(sizes, output_size=count)
     ends = sizes.cumsum(0)
     weights = shared.expand_as(prior).flatten(), prior.flatten()
-    opened = _open_tables(cell, ends - sizes, *weights, torch.rand(count, device=batch.device))
-    running = torch.nn.functional.pad(opened.cumsum(1), (1, 0))
-    drawn, every = (running[:, ends] - running[:, ends - sizes]).view(2, *moves.shape).sum(3).double()
-    return Tables(drawn + transitions[:, :, -1], (every - drawn).sum(2))
+    opened = batch.fuse(_open_tables)(cell, ends - sizes, *weights, torch.rand(count, device=batch.device))
+    running = torch.nn.functional.pad(opened.flatten().cumsum(0, dtype=torch.int32), (1, 0))
+    ends = torch.stack([ends, ends + count])
+    drawn, every = (running.take(ends) - running.take(ends - sizes)).view(2, *moves.shape).sum(3).double()
+    return Tables(drawn + transitions[:, :, -1], transitions[:, :, -1], every - drawn, moves.sum(-1))
 
 
+@fusable(scalar=True)
 def _open_tables(cell: Tensor, first: Tensor, shared: Tensor, prior: Tensor, share: Tensor) -> Tensor:
     """[2, transition] whether it opens a table drawn from beta, and whether it opens any."""
     weight = prior.index_select(0, cell)
@@ -60,13 +66,10 @@ def _open_tables(cell: Tensor, first: Tensor, shared: Tensor, prior: Tensor, sha
 def resample_concentration(batch: Batch, state: State, likelihood: Likelihood, tables: Tables) -> Moved:
     """The sticky share is Beta(1 + overrides, 1 + other tables). With r ~ Beta(alpha + nu, n) for each
     row of n > 0 transitions, alpha + nu is Gamma(shape + all tables, rate - sum of log r)."""
-    transitions = state.path.transitions
-    rows = transitions[:, :, :-1].sum(-1)
-    both = torch.stack([state.concentration[..., None].expand_as(rows), rows], -1)
+    both = torch.stack([state.concentration[..., None].expand_as(tables.rows), tables.rows], -1)
     log_r = LogDirichlet(both, validate_args=False).sample()[..., 0]
-    drawn = (tables.draws - transitions[:, :, -1]).sum(-1)
-    sums = torch.stack([tables.overrides, drawn, log_r.sum(-1)], -1)
-    overrides, drawn, log_r = batch.shards.total(batch.by_pool(sums[:, :, None]).sum(2)).unbind(-1)
+    sums = torch.stack([tables.overrides, tables.draws - tables.firsts, log_r], -1)
+    overrides, drawn, log_r = batch.shards.total(batch.by_pool(sums).sum(2)).unbind(-1)
 
     shape, rate = batch.model.priors.concentration
     concentration = (
@@ -85,7 +88,7 @@ def atom_draws(batch: Batch, labels: Tensor, draws: Tensor) -> Tensor:
     """
     draws = draws.view(*labels.shape[:3], -1).expand_as(labels)
     zeros = draws.new_zeros(batch.chains, batch.pools, batch.model.atoms, labels.shape[-1])
-    return batch.shards.total(zeros.scatter_add_(2, batch.by_pool(labels), batch.by_pool(draws)))
+    return batch.shards.total(count_into(zeros, 2, batch.by_pool(labels), batch.by_pool(draws)))
 
 
 def atom_prior(batch: Batch, log_gamma: Tensor) -> Tensor:

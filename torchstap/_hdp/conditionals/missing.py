@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstap._base.hardware import scan_long
 from torchstap._gibbs.choices import accepts
 from torchstap._gibbs.layout import Gaps
 from torchstap._gibbs.outcome import Outcome
@@ -61,12 +62,12 @@ def windows_of(gaps: Gaps, rank: Tensor, length: Tensor | int) -> tuple[Tensor, 
     """[chain, touched] each step's place in its period of ranks, and the number of its window."""
     period = rank // length
     opens = gaps.unlinked | (period != period.roll(1, 1))
-    return rank % length, opens.cumsum(1) - 1
+    return rank % length, scan_long(opens) - 1
 
 
 def _bridge_step(displacement: Tensor, variance: Tensor, moved: Tensor, boldness: Tensor) -> Tensor:
     """[2, chain, touched] changes that sum to zero over each set of steps joined by moving fixes."""
-    bridge = ((~moved).cumsum(1) - 1).expand(3, -1, -1)
+    bridge = (scan_long(~moved) - 1).expand(3, -1, -1)
     noise = torch.randn_like(displacement) * variance.sqrt()
     free = ((1 - boldness.square()).sqrt() - 1) * displacement + boldness * noise
     parts = torch.cat([free, variance[None]])
@@ -77,6 +78,6 @@ def _bridge_step(displacement: Tensor, variance: Tensor, moved: Tensor, boldness
 def shifted(gaps: Gaps, old: Tensor, change: Tensor, moved: Tensor, bearing: Tensor) -> Tensor:
     """The touched steps after a change of their displacements. ``bearing`` serves those that borrow none."""
     displacement = old[:2] + change
-    position = old[2:4] + torch.where(moved, change.cumsum(2) - change, 0)
+    position = old[2:4] + torch.where(moved, scan_long(change) - change, 0)
     lent = torch.atan2(displacement[1], displacement[0])[:, gaps.source]
     return describe_steps(displacement, position, torch.where(gaps.borrows, lent, bearing))

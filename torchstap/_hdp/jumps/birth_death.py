@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchstap._base.hardware import unless_zero
 from torchstap._gibbs.choices import accepts, log_rising
 from torchstap._gibbs.outcome import Outcome
 from torchstap._gibbs.paths import Path, Switching, sample_path
@@ -121,9 +122,9 @@ def _log_correction(opening: _Opening, concentration: Tensor, path: Path) -> Ten
     """
     moves = path.transitions[..., :-1, :]
     loose = moves * opening.loose
-    in_rows = _log_reuse(opening.elsewhere[..., 0], loose.sum(-1))
+    in_rows = _log_reuse(loose.sum(-1), opening.elsewhere[..., 0])
     in_rows -= log_rising(concentration[..., None] + moves.sum(-1), opening.steadying)
-    urns = _log_reuse(opening.shared, loose).sum(-1) - in_rows
+    urns = unless_zero(_log_reuse, 0, loose, opening.shared).sum(-1) - in_rows
     letting_go = _letting_go(path.bouts)
     log_role = torch.where(opening.open, letting_go, 1 - letting_go).log()
     own = torch.where(path.occupied, log_role.addcmul_(opening.open, opening.log_chance, value=-1), 0)
@@ -132,6 +133,6 @@ def _log_correction(opening: _Opening, concentration: Tensor, path: Path) -> Ten
     return weight + (opening.vacancies[..., 0] - let_go + 1).lgamma()
 
 
-def _log_reuse(weight: Tensor, count: Tensor) -> Tensor:
+def _log_reuse(count: Tensor, weight: Tensor) -> Tensor:
     """How much likelier an urn makes ``count`` uses of a weight than that many first uses."""
     return log_rising(weight, count).addcmul_(count, weight.log(), value=-1)

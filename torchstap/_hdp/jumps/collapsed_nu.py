@@ -7,6 +7,7 @@ import torch
 from torchstap._gibbs.choices import choose, log_rising
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
+from torchstap._hdp.packing import in_use
 from torchstap._hdp.state import State, log_weights_of
 
 _CANDIDATES = 16
@@ -16,9 +17,10 @@ def collapsed_nu(batch: Batch, state: State) -> tuple[State, Outcome]:
     """Given its many overrides, nu can hardly move. Here its log is drawn given alpha alone, by its density,
     from a lattice of a random spacing on which the present value has a random place.
     """
-    moves = batch.by_pool(state.path.transitions[:, :, :-1])
-    rows, stays = moves.sum(-1), batch.by_pool(state.path.transitions.diagonal(dim1=2, dim2=3))
-    beta = batch.by_pool(log_weights_of(batch, state.log_weights, state.labels).sum(-1).exp())
+    transitions, (view, narrow) = state.path.transitions, in_use(batch, state)
+    counts = torch.stack([transitions[:, :, :-1].sum(-1), transitions.diagonal(dim1=2, dim2=3)], -1)
+    rows, stays = view.by_pool(view.packed(counts)).unbind(-1)
+    beta = view.by_pool(log_weights_of(view, state.log_weights, narrow.labels).sum(-1).exp())
     present = (state.concentration * state.stickiness)[..., None]
     alpha = state.concentration[..., None] - present
 

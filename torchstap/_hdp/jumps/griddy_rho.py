@@ -14,11 +14,10 @@ from torch.nn.functional import pad
 from torchstap._gibbs.choices import accepts, choose
 from torchstap._gibbs.outcome import Outcome
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.conditionals.atoms import refreshed
 from torchstap._hdp.conditionals.concentrations import Moved, Tables
 from torchstap._hdp.likelihood import Likelihood, family
 from torchstap._hdp.parameters import COLUMNS, RHO, SIGMA
-from torchstap._hdp.state import State
+from torchstap._hdp.state import State, values_of
 
 POINTS = 6  # between the ends
 
@@ -46,7 +45,6 @@ class Ridge:
     that its drift or pull stays the same, and every Sigma is integrated out."""
 
     atoms: Tensor  # [point, chain, 1, atom, value]
-    gram: Tensor  # [point, chain, ...] as the likelihood's
     scatters: Tensor  # [point, chain, 1, atom, 4] of each Sigma
     log_weight: Tensor  # [point, chain, 1, 1] Jacobians included
 
@@ -78,12 +76,13 @@ class Ridge:
         values = atoms.gather(3, numbers).view(-1, *likelihood.values.shape)
         # The slots that move have one rho between them, so its waves are worked out once.
         gram = batch.moments.gram(likelihood.moments, rho)
-        torch.where(moving[..., None, None, None], gram, likelihood.gram, out=gram)
         points = Likelihood(likelihood.counts.expand(values.shape[:-1]), likelihood.moments, values, gram)
-        scatters = batch.sum_by_atom(points.scatter.movedim(0, -2).flatten(-2), sigmas)
+        unturned = replace(points, gram=likelihood.gram).scatter
+        scatter = torch.where(moving[..., None], points.scatter, unturned)
+        scatters = batch.sum_by_atom(scatter.movedim(0, -2).flatten(-2), sigmas)
         scatters = scatters.unflatten(-1, (POINTS + 1, -1)).movedim(-2, 0)
         log_weight += family("sigma", batch.model.priors).log_evidence(scatters).sum(-1, True)
-        return cls(atoms, gram, scatters, log_weight)
+        return cls(atoms, scatters, log_weight)
 
     def at(
         self, batch: Batch, state: State, likelihood: Likelihood, point: Tensor
@@ -92,7 +91,7 @@ class Ridge:
         atoms, covariance = _at(self.atoms, point), family("sigma", batch.model.priors)
         atoms[..., SIGMA] = batch.shards.agree(covariance.sample(_at(self.scatters, point)))
         state = replace(state, atoms=atoms)
-        return state, refreshed(batch, state, replace(likelihood, gram=_at(self.gram, point)))
+        return state, likelihood.at(batch, values_of(batch, atoms, state.labels))
 
     def where(self, accepted: Tensor, other: "Ridge") -> "Ridge":
         """``other`` in the chains that are ``accepted`` [chain, 1, 1]."""

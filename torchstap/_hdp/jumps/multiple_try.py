@@ -33,10 +33,11 @@ def multiple_try(batch: Batch, state: State) -> tuple[State, Outcome]:
     Given transition rows, that is a Gibbs step for the three steps that a fix usually touches. Steps of
     length zero pass its bearing further on, so a Metropolis-Hastings test weighs the rest of its window.
     """
-    gaps, site, switching = batch.gaps, batch.gaps.missing_place, sample_switching(batch, state)
-    offset = torch.randint(3, (batch.chains, 1), device=batch.device)
+    gaps, switching = batch.gaps, sample_switching(batch, state)
+    offset = torch.randint(3, (1, 1), device=batch.device)
     place, window = windows_of(gaps, torch.where(gaps.lone, 1, gaps.rank + offset), 3)
-    moved = gaps.starts_missing & (place == 1)
+    moved, window = gaps.starts_missing & (place == 1), window.expand(batch.chains, -1)
+    site = gaps.thirds.index_select(0, offset[0])[0]
     law, old = (
         law_of(values_of(batch, state.atoms, state.labels).flatten(1, 2)),
         at_steps(state.steps, gaps.step),
@@ -45,7 +46,7 @@ def multiple_try(batch: Batch, state: State) -> tuple[State, Outcome]:
     old_slot, third = state.path.slot[:, gaps.step], (site + 1).clamp_(max=len(gaps.step) - 1)
     around = old[:, :, torch.stack([site - 1, site, third]), None].movedim(2, 1)
 
-    pairs, log_prior = _draw_pairs(batch, state.path, switching)
+    pairs, log_prior = _draw_pairs(batch, state.path, switching, site)
     slots = torch.cat([pairs, old_slot[None, :, third, None].expand_as(pairs[:1])]) + first_slot[site, None]
     shifts, log_chance = _draw_shifts(law, slots[:2], around)
     fits = log_density(_displaced(around, shifts), _of_slots(terms, slots))
@@ -66,11 +67,11 @@ def multiple_try(batch: Batch, state: State) -> tuple[State, Outcome]:
 
     steps = state.steps.index_copy(2, gaps.step, torch.where(accepted, new, old))
     path = Path.of(batch, state.path.slot.index_copy(1, gaps.step, torch.where(accepted, new_slot, old_slot)))
-    return replace(state, steps=steps, path=path), Outcome(accepted, moved)
+    return replace(state, steps=steps, path=path), Outcome(accepted, moved.expand_as(accepted))
 
 
-def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor, Tensor]:
-    """[2, chain, missing, try] slots for the steps to and from each missing fix, the present ones first;
+def _draw_pairs(batch: Batch, path: Path, switching: Switching, site: Tensor) -> tuple[Tensor, Tensor]:
+    """[2, chain, missing, try] slots for the steps to and from each fix at ``site``, the present ones first;
     and [chain, missing, try] the log of each pair's weight in the path over its chance of being drawn.
 
     Slots are drawn by the square roots of the row of the state before the pair, or of the one after it.
@@ -78,7 +79,7 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     """
     gaps, slots = batch.gaps, batch.slots
     tries = share_within(_ALL_TRIES, len(gaps.missing_step), _TRIES)
-    steps = (gaps.missing_step + torch.arange(-2, 2, device=batch.device)[:, None]) % batch.steps
+    steps = (gaps.step[site] + torch.arange(-2, 2, device=batch.device)[:, None]) % batch.steps
     around = path.slot[:, steps].movedim(0, 1)[..., None]
     # A last row and column stand for the start and the end of a segment.
     outer = torch.where(batch.starts_segment[steps[1::2]][:, None, :, None], slots, around[::3])
@@ -87,7 +88,7 @@ def _draw_pairs(batch: Batch, path: Path, switching: Switching) -> tuple[Tensor,
     )
     offers = (weights / 2).softmax(-1).flatten(0, 2)
     chain = torch.arange(batch.chains, device=batch.device)[:, None, None]
-    first_row = (chain * batch.animals + gaps.animal[gaps.missing_place, None]) * (slots + 1)
+    first_row = (chain * batch.animals + gaps.animal[site, None]) * (slots + 1)
     offer = offers[outer + first_row].sum(0)[:, :, 0]
 
     drawn = draw_indices(batch, offer, 2 * tries).unflatten(-1, (2, -1)).movedim(2, 0)
@@ -116,7 +117,7 @@ def _draw_shifts(law: Law, pairs: Tensor, around: Tensor) -> tuple[Tensor, Tenso
 
     arriving = around[:, 0]
     whole = arriving[:2] + around[:2, 1]
-    line = whole / whole.norm(dim=0).clamp(min=1e-300)
+    line = whole / whole[0].hypot(whole[1]).clamp(min=1e-300)
     cos, sin = torch.stack([arriving[5:], line], 1)
     turned = torch.stack([ahead * cos - aside * sin, ahead * sin + aside * cos])
     first, second = (target + turned - pull * arriving[2:4, None]).unbind(1)

@@ -64,8 +64,8 @@ def reassign_state(batch: Batch, state: State, likelihood: Likelihood, tables: T
 def _may_move(batch: Batch, state: State, proposed: Tensor) -> Tensor:
     """[chain, animal, slot] which slots change. One stands still if its old or its proposed state is
     another slot's old or proposed one. The rule is the same in reverse, so detailed balance holds."""
-    both = torch.cat([proposed, state.labels], 2)
-    against_new, against_old = same_states(batch, both)[:, :, : batch.slots].chunk(2, -1)
+    both = torch.cat([batch.unpacked(proposed), batch.unpacked(state.labels)], 2)
+    against_new, against_old = same_states(batch, both, len(batch.other_slot)).chunk(2, -1)
     clash = (against_old | against_old.mT | against_new) & batch.other_slot
-    blocked = (clash & state.path.occupied[:, :, None]).any(-1)
-    return state.path.occupied > (blocked | against_old.diagonal(dim1=-2, dim2=-1))
+    blocked = (clash & batch.unpacked(state.path.occupied)[:, :, None]).any(-1)
+    return state.path.occupied > batch.packed(blocked | against_old.diagonal(dim1=-2, dim2=-1))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torchstap._base.fusing import fusable
+from torchstap._base.hardware import scan_long
 from torchstap._gibbs.choices import accepts, choose
 from torchstap._gibbs.emissions import log_likelihood_ratios
 from torchstap._gibbs.outcome import Outcome
@@ -144,25 +146,29 @@ def _allocate(batch: Batch, path: Path, proposal: _Proposal, ratios: Tensor) -> 
     cutting, joining = torch.rand(2, *ratios.shape, dtype=ratios.dtype, device=batch.device)
     shared = (path.slot, per_animal, batch.step_animal)
     opens, ratios = batch.fuse(_cut)(*shared, batch.starts_segment, cutting, ratios)
-    piece = opens.cumsum(1).sub_(1).clamp_(min=0)
-    sums = torch.zeros_like(ratios).scatter_add_(1, piece, ratios)
+    piece = scan_long(opens).sub_(1).clamp_(min=0)
+    # The other states' steps add nothing, and each does so in a place of its own: CUDA walks along a run.
+    places = torch.where(ratios == 0, torch.arange(batch.steps, device=batch.device), piece)
+    sums = torch.zeros_like(ratios).scatter_add_(1, places, ratios)
     slot, terms = batch.fuse(_join)(*shared, opens, piece, sums, joining)
-    running = terms.cumsum(2, dtype=torch.float64)[..., batch.last_step]
+    running = scan_long(terms.double())[..., batch.last_step]
     evidence, pieces = running.diff(prepend=torch.zeros_like(running[..., :1]))[..., None]
     return slot, evidence, pieces
 
 
+@fusable(scalar=True, per_animal=0)
 def _cut(
     slot: Tensor, per_animal: Tensor, animal: Tensor, starts_segment: Tensor, shares: Tensor, ratios: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Which steps open a piece, and the ratios of the pair's steps alone."""
-    parent, child, cut_chance = per_animal[:3].gather(2, animal.expand(3, len(slot), -1))
+    parent, child, cut_chance = per_animal[:3].gather(2, animal.expand(3, *slot.shape))
     in_parent = slot == parent
     member = in_parent | (slot == child)
     opens = member & (starts_segment | (slot != slot.roll(1, 1)) | (in_parent & (shares < cut_chance)))
     return opens, torch.where(member, ratios, 0)
 
 
+@fusable(scalar=True, per_animal=0)
 def _join(
     slot: Tensor,
     per_animal: Tensor,
@@ -172,7 +178,7 @@ def _join(
     sums: Tensor,
     shares: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    parent, child, _, log_odds, splits = per_animal.gather(2, animal.expand(5, len(slot), -1))
+    parent, child, _, log_odds, splits = per_animal.gather(2, animal.expand(5, *slot.shape))
     logit = sums.gather(1, piece) + log_odds
     joins = (splits > 0) & (shares.gather(1, piece) < logit.sigmoid())
     in_child = slot == child

@@ -9,8 +9,10 @@ moves steps between groups and merges groups, for as long as either lowers that 
 """
 
 import numpy as np
+import torch
 from scipy import sparse
 from scipy.special import xlogy
+from torch.nn.functional import embedding_bag
 
 from torchstap._posterior.grouping.sample import StateSample
 
@@ -84,20 +86,21 @@ class _Tally:
         """The steps that would lower the loss by moving alone, and where each would go."""
         sample, weight = self.sample, 2 / self.sample.draws
         joining, leaving = (
-            (weight * _growth(self.joint - less)).astype(np.float32)[self.pair] for less in (0, 1)
+            torch.from_numpy((weight * _growth(self.joint - less)).astype(np.float32)[self.pair])
+            for less in (0, 1)
         )
         crowding = np.where(self.sizes > 0, _growth(self.sizes), np.inf)[self.menu]
         relief = _growth(self.sizes - 1)[self.labels]
         found = []
         for first in range(0, len(relief), _AT_ONCE):
             some = slice(first, first + _AT_ONCE)
-            membership = sample.membership_of(some)
-            gains, own = membership @ joining, self.choice[some]
+            cells, own = torch.from_numpy(sample.cells[some]), self.choice[some]
+            gains = embedding_bag(cells, joining, mode="sum").numpy()
             gains -= crowding[sample.step_animal[some]]
             everyone = np.arange(len(gains))
             gains[everyone, own] = -np.inf
             choice = gains.argmax(axis=1)
-            staying = (membership @ leaving)[everyone, own] - relief[some]
+            staying = embedding_bag(cells, leaving, mode="sum").numpy()[everyone, own] - relief[some]
             steps = np.flatnonzero(gains[everyone, choice] > staying + 1e-4)
             found.append([first + steps, choice[steps]])
         steps, choice = np.hstack(found)

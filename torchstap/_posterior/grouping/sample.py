@@ -37,11 +37,8 @@ class StateSample:
 
     @cached_property
     def membership(self) -> sparse.csr_array:
-        return self.membership_of(slice(None))
-
-    def membership_of(self, steps: slice) -> sparse.csr_array:
         """[step, cell] 1 where the step is in the cell."""
-        cells = self.cells[steps]
+        cells = self.cells
         starts = np.arange(0, cells.size + 1, self.draws).astype(np.min_scalar_type(-cells.size - 1))
         return sparse.csr_array(
             (np.ones(cells.size, np.float32), cells.ravel(), starts), (len(cells), len(self.cell_state))

@@ -1,21 +1,16 @@
 """Whether to compile the sampler's kernels."""
 
-import logging
-
 import torch
-from torch._dynamo.exc import TorchDynamoException
 
-from torchstap._base.errors import InputError
+from torchstap._base.errors import InputError, first_line
+from torchstap._base.fusing import give_notice
 from torchstap._runs.machine.team import Team
 from torchstap._runs.plan import Plan
-
-logger = logging.getLogger(__name__)
 
 # Emissions (steps x states x chains x sweeps) at which faster sweeps repay a minute of compiling.
 # A count and not a timing, so that one seed always gives the same draws.
 BREAK_EVEN = 3e9
 _LIKELY_DRAWS = 1250  # where the verdict is to choose
-CompileError = TorchDynamoException
 
 
 def worth_compiling(plan: Plan) -> bool:
@@ -30,13 +25,8 @@ def worth_compiling(plan: Plan) -> bool:
 
 
 def can_compile(device: torch.device, team: Team, insist: bool) -> bool:
-    """Try a tiny kernel in every process, so that none finds out halfway through an exchange."""
-    try:
-        torch.compile(_trial, fullgraph=True)(torch.ones(8, device=device))
-        problem = None
-    except Exception as error:  # without a toolchain, torch fails in many ways and with many types
-        problem = first_line(error)
-    problem = next(filter(None, team.exchange(problem)), None)
+    """Try a tiny kernel in every process, so that all go the same way."""
+    problem = next(filter(None, team.exchange(compiler_problem(device))), None)
     if problem and insist:
         raise InputError(
             f"compile=True (--compile yes) needs a working C++ compiler, or Triton on a GPU ({problem}). "
@@ -47,13 +37,12 @@ def can_compile(device: torch.device, team: Team, insist: bool) -> bool:
     return not problem
 
 
-def give_notice(problem: str) -> None:
-    logger.warning("Going on without compiling, which is slower (%s).", problem)
-
-
-def first_line(error: Exception) -> str:
-    error = getattr(error, "inner_exception", error)
-    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+def compiler_problem(device: torch.device) -> str | None:
+    try:
+        torch.compile(_trial, fullgraph=True)(torch.ones(8, device=device))
+    except Exception as error:  # without a toolchain, torch fails in many ways and with many types
+        return first_line(error)
+    return None
 
 
 def _trial(values: torch.Tensor) -> torch.Tensor:

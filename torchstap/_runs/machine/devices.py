@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 
 from torchstap._base.errors import InputError
+from torchstap._runs.machine import gpus
 
 logger = logging.getLogger(__name__)
 
@@ -19,12 +19,11 @@ def choose_device(asked: object, local_rank: int | None = None) -> torch.device:
     name = str(asked)
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
+        if name == "cpu" and not local_rank and not gpus.hidden() and (problem := gpus.out_of_reach()):
+            logger.warning("%s Going on with the CPU.", problem)
     kind, colon, number = name.lower().partition(":")
     if kind == "mps":
-        raise InputError(
-            'Apple\'s GPU ("mps") has no float64, which the sampler needs for its sums. '
-            'Use device="cpu" (--device cpu).'
-        )
+        raise InputError(f'{gpus.NO_FLOAT64} Use device="cpu" (--device cpu).')
     if kind not in ("cpu", "cuda") or (colon and not number.isdecimal()):
         raise InputError(f'device (--device) must be "auto", "cpu", "cuda" or "cuda:N", not {name!r}.')
     if kind == "cpu":
@@ -35,7 +34,10 @@ def choose_device(asked: object, local_rank: int | None = None) -> torch.device:
             if torch.version.cuda
             else f"torch {torch.__version__} was built without CUDA"
         )
-        raise InputError(f'The device {name!r} is not available: {cause}. Use device="cpu" (--device cpu).')
+        remedy = f"{problem} Or use" if (problem := gpus.out_of_reach()) else "Use"
+        raise InputError(
+            f'The device {name!r} is not available: {cause}. {remedy} device="cpu" (--device cpu).'
+        )
     if number:
         index = int(number)
     else:  # a task that is bound to one GPU sees it as number 0, whatever its rank
@@ -48,23 +50,12 @@ def choose_device(asked: object, local_rank: int | None = None) -> torch.device:
         raise InputError(
             f"There is no device cuda:{index}: this machine has {torch.cuda.device_count()}, numbered from 0."
         )
-    if problem := _too_old(index):
+    if problem := gpus.too_old(index):
         if str(asked) != "auto":
             raise InputError(f'{problem} Or use device="cpu" (--device cpu).')
         logger.warning("%s Going on with the CPU.", problem)
         return torch.device("cpu")
     return torch.device("cuda", index)
-
-
-def _too_old(index: int) -> str:
-    built = [int(found[0]) for name in torch.cuda.get_arch_list() if (found := re.search(r"\d+", name))]
-    major, minor = torch.cuda.get_device_capability(index)
-    if torch.version.hip or 10 * major + minor >= min(built, default=0):
-        return ""
-    return (
-        f"This build of torch has no kernels for the {torch.cuda.get_device_name(index)}, which is too old. "
-        "Install a build for an earlier CUDA."
-    )
 
 
 def machine(device: torch.device) -> dict[str, str]:

@@ -1,0 +1,65 @@
+"""A compiled kernel is checked before it is trusted. The compiler is imitated."""
+
+import pytest
+import torch
+
+from torchstap._base import fusing
+from torchstap._base.nests import agree
+
+
+@fusing.fusable(values=-1)
+def halved(values):
+    return values / 2, values.argmax(-1)
+
+
+@pytest.fixture
+def fuser_with(monkeypatch):
+    def make(kernel):
+        monkeypatch.setattr(fusing, "_KERNELS", {})
+        monkeypatch.setattr(fusing, "compiled_anew", lambda _: kernel)
+        return fusing.Fuser(compiled=True)
+
+    return make
+
+
+def crashing(values):
+    raise OSError("no such\nlibrary")
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        crashing,
+        lambda values: (values / 2.1, values.argmax(-1)),
+        lambda values: (values / 2, values.argmin(-1)),
+        lambda values: (values * torch.nan, values.argmax(-1)),
+        lambda values: (values[1:] / 2, values.argmax(-1)),
+    ],
+)
+def test_a_bad_kernel_is_never_used_and_costs_one_line(fuser_with, kernel, caplog):
+    fuser, values = fuser_with(kernel), torch.rand(10_000, 4)
+    for _ in range(2):
+        torch.testing.assert_close(fuser(halved)(values), halved(values), rtol=0, atol=0)
+    (notice,) = caplog.messages
+    assert notice.startswith("Going on without compiling")
+    assert "\n" not in notice
+
+
+def test_a_sound_kernel_serves_all_sizes_but_the_fixed_ones_and_the_tiny(fuser_with, caplog):
+    rows = []
+    fuser = fuser_with(lambda values: rows.append(len(values)) or halved(values * (1 + 1e-6)))
+    for shape in ((10_000, 4), (7_000, 4), (9, 4), (8_000, 5)):
+        fuser(halved)(torch.rand(shape))
+    assert (rows, len(fusing._KERNELS), caplog.messages) == ([10_000, 7_000, 8_000], 2, [])
+
+
+def test_a_fault_of_the_eager_code_is_not_blamed_on_the_kernel(fuser_with, caplog):
+    with pytest.raises(RuntimeError, match="argmax"):
+        fuser_with(halved)(halved)(torch.ones(10_000, 4, dtype=torch.bool))
+    assert not caplog.messages
+
+
+def test_tiny_values_are_judged_by_their_own_size():
+    values = torch.rand(100, dtype=torch.float64) * 1e-12
+    assert agree(values * (1 + 1e-9), values)
+    assert not agree(values * 1.01, values)

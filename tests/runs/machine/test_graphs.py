@@ -1,0 +1,99 @@
+"""Replayed sweeps. On a CPU a tape of operations on fixed memory stands in for a CUDA graph."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchstap as ts
+from torchstap._model.pack import pack_of_dogs
+from torchstap._runs import sweeper
+from torchstap._runs.machine.graphs import recorder_for
+from torchstap._sampling import ways_of
+
+MODELS = pytest.mark.parametrize("model", [{}, {"states": 2}], ids=["hdp", "fixed"])
+
+
+class Tape(TorchDispatchMode):
+    """Like a graph, it runs no Python again, and refuses to read a value back."""
+
+    def __init__(self, work):
+        super().__init__()
+        self.calls = []
+        with self:
+            work()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert func.overloadpacket not in (torch.ops.aten._local_scalar_dense, torch.ops.aten.item)
+        result = func(*args, **kwargs or {})
+        self.calls.append((func, args, kwargs or {}, result))
+        return result
+
+    @torch.inference_mode()
+    def __call__(self):
+        for func, args, kwargs, result in self.calls:
+            for old, new in zip(tree_leaves(result), tree_leaves(func(*args, **kwargs)), strict=True):
+                if isinstance(old, torch.Tensor) and old.data_ptr() != new.data_ptr():
+                    once = tuple(slice(None if stride else 1) for stride in old.stride())
+                    old[once].copy_(new[once])
+
+
+def swept(monkeypatch, recorder, sweeps, device="cpu", **options):
+    """The sampler, and what every sweep left, read only after the last."""
+    monkeypatch.setattr(sweeper, "recorder_for", recorder)
+    tracks = ts.read_tracks(pack_of_dogs(2, 40, missing=0.1))
+    sampler = ts.Sampler(tracks, device=device, compile=False, chains=2, seed=0, **{"warmup": 0} | options)
+    states = [sampler.start()]
+    for _ in range(sweeps):
+        states.append(sampler.sweep(states[-1])[0])
+    return sampler, [(saved["tensors"], saved["traces"]) for saved in (one.state_dict() for one in states)]
+
+
+@MODELS
+def test_replays_are_the_eager_sweeps_from_warm_up_on(monkeypatch, gpu_ways, caplog, device, model):
+    recorder = recorder_for if device.type == "cuda" else lambda *_: Tape
+    sampler, found = swept(monkeypatch, recorder, 56, device, warmup=12, **model)
+    wanted = swept(monkeypatch, lambda *_: None, 56, device, warmup=12, **model)[1]
+    torch.testing.assert_close(
+        found, wanted, rtol=0, atol=0 if device.type == "cpu" else 1e-6, equal_nan=True
+    )
+    assert ways_of(sampler) == f"eager, in {2 if model else 9} CUDA graphs"
+    assert not [message for message in caplog.messages if "graphs" in message]
+
+
+def refusing(work):
+    raise RuntimeError("operation not permitted when stream is capturing\nand more")
+
+
+def with_its_seed_built_in(work):
+    tape = Tape(work)
+    return lambda: (torch.manual_seed(1), tape())
+
+
+def breaking_later(work):
+    tape, replays = Tape(work), iter(range(2))
+    return lambda: (next(replays), tape())
+
+
+@pytest.mark.parametrize(
+    "recorder", [refusing, with_its_seed_built_in, breaking_later, lambda work: work() or (lambda: None)]
+)
+def test_a_bad_graph_changes_no_draw_and_costs_one_line(monkeypatch, gpu_ways, caplog, recorder):
+    sampler, found = swept(monkeypatch, lambda *_: recorder, 8, states=2)
+    wanted = swept(monkeypatch, lambda *_: None, 8, states=2)[1]
+    torch.testing.assert_close(found, wanted, rtol=0, atol=0, equal_nan=True)
+    (notice,) = [message for message in caplog.messages if "without CUDA graphs" in message]
+    assert "\n" not in notice
+    assert ways_of(sampler) == "eager"
+
+
+def test_there_are_none_on_a_cpu_in_shards_or_when_turned_off(monkeypatch):
+    monkeypatch.setattr("torchstap._runs.machine.graphs._CudaRecorder", lambda _: Tape)
+    cuda = torch.device("cuda", 0)
+    assert [recorder_for(cuda, 1), recorder_for(cuda, 2), recorder_for(torch.device("cpu"), 1)] == [
+        Tape,
+        None,
+        None,
+    ]
+    monkeypatch.setenv("TORCHSTAP_GRAPHS", "0")
+    assert recorder_for(cuda, 1) is None

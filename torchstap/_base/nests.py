@@ -1,0 +1,52 @@
+"""The tensors within nested tuples, lists, dicts and dataclasses."""
+
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Rounding may tip a discrete choice, and with it the few values that follow from that.
+_TIPPED = 0.01
+_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-6}
+
+
+def map_tensors(function: Callable[[Tensor], Any], nest: Any) -> Any:
+    """A new nest. What a dataclass has cached is left behind."""
+    if isinstance(nest, Tensor):
+        return function(nest)
+    if isinstance(nest, tuple | list):
+        return type(nest)(map_tensors(function, part) for part in nest)
+    if isinstance(nest, dict):
+        return {name: map_tensors(function, part) for name, part in nest.items()}
+    if is_dataclass(nest) and not isinstance(nest, type):
+        return type(nest)(**{f.name: map_tensors(function, getattr(nest, f.name)) for f in fields(nest)})
+    return nest
+
+
+def tensors_in(nest: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    map_tensors(found.append, nest)
+    return found
+
+
+def agree(found: Any, wanted: Any) -> bool:
+    """Whether two ways to one result differ by no more than rounding explains."""
+    ours, theirs = tensors_in(found), tensors_in(wanted)
+    return len(ours) == len(theirs) and all(map(_agree, ours, theirs))
+
+
+def _agree(found: Tensor, wanted: Tensor) -> bool:
+    if (found.shape, found.dtype) != (wanted.shape, wanted.dtype):
+        return False
+    if not wanted.numel():
+        return True
+    if wanted.is_floating_point():
+        tolerance = _TOLERANCE[wanted.dtype]
+        # Sums that cancel are judged by the size of their like.
+        usual = float(wanted.nan_to_num(0, 0, 0).abs().clamp(max=1).mean())
+        same = found.isclose(wanted, tolerance, tolerance * usual, equal_nan=True)
+    else:
+        same = found == wanted
+    return int((~same).sum()) <= _TIPPED * same.numel()

@@ -1,0 +1,143 @@
+"""Sweeps replayed as CUDA graphs, each of which is checked before it is trusted."""
+
+import logging
+import os
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstap._base.errors import first_line
+from torchstap._base.nests import agree, map_tensors, tensors_in
+from torchstap._model.interfaces import Kernel
+
+logger = logging.getLogger(__name__)
+
+Work = Callable[[], None]
+# Gives a call that repeats the work on the same memory, with the random state of its own time.
+Recorder = Callable[[Work], Work]
+Result = tuple[Any, dict[str, Tensor]]
+
+
+def recorder_for(device: torch.device, processes: int) -> Recorder | None:
+    """A shard has none: it cannot repeat a sweep, since the others take part in its exchanges."""
+    wanted = device.type == "cuda" and processes == 1 and os.environ.get("TORCHSTAP_GRAPHS") != "0"
+    return _CudaRecorder(device) if wanted else None
+
+
+class _CudaRecorder:
+    """Its graphs share their scratch memory, so none may leave a result there."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._stream = device, torch.cuda.Stream(device)
+        self._pool = torch.cuda.graph_pool_handle()
+
+    def __call__(self, work: Work) -> Work:
+        generator, graph = torch.cuda.default_generators[self._device.index], torch.cuda.CUDAGraph()
+        spare = generator.clone_state()
+        torch.cuda.synchronize(self._device)
+        try:
+            with torch.cuda.stream(self._stream):
+                work()  # libraries set themselves up for a stream, which they may not do during a capture
+                torch.cuda.synchronize(self._device)
+                torch.cuda.empty_cache()
+                graph.capture_begin(self._pool, capture_error_mode="thread_local")
+                try:
+                    work()
+                finally:
+                    graph.capture_end()
+        except BaseException:
+            generator.graphsafe_set_state(spare)  # a broken capture leaves the old state refusing to draw
+            raise
+        finally:
+            torch.cuda.synchronize(self._device)
+        return graph.replay
+
+
+@dataclass
+class _Graph:
+    replay: Work
+    trusted: bool = False
+
+
+class Replayer:
+    """Makes a kernel's sweeps, with a graph for each `Kernel.phase`, so that each sweep keeps its own seed.
+
+    A phase's first sweep is made eagerly and then captured. Its second, which has another state and another
+    seed, is made both ways. After a mismatch or any error, all sweeps are eager.
+    """
+
+    def __init__(self, kernel: Kernel, recorder: Recorder | None) -> None:
+        self._kernel, self._recorder = kernel, recorder
+        self._graphs: dict[Hashable, _Graph] = {}
+        self._buffers: tuple[Any, Any, Tensor] | None = None  # the state before, the one after, the traces
+        self._tags: tuple[str, ...] = ()
+
+    @property
+    def trusted(self) -> int:
+        """How many graphs have passed their check, and are in use."""
+        return sum(graph.trusted for graph in self._graphs.values())
+
+    def advance(self, state: Any, number: int, reseed: Work) -> Result:
+        phase = self._kernel.phase(number) if self._recorder else None
+        graph = self._graphs.get(phase)
+        if graph is not None and graph.trusted:
+            try:
+                return self._replay(graph, state, reseed)
+            except Exception as error:
+                self._give_up(first_line(error))
+        reseed()
+        result = self._kernel.advance(state, number)
+        if phase is None or self._recorder is None:
+            return result
+        try:
+            if graph is None:
+                self._graphs[phase] = _Graph(self._recorder(self._on_buffers(state, number, result)))
+            elif agree(self._replay(graph, state, reseed), result):
+                graph.trusted = True
+            else:
+                self._give_up(f"the replay of sweep {number:,} gave another result than the sweep itself")
+        except Exception as error:  # drivers and libraries refuse a capture in many ways
+            self._give_up(first_line(error))
+        return result
+
+    def _on_buffers(self, state: Any, number: int, result: Result) -> Work:
+        if self._buffers is None:
+            self._tags = tuple(result[1])
+            with torch.inference_mode():
+                self._buffers = map_tensors(Tensor.clone, (state, result[0], self._stacked(result[1])))
+        assert self._buffers is not None
+        before, *results = self._buffers
+
+        def work() -> None:
+            # A new nest, so that nothing that was cached from the buffers' earlier values is read.
+            after, traces = self._kernel.advance(map_tensors(lambda tensor: tensor, before), number)
+            _copy((after, self._stacked(traces)), results)
+
+        return work
+
+    def _replay(self, graph: _Graph, state: Any, reseed: Work) -> Result:
+        assert self._buffers is not None
+        _copy(state, self._buffers[0])
+        reseed()
+        graph.replay()
+        with torch.inference_mode():
+            after, traces = map_tensors(Tensor.clone, self._buffers[1:])
+            return after, dict(zip(self._tags, traces, strict=True))
+
+    def _stacked(self, traces: dict[str, Tensor]) -> Tensor:
+        return torch.stack([traces[tag] for tag in self._tags])
+
+    def _give_up(self, problem: str) -> None:
+        self._recorder, self._graphs, self._buffers = None, {}, None
+        logger.warning("Going on without CUDA graphs, which is slower (%s).", problem)
+
+
+@torch.inference_mode()
+def _copy(source: Any, target: Any) -> None:
+    for new, old in zip(tensors_in(source), tensors_in(target), strict=True):
+        if new.shape != old.shape:
+            raise ValueError("the state has changed its shape")
+        old.copy_(new)
