@@ -58,6 +58,7 @@ def test_inspect_prints_the_account_and_writes_the_grid(clean, saved, command, t
         pd.read_csv(tmp_path / "grid.csv", parse_dates=["time"]),
         read_tracks(path, max_gap=0).to_frame(),
     )
+    written["time"] = written["time"].dt.as_unit("us")
     pd.testing.assert_frame_equal(written.drop(columns="animal"), grid.drop(columns="animal"))
     assert written.animal.iloc[-1].startswith("'=")
 

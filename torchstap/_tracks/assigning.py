@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import composed, count, listing, quoted
 
 logger = logging.getLogger(__name__)
@@ -73,7 +74,7 @@ def _taken(values: pd.Series, rows: np.ndarray) -> pd.Series:
     values = values.infer_objects()
     if values.dtype == object or (values.dtype.kind in "biu" and rows.min() < 0):
         values = values.convert_dtypes()
-    values = values.astype("str") if values.dtype == object else values
+    values = values.astype(TEXT) if values.dtype == object else values
     return pd.Series(values.array.take(rows, allow_fill=True))
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import composed, count, listing, quoted
 from torchstap._tracks import limits
 from torchstap._tracks.audit.journal import Journal
@@ -69,7 +70,7 @@ def read_table(source: Source, what: str) -> pd.DataFrame:
         frame = frame.reset_index(allow_duplicates=True)
     if frame.empty:
         raise InputError(f"The table of {what} is empty.")
-    texts = [cells.tidy(cells.arrow(column.astype("str"))) for _, column in frame.items()]
+    texts = [cells.tidy(cells.arrow(column.astype(TEXT))) for _, column in frame.items()]
     return pd.DataFrame(dict(zip(distinct(frame.columns), texts, strict=True)))
 
 

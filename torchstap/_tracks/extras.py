@@ -6,6 +6,7 @@ from difflib import get_close_matches
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import count, listing, quoted
 from torchstap._tracks.record import Tracks, structure_of
 
@@ -62,7 +63,7 @@ def as_text(values: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(values)
     numeric = pd.api.types.is_numeric_dtype(values)
     texts = [f"{float(value):.15g}" if numeric else str(value).strip() or None for value in distinct]
-    return pd.Series(pd.array(texts, dtype="str").take(codes, allow_fill=True), index=values.index)
+    return pd.Series(pd.array(texts, dtype=TEXT).take(codes, allow_fill=True), index=values.index)
 
 
 def whereabouts(tracks: Tracks, step: int) -> str:

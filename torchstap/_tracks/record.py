@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.checks import places
+from torchstap._base.text import TEXT
 from torchstap._base.wording import count, duration
 from torchstap._tracks.assigning import per_point
 from torchstap._tracks.audit.account import Account
@@ -125,7 +126,7 @@ class Tracks:
         first = np.searchsorted(self._structure.segment_animal, self._structure.segment_animal)
         return pd.DataFrame(
             {
-                "animal": pd.array(list(self.animals), dtype="str").take(self._structure.point_animal),
+                "animal": pd.array(list(self.animals), dtype=TEXT).take(self._structure.point_animal),
                 "segment": np.repeat(np.arange(len(first)) - first, self._structure.segment_points),
                 "time": self.times if self.interval is None else pd.DatetimeIndex(self.times, tz="UTC"),
                 "x": self.planar[:, 0],

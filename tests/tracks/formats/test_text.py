@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._tracks import read_tracks
 
 
@@ -160,6 +161,6 @@ def test_other_columns_get_their_types(clean, saved):
     others = clean.assign(truth=3, heavy=1.5, wet=True, ring="0042", sex="f", serial=range(1, 121))
     extras = read_tracks(saved(others, sep=";", decimal=",")).extras
     assert extras.iloc[0].tolist() == [3, 1.5, True, "0042", "f", 1]
-    assert extras.dtypes.astype(str).tolist() == ["Int64", "float64", "boolean", "str", "str", "Int64"]
+    assert extras.dtypes.tolist() == ["Int64", "float64", "boolean", TEXT, TEXT, "Int64"]
     assert extras.iloc[10].isna().all()
     assert pd.Series.equals(read_tracks(saved(others)).extras.heavy, extras.heavy)

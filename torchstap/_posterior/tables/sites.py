@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from torchstap._base.text import TEXT
 from torchstap._posterior.grouping.groups import Grouping
 from torchstap._posterior.tables.frames import step_lengths, step_times, step_turns
 
@@ -96,4 +97,4 @@ def _for_reading(sites: pd.DataFrame, grouping: Grouping) -> pd.DataFrame:
         ", ".join(tracks.animals[a] for a in sorted(own - {me}))
         for own, me in zip(users, animal, strict=True)
     ]
-    return table.join(sites[["first", "last"]]).assign(shared_with=pd.array(others, dtype="str"))
+    return table.join(sites[["first", "last"]]).assign(shared_with=pd.array(others, dtype=TEXT))

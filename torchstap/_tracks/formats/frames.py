@@ -15,6 +15,7 @@ import pyarrow.parquet
 import pyproj
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import quoted
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.formats.table import GEOMETRY, Table, distinct
@@ -152,4 +153,4 @@ def _column(column: pd.Series) -> pd.Series:
     column = column.infer_objects()
     if column.dtype.kind in "biufMm":
         return column
-    return cells.tidy(cells.arrow(column.astype("str")))
+    return cells.tidy(cells.arrow(column.astype(TEXT)))

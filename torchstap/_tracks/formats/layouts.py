@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import quoted
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.formats.table import GEOMETRY, Table
@@ -55,7 +56,7 @@ def _with_points(table: Table, journal: Journal) -> Table:
     """From well-known text, or as R writes a geometry."""
     for name, column in table.frame.items():
         if column.dtype.kind == "O" and any(POINT.fullmatch(str(cell)) for cell in cells.sample(column, 5)):
-            text = column.astype("str").mask(column.astype("str").str.contains("(?i)empty|na"))
+            text = column.astype(TEXT).mask(column.astype(TEXT).str.contains("(?i)empty|na"))
             parts = text.str.extract(POINT)
             frame = table.frame.drop(columns=name)
             frame[list(GEOMETRY)] = parts[["x", "y"]].fillna({"x": text, "y": text}).to_numpy()
@@ -70,8 +71,8 @@ def _fixes_of_steps(frame: pd.DataFrame, columns: dict[str, str], journal: Journ
     if "case" in columns:
         frame = frame[cells.truth(frame[columns["case"]], True)]
     starts, ends = ([columns[f"{name}{end}"] for name in "xyt"] for end in "12")
-    following = frame[starts].astype("str").shift(-1).to_numpy()
-    last = frame[(frame[ends].astype("str").to_numpy() != following).any(axis=1)]
+    following = frame[starts].astype(TEXT).shift(-1).to_numpy()
+    last = frame[(frame[ends].astype(TEXT).to_numpy() != following).any(axis=1)]
     names = [dict(zip(own, ("x", "y", "time"), strict=True)) for own in (starts, ends)]
     parts = (
         frame.drop(columns=ends).rename(columns=names[0]),

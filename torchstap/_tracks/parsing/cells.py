@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import composed, quoted
 
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "NaT", "\\N"]
@@ -37,7 +38,7 @@ def arrow(column: pd.Series) -> pa.Array:
 
 
 def series(cells: pa.Array | pa.ChunkedArray) -> pd.Series:
-    return pd.Series(pd.array(cells, dtype="str"))  # type: ignore[call-overload]
+    return pd.Series(pd.array(cells, dtype=TEXT))  # type: ignore[call-overload]
 
 
 def _without(cells: pa.Array, blank: pa.Array) -> pa.Array:
@@ -108,7 +109,7 @@ def numbers(column: pd.Series, decimal: str | None, angles: bool = False) -> tup
     """
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(np.float64, na_value=np.nan), np.zeros(len(column), bool)
-    column = column.astype("str")
+    column = column.astype(TEXT)
     if decimal != "," and (plain := _plain_numbers(arrow(column))) is not None:
         return plain, np.zeros(len(column), bool)
     cells = values(column)

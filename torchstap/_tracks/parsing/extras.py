@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from torchstap._base.text import TEXT
 from torchstap._tracks.parsing import cells
 
 
@@ -26,10 +27,10 @@ def _taken(
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = np.append(column.cat.codes.to_numpy(), np.int8(-1))[source]
         present = np.bincount(codes.astype(np.intp) + 1, minlength=len(column.cat.categories) + 1)[1:] > 0
-        distinct = cells.typed(pd.Series(column.cat.categories, dtype="str").where(present), decimal)
+        distinct = cells.typed(pd.Series(column.cat.categories, dtype=TEXT).where(present), decimal)
         return pd.Series(distinct.array.take(codes, allow_fill=True))
     if column.dtype == object:
-        column = column.astype("str")
+        column = column.astype(TEXT)
     elif gaps and column.dtype.kind in "biu":
         column = column.convert_dtypes()  # so that whole numbers stay whole beside the empty cells
     column = pd.Series(column.array.take(source, allow_fill=True))

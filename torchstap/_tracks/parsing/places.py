@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import listing, quoted
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.options import Options
@@ -92,7 +93,7 @@ def _signed(frame: pd.DataFrame, pair: Pair, xy: np.ndarray, journal: Journal) -
 def _holds_sides(column: pd.Series, sides: dict[str, int]) -> bool:
     if column.dtype.kind != "O" or not all(str(cell).lower() in sides for cell in column.iloc[:50].dropna()):
         return False
-    words = cells.names(column.astype("str"))[1]
+    words = cells.names(column.astype(TEXT))[1]
     return bool(words) and all(word.lower() in sides for word in words)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import composed, count, listing, quoted
 from torchstap._tracks.audit.journal import Journal
 from torchstap._tracks.audit.reasons import Reason, leave_out
@@ -159,7 +160,7 @@ def _animals(
         return np.zeros(len(frame), np.int32), [fallback]
     journal.note(f"Animal: column {quoted(column)}.")
     headers = reasons == Reason.HEADER
-    animal, names = cells.names(frame[column].astype("str").mask(headers) if headers.any() else frame[column])
+    animal, names = cells.names(frame[column].astype(TEXT).mask(headers) if headers.any() else frame[column])
     if lost := int(located[leave_out(reasons, animal < 0, Reason.NO_ANIMAL)].sum()):
         journal.warn(
             f"Left out {count(lost, 'fix', 'fixes')} with no animal: {quoted(column)} is empty or 'NA' "
@@ -222,7 +223,7 @@ def _instants(
     if (unread := np.isnan(stamps.wall)).any():
         blank = np.zeros(len(frame), bool)
         for column in when:
-            blank[unread] |= cells.values(frame[column][unread].astype("str")).is_null().to_numpy(False)
+            blank[unread] |= cells.values(frame[column][unread].astype(TEXT)).is_null().to_numpy(False)
         leave_out(reasons, blank, Reason.NO_TIME)
         _unreadable(
             frame[list(when)], unread, reasons, Reason.BAD_TIME, "Check --time and --time-format.", journal

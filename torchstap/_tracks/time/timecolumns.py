@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import listing, quoted
 from torchstap._tracks.options import NONE, Options
 from torchstap._tracks.parsing import cells
@@ -73,7 +74,7 @@ def content(column: pd.Series) -> Content:
         return "number"
     if column.dtype.kind == "m":
         return "clock"
-    texts = few.astype("str").tolist()
+    texts = few.astype(TEXT).tolist()
     pairs = [pair for text in texts if (pair := dates.split(text))]
     if len(pairs) > len(texts) / 2:
         if all(date.startswith(("1899-", "1900-01-0", "1904-01-0")) for date, _ in pairs):
@@ -88,7 +89,7 @@ def content(column: pd.Series) -> Content:
 
 def _any_time_of_day(column: pd.Series) -> bool:
     """An even sample of a regular schedule can fall on midnight every time."""
-    pairs = map(dates.split, column.dropna().iloc[:200].astype("str"))
+    pairs = map(dates.split, column.dropna().iloc[:200].astype(TEXT))
     return any(pair and dates.clock(pair[1])[0] > 0 for pair in pairs)
 
 
@@ -122,7 +123,7 @@ def _ends_at_twelve(frame: pd.DataFrame, found: tuple[str, ...]) -> bool:
     if content(column) == "number":
         top = np.nanmax(cells.numbers(column, None)[0])
         return bool(12 <= top < 13 or 1200 <= top < 1300 or 120_000 <= top < 130_000)
-    clocks = [(dates.split(text) or ("", text))[1] for text in cells.sample(column, 2000).astype("str")]
+    clocks = [(dates.split(text) or ("", text))[1] for text in cells.sample(column, 2000).astype(TEXT)]
     hours = np.array([dates.clock(text)[0] for text in clocks]) / dates.DAY * 24
     return not ((hours < 1) | (hours >= 13)).any()
 
@@ -185,7 +186,7 @@ def _agree(one: pd.Series, other: pd.Series) -> bool:
     """Whether they give the same instants to the second, however those are spelled."""
     rows = cells.sample(one).index
     read = [
-        dates.parse(cells.arrow(own[rows].astype("str")), Options(timezone="UTC"), "dmy", True)
+        dates.parse(cells.arrow(own[rows].astype(TEXT)), Options(timezone="UTC"), "dmy", True)
         for own in (one, other)
         if content(own) in ("both", "date")
     ]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import InputError
+from torchstap._base.text import TEXT
 from torchstap._base.wording import quoted
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing import cells
@@ -57,27 +58,27 @@ def _one_column(column: pd.Series, options: Options, hint: str | None, timed: bo
     if options.time_format is not None or kind == "number":
         found, _ = cells.numbers(column, options.decimal)
         if timed and options.time_format is None and _has_six_digits(column, found):
-            digits = pd.Series(found).round().astype("Int64").astype("str").str.zfill(6)
+            digits = pd.Series(found).round().astype("Int64").astype(TEXT).str.zfill(6)
             parted = digits.str[:2] + "-" + digits.str[2:4] + "-" + digits.str[4:]
             return dates.parse(cells.arrow(parted), options, hint, timed)
         form = options.time_format or _numeric_form(found, str(column.name))
         if form in _NUMERIC:
             return _numeric(found, form)
-        column = pd.Series(found).round().astype("Int64").astype("str")
+        column = pd.Series(found).round().astype("Int64").astype(TEXT)
     elif kind in ("other", "clock") and column.notna().any():
         raise InputError(
             f"Column {quoted(column.name)} holds {quoted(cells.sample(column).iloc[0])}, which is not a "
             "date and time as far as can be told. Give --time DATE+TIME for two columns, or --time-format "
             "(such as '%d.%m.%Y %H:%M')."
         )
-    return dates.parse(cells.arrow(column.astype("str")), options, hint, timed)
+    return dates.parse(cells.arrow(column.astype(TEXT)), options, hint, timed)
 
 
 def _has_six_digits(column: pd.Series, found: np.ndarray) -> bool:
     """Five would be Excel's days, unless a zero is written before them."""
     top = np.nanmax(found, initial=0)
     return bool(
-        top < 1e6 and (top >= 1e5 or cells.sample(column).astype("str").str.fullmatch(r"0\d{5}").any())
+        top < 1e6 and (top >= 1e5 or cells.sample(column).astype(TEXT).str.fullmatch(r"0\d{5}").any())
     )
 
 
@@ -113,7 +114,7 @@ def _time_of_day(column: pd.Series, options: Options) -> tuple[np.ndarray, np.nd
     if content(column) == "number":
         found, _ = cells.numbers(column, options.decimal)
         return _numeric_time_of_day(found, str(column.name)), np.nan
-    codes, texts = cells.names(column.astype("str"))
+    codes, texts = cells.names(column.astype(TEXT))
     clocks = [
         dates.clock(text if dates.is_clock(text) else (dates.split(text) or ("", text))[1]) for text in texts
     ]
@@ -168,7 +169,7 @@ def _in_parts(frame: pd.DataFrame, columns: tuple[str, ...], options: Options, h
             cells.numbers(part, None)[0] * size for part, size in zip(clock, (3600, 60, 1), strict=False)
         )
     if halves:
-        since = since % (DAY / 2) + DAY / 2 * (halves[0].astype("str").str.upper() == "PM").to_numpy()
+        since = since % (DAY / 2) + DAY / 2 * (halves[0].astype(TEXT).str.upper() == "PM").to_numpy()
     return replace(day, wall=np.floor(day.wall / DAY) * DAY + since, offset=lead)
 
 
@@ -199,9 +200,9 @@ def regularity(gaps: np.ndarray) -> float:
 
 
 def _formatted(frame: pd.DataFrame, columns: tuple[str, ...], form: str) -> Stamps:
-    text = frame[columns[0]].astype("str")
+    text = frame[columns[0]].astype(TEXT)
     for column in columns[1:]:
-        text = text + " " + frame[column].astype("str")
+        text = text + " " + frame[column].astype(TEXT)
     try:
         if "%" not in form:
             raise ValueError(f"expected a strptime format, or one of {', '.join(_NUMERIC)}")
