@@ -2,8 +2,9 @@
 
     python experiments/cuda_kernels.py
 
-This needs a CUDA build of torch with its Triton, but no GPU. It records the calls of real sweeps, has Inductor
-write each kernel's Triton source, builds that for sm_80 and sm_90, and runs it in Triton's interpreter.
+This needs a CUDA build of torch with its Triton, but no GPU. It records the calls of real sweeps, has
+Inductor write each kernel's Triton source, builds that for sm_80 and sm_90, and runs it in Triton's
+interpreter.
 
 An eager operation that is not a view counts as one launch. Some, such as a sort, take several.
 """

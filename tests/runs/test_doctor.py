@@ -42,8 +42,8 @@ def test_slightly_wrong_paths_are_caught(monkeypatch):
 
 
 def test_wrong_moments_are_caught(monkeypatch):
-    gram = MomentPlan.gram
-    monkeypatch.setattr(MomentPlan, "gram", lambda plan, moments, rho: gram(plan, moments, rho / 2))
+    waves = MomentPlan._waves
+    monkeypatch.setattr(MomentPlan, "_waves", lambda plan, rho: waves(plan, rho / 2))
     monkeypatch.setattr(exactness, "_SWEEPS", 16)
     assert exactness.parameter_error(CPU, False) > exactness.LIMIT
 

@@ -9,17 +9,17 @@ The moments cancel heavily (tiny variances against positions near 1), so they ar
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchstap._base.fusing import fusable
+from torchstap._base.fusing import Fuser, fusable
 from torchstap._base.hardware import for_cpu
 from torchstap._gibbs.layout import split_evenly
+from torchstap._model.law import Law
 
 NODES = 20
 _LANES = 16  # strips in a bundle, which fill the widest vector register that a CPU has
@@ -39,6 +39,9 @@ class MomentPlan:
     phases: Tensor  # [2, cosine or sine, frequency, node / 2] the first plus rho times the second
     needed: Tensor  # which sums of a wave times a pair the quadratic forms are made of
     to_gram: Tensor  # [needed, 3 * 6 * 6]
+    to_complex: (
+        Tensor  # [pair, 6 * 2] the products of two of displacement, position and 1, as complex numbers
+    )
 
     @classmethod
     def of(cls, steps: int, slots: int, chunk_steps: int, device: torch.device) -> "MomentPlan":
@@ -58,11 +61,17 @@ class MomentPlan:
         phases[0, 1] -= np.pi / 2
         to_gram = _gram_map()
         needed = np.flatnonzero(to_gram.any(axis=1))
-        arrays = (np.concatenate([half + mirror, half - mirror]), phases, needed, to_gram[needed])
+        arrays = (
+            np.concatenate([half + mirror, half - mirror]),
+            phases,
+            needed,
+            to_gram[needed],
+            _complex_map(),
+        )
         sizes = width, most_strips(width), chunk_steps // (width + 4)
         return cls(*sizes, *(torch.as_tensor(array, device=device) for array in arrays))
 
-    def gather(self, steps: Tensor, order: Tensor, counts: Tensor, fuse: Callable[..., Any]) -> Tensor:
+    def gather(self, steps: Tensor, order: Tensor, counts: Tensor, fuse: Fuser) -> Tensor:
         """[chain, animal, slot, node, pair] from the steps in the ``order`` of their slots."""
         chains, sizes = len(counts), counts.flatten(1).long()
         strips = (sizes + (self.width - 1)) // self.width
@@ -90,12 +99,31 @@ class MomentPlan:
     def gram(self, moments: Tensor, rho: Tensor) -> Tensor:
         """[..., 3, 6, 6] for rho that broadcasts to [...]: the residuals' scatter (xx, xy, yy), in the frame
         turned by -rho * bearing, as three quadratic forms in (1, pull, pull * mu, drift)."""
-        waves = self.phases[0].addcmul(self.phases[1], rho[..., None, None, None]).cos_()
-        # Unlike matmul, einsum does not copy the moments for each leading axis that only rho has.
-        sums = torch.einsum("...fn,...np->...fp", waves, moments.unflatten(-2, (2, -1))).flatten(-3)
+        sums = (self._waves(rho) @ moments.unflatten(-2, (2, -1))).flatten(-3)
         return (sums.gather(-1, self.needed.expand(*sums.shape[:-1], -1)) @ self.to_gram).unflatten(
             -1, (3, 6, 6)
         )
+
+    def turned(self, moments: Tensor, rho: Tensor, law: Law) -> Tensor:
+        """[point, chain, animal, slot, 2] the part of the scatter that turns, (xx - yy, 2 xy), given ``rho``
+        [point, chain, 1, 1] and each slot's ``law`` at each point. That is far cheaper than a `gram` each.
+
+        It is the sum of the turned residuals' squares, as complex numbers.
+        """
+        cos, sin = self._waves(rho[..., 0, 0])[..., 2:, :].unbind(2)
+        waves = torch.complex(pad(cos, (0, NODES // 2)), pad(sin, (NODES // 2, 0)))
+        products = torch.view_as_complex((moments.flatten(1, 2) @ self.to_complex).unflatten(-1, (-1, 2)))
+        sums = torch.einsum("pcfn,csnq->fqpcs", waves, products).unflatten(-1, moments.shape[1:3])
+        (dd, dx, xx, d, x, one), (*_, d_ahead, x_ahead, ahead), twice = sums
+        pull, drift = law.pull, torch.complex(*law.drift.unbind(-1))
+        target = pull * torch.complex(*law.attractor.unbind(-1))
+        square = dd + pull * (2 * dx + pull * xx) + target * (target * one - 2 * (d + pull * x))
+        square += drift * (drift * twice[-1] - 2 * (d_ahead + pull * x_ahead - target * ahead))
+        return torch.view_as_real(square)
+
+    def _waves(self, rho: Tensor) -> Tensor:
+        """[..., cosine or sine, frequency, node / 2]"""
+        return self.phases[0].addcmul(self.phases[1], rho[..., None, None, None]).cos_()
 
 
 @fusable(steps=0, begins=2, ends=2)
@@ -132,6 +160,14 @@ def _chebyshev(at: Tensor, first: Tensor, count: int) -> list[Tensor]:
     while len(polynomials) < count:
         polynomials.append(torch.addcmul(-polynomials[-2], at, polynomials[-1], value=2))
     return polynomials
+
+
+def _complex_map() -> np.ndarray:
+    d, x, one = np.array([[1, 1j, 0, 0, 0], [0, 0, 1, 1j, 0], [0, 0, 0, 0, 1]])
+    factors = (d, d), (d, x), (x, x), (d, one), (x, one), (one, one)
+    return np.array([[g[a] * h[b] + (a != b) * g[b] * h[a] for g, h in factors] for a, b in _PAIRS]).view(
+        float
+    )
 
 
 def _gram_map() -> np.ndarray:

@@ -22,6 +22,7 @@ from torchstap._hdp.batch import Batch
 from torchstap._hdp.conditionals.concentrations import log_path_prior, sample_tables
 from torchstap._hdp.conditionals.missing import resample_missing
 from torchstap._hdp.likelihood import CONJUGATE, Likelihood, family
+from torchstap._hdp.packing import in_use
 from torchstap._hdp.parameters import COLUMNS, with_parameter
 from torchstap._hdp.spec import Spec
 from torchstap._hdp.state import laws_of
@@ -47,6 +48,16 @@ def test_moments_give_each_slot_its_likelihood(device, sharing, memory_budget):
     where = np.arange(6)[:, None], batch.observations.step_animal, state.path.slot.cpu().numpy()
     np.add.at(expected, where, direct(batch, state))
     np.testing.assert_allclose(Likelihood.of(batch, state).log_likelihood.cpu(), expected, atol=2e-5)
+
+
+def test_the_part_of_the_scatter_that_turns_is_the_grams(device):
+    batch = tiny_batch("parameters", 6, LONG, max_states=8, device=device)
+    batch, state = in_use(batch, draw_joint(batch, np.random.default_rng(0)))
+    rho = batch.uniform(1, 6, 1, 1)
+    likelihood = Likelihood.of(batch, state).at_rho(batch, rho[0, ..., None])
+    xx, xy, yy, _ = likelihood.scatter.unbind(-1)
+    found = batch.moments.turned(likelihood.moments, rho, likelihood.law)[0]
+    torch.testing.assert_close(found, torch.stack([xx - yy, 2 * xy], -1))
 
 
 def test_short_steps_far_from_the_centre_keep_their_precision():

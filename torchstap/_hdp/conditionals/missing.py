@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstap._base.fusing import fusable
 from torchstap._base.hardware import scan_long
 from torchstap._gibbs.choices import accepts
 from torchstap._gibbs.layout import Gaps
@@ -33,8 +34,6 @@ def resample_missing(batch: Batch, state: State) -> tuple[State, Outcome]:
     slot = gaps.animal * batch.slots + state.path.slot[:, gaps.step]
     law = law_of(values_of(batch, state.atoms, state.labels).flatten(1, 2))
     variance = ((law.trace + law.drift.square().sum(-1)) / 2).gather(1, slot)
-    terms = law.terms()
-    terms = terms.gather(2, slot.expand(len(terms), -1, -1))
 
     old = at_steps(state.steps, gaps.step)
     boldness = (batch.uniform(*window.shape) * 3.2 - 2.5).exp().clamp(max=1).gather(1, window)
@@ -43,10 +42,19 @@ def resample_missing(batch: Batch, state: State) -> tuple[State, Outcome]:
     new = shifted(gaps, old, change, moved, torch.where(turned, fresh, old[4]))
 
     both = torch.stack([old, new], 1)
-    before, after = log_density(both, terms) + both[:2].square().sum(0) / (2 * variance)
+    fits = batch.fuse(densities)(both, law.terms(), slot.repeat(2, 1, 1))
+    before, after = fits + both[:2].square().sum(0) / (2 * variance)
     accepted = accepts(torch.zeros_like(before).scatter_add_(1, window, after - before)).gather(1, window)
     steps = state.steps.index_copy(2, gaps.step, torch.where(accepted, new, old))
     return replace(state, steps=steps), Outcome(accepted, moved | turned)
+
+
+@fusable(scalar=True, steps=(0, 1), terms=0, slots=0)
+def densities(steps: Tensor, terms: Tensor, slots: Tensor) -> Tensor:
+    """In logs, of steps [7, 2, chain, touched] in ``slots`` among ``terms`` [term, chain, all slots]."""
+    return log_density(
+        steps, terms[:, None].expand(-1, 2, -1, -1).gather(3, slots.expand(len(terms), *slots.shape))
+    )
 
 
 def _draw_windows(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:

@@ -74,11 +74,15 @@ class Ridge:
         torch.where(chosen, rho, state.atoms[..., RHO], out=atoms[..., RHO])
         numbers = batch.by_pool(state.labels)[..., batch.column_factor].expand(POINTS + 1, -1, -1, -1, -1)
         values = atoms.gather(3, numbers).view(-1, *likelihood.values.shape)
-        # The slots that move have one rho between them, so its waves are worked out once.
-        gram = batch.moments.gram(likelihood.moments, rho)
-        points = Likelihood(likelihood.counts.expand(values.shape[:-1]), likelihood.moments, values, gram)
-        unturned = replace(points, gram=likelihood.gram).scatter
-        scatter = torch.where(moving[..., None], points.scatter, unturned)
+        points = replace(likelihood, counts=likelihood.counts.expand(values.shape[:-1]), values=values)
+        # The slots that move have one rho between them, and their scatter's trace does not turn with it.
+        (xx, _, yy, count), turned = (
+            points.scatter.unbind(-1),
+            batch.moments.turned(likelihood.moments, rho, points.law),
+        )
+        trace, (apart, across) = (xx + yy) / 2, (turned / 2).unbind(-1)
+        scatter = torch.stack([trace + apart, across, trace - apart, count], -1)
+        scatter = torch.where(moving[..., None], scatter, points.scatter)
         scatters = batch.sum_by_atom(scatter.movedim(0, -2).flatten(-2), sigmas)
         scatters = scatters.unflatten(-1, (POINTS + 1, -1)).movedim(-2, 0)
         log_weight += family("sigma", batch.model.priors).log_evidence(scatters).sum(-1, True)

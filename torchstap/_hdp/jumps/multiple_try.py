@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstap._base.fusing import fusable
 from torchstap._gibbs.choices import accepts, choose, draw_indices
 from torchstap._gibbs.layout import share_within
 from torchstap._gibbs.outcome import Outcome
 from torchstap._gibbs.paths import Path, Switching
 from torchstap._gibbs.steps import at_steps, describe_steps
 from torchstap._hdp.batch import Batch
-from torchstap._hdp.conditionals.missing import shifted, windows_of
+from torchstap._hdp.conditionals.missing import densities, shifted, windows_of
 from torchstap._hdp.conditionals.paths import sample_switching
 from torchstap._hdp.parameters import law_of
 from torchstap._hdp.state import State, values_of
@@ -49,7 +50,7 @@ def multiple_try(batch: Batch, state: State) -> tuple[State, Outcome]:
     pairs, log_prior = _draw_pairs(batch, state.path, switching, site)
     slots = torch.cat([pairs, old_slot[None, :, third, None].expand_as(pairs[:1])]) + first_slot[site, None]
     shifts, log_chance = _draw_shifts(law, slots[:2], around)
-    fits = log_density(_displaced(around, shifts), _of_slots(terms, slots))
+    fits = batch.fuse(_fits)(around, shifts, terms, slots)
     fits[2].masked_fill_(~(gaps.borrows[third] & (gaps.source[third] == site))[:, None], 0)
     fits = fits.sum(0)
     choice = choose(log_prior + fits - log_chance).mul_(moved[:, site, None])
@@ -61,7 +62,7 @@ def multiple_try(batch: Batch, state: State) -> tuple[State, Outcome]:
     chosen = (pairs.take_along_dim(choice[None], 3) - pairs[..., :1])[..., 0]
     new_slot = old_slot.index_add(1, ends, chosen.movedim(0, 1).flatten(1))
     slots = torch.stack([old_slot, new_slot]) + first_slot
-    was, becomes = log_density(torch.stack([old, new], 1), terms.take_along_dim(slots[None], 3))
+    was, becomes = batch.fuse(densities)(torch.stack([old, new], 1), terms[:, 0], slots)
     gain = (becomes - was).index_add_(1, site, (fits[..., :1] - fits.gather(2, choice))[..., 0])
     accepted = accepts(torch.zeros_like(gain).scatter_add_(1, window, gain)).gather(1, window)
 
@@ -131,13 +132,15 @@ def _draw_shifts(law: Law, pairs: Tensor, around: Tensor) -> tuple[Tensor, Tenso
     return shifts, (shifts - mean).square_().sum(0).div_(-2 * variance).sub_(variance.log())
 
 
-def _displaced(around: Tensor, shifts: Tensor) -> Tensor:
-    """[7, 3, chain, missing, try] the three steps after each shift of the fix between the first two."""
+@fusable(scalar=True, around=(0, 1), shifts=0, terms=0, slots=0)
+def _fits(around: Tensor, shifts: Tensor, terms: Tensor, slots: Tensor) -> Tensor:
+    """[3, chain, missing, try] of the three steps, after each shift of the fix between the first two."""
     still = torch.zeros_like(shifts)
     displacement = around[:2] + torch.stack([shifts, -shifts, still], 1)
     position = around[2:4] + torch.stack([still, shifts, still], 1)
     lent = torch.atan2(displacement[1, :2], displacement[0, :2])
-    return describe_steps(displacement, position, torch.cat([around[4, :1].expand_as(lent[:1]), lent]))
+    steps = describe_steps(displacement, position, torch.cat([around[4, :1].expand_as(lent[:1]), lent]))
+    return log_density(steps, _of_slots(terms, slots))
 
 
 def _of_slots(per_slot: Tensor, slots: Tensor) -> Tensor:
