@@ -58,7 +58,7 @@ def record(options, calls):
     def noted(_, function):
         def call(*arguments):
             nonlocal inside
-            kind, before = fusing.prepared(function, arguments)[0], operations.count
+            kind, before = fusing.kind_of(function, arguments), operations.count
             calls[kind], result = (function, arguments), function(*arguments)
             made[kind], inside = made[kind] + 1, inside + operations.count - before
             return result

@@ -42,19 +42,18 @@ def generate(function, arguments):
     def stop(graph):
         raise Generated(graph.codegen()[0].value)
 
-    def backend(graph, examples, options):
+    def backend(graph, examples):
         numbers = [id(tensor) for tensor in tensors_in(ready)]
         inputs.extend(
             ("tensor", numbers.index(id(one))) if isinstance(one, torch.Tensor) else ("size", one.node.hint)
             for one in examples
         )
-        return torch._inductor.compile(graph, examples, options)
+        return torch._inductor.compile(graph, examples, fusing.options_of(function))
 
     def on_cuda(tensor):
         return torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype, device="cuda:0")
 
     plain = dict.fromkeys(("joint_graph_constant_folding", "pattern_matcher", "fx_graph_cache"), False)
-    real = torch.compile
     with ExitStack() as stack:
         for owner in (torch.cuda, CudaInterface, CudaInterface.Worker):
             stack.enter_context(patch.object(owner, "get_device_properties", lambda *_: A100))
@@ -63,11 +62,11 @@ def generate(function, arguments):
         stack.enter_context(patch("torch.utils._triton.triton_hash_with_backend", lambda: "none"))
         stack.enter_context(patch.object(GraphLowering, "compile_to_module", stop))
         stack.enter_context(config.patch(plain | {"deterministic": True}))
-        stack.enter_context(patch("torch.compile", lambda *a, **k: real(*a, **k, backend=backend)))
         stack.enter_context(FakeTensorMode(allow_non_fake_inputs=True))
-        ready = fusing.prepared(function, map_tensors(on_cuda, arguments))[1]
+        ready = fusing.marked(function, map_tensors(on_cuda, arguments))
         try:
-            fusing.compiled_anew(function)(*ready)
+            torch._dynamo.reset()
+            torch.compile(function, fullgraph=True, dynamic=False, backend=backend)(*ready)
         except Generated as found:
             return found.args[0], inputs
     raise RuntimeError(f"No source came of {function.__name__}.")

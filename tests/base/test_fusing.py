@@ -1,9 +1,9 @@
-"""A compiled kernel is checked before it is trusted. The compiler is imitated."""
+"""A compiled kernel is checked before it is trusted. Most tests imitate the compiler."""
 
 import pytest
 import torch
 
-from torchstap._base import fusing
+from torchstap._base import fusing, kernels
 from torchstap._base.nests import agree
 
 
@@ -16,7 +16,7 @@ def halved(values):
 def fuser_with(monkeypatch):
     def make(kernel):
         monkeypatch.setattr(fusing, "_KERNELS", {})
-        monkeypatch.setattr(fusing, "compiled_anew", lambda _: kernel)
+        monkeypatch.setattr(fusing, "Kernel", lambda *_: kernel)
         return fusing.Fuser(compiled=True)
 
     return make
@@ -63,3 +63,23 @@ def test_tiny_values_are_judged_by_their_own_size():
     values = torch.rand(100, dtype=torch.float64) * 1e-12
     assert agree(values * (1 + 1e-9), values)
     assert not agree(values * 1.01, values)
+
+
+def test_a_kernel_is_compiled_once_for_a_machine_and_again_if_its_file_is_damaged(
+    device, compiler, monkeypatch, tmp_path
+):
+    compiled, real = [], torch.compile
+    monkeypatch.setattr(torch, "compile", lambda *given, **named: compiled.append(1) or real(*given, **named))
+    monkeypatch.setattr(kernels, "folder", lambda: tmp_path)
+
+    def compilations_after_a_new_process(rows):
+        monkeypatch.setattr(fusing, "_KERNELS", {})
+        fuser, values = fusing.Fuser(compiled=True), torch.rand(rows, 4, device=device)
+        torch.testing.assert_close(fuser(halved)(values), halved(values))
+        assert fuser.compiled
+        return len(compiled)
+
+    assert [compilations_after_a_new_process(rows) for rows in (50, 700)] == [1, 1]
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:100])
+    assert [compilations_after_a_new_process(rows) for rows in (50, 9)] == [2, 2]

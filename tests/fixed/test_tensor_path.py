@@ -1,5 +1,7 @@
 """The sweep as device code: no more operations for more data, no reads, and one result."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from tests.fixed.joint import EVERYTHING, draw_joint, tiny_batch
 from tests.hdp.counting import Counter
 from torchstap._base.hardware import as_on_gpu
+from torchstap._base.kernels import Kernel
 from torchstap._fixed.kernel import Sampler
 from torchstap._fixed.moves import sweep
 from torchstap._fixed.warmup import search
@@ -73,7 +76,7 @@ def test_compiled_sweeps_match_eager_ones(device, compiler, inputs):
         torch.manual_seed(0)
         ends.append(sweep(batch, state)[0])
     torch.testing.assert_close(ends[0].tensors(), ends[1].tensors(), rtol=1e-3, atol=1e-3)
-    with torch.compiler.set_stance("fail_on_recompile"):
+    with patch.object(Kernel, "_added", side_effect=AssertionError("compiled again")):
         sweep(batch, ends[1])
     assert batch.fuse.compiled
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from tests.hdp.counting import Counter
 from tests.hdp.joint import draw_joint, tiny_batch
 from torchstap._base.hardware import as_on_gpu
+from torchstap._base.kernels import Kernel
 from torchstap._gibbs.emissions import emissions
 from torchstap._hdp.kernel import Sampler
 from torchstap._hdp.likelihood import Likelihood
@@ -93,7 +95,7 @@ def test_compiled_sweeps_match_eager_ones(device, compiler):
         assert torch.equal(compiled.labels, eager.labels)
         torch.testing.assert_close(compiled.steps, eager.steps)
         torch.testing.assert_close(compiled.atoms, eager.atoms, rtol=1e-6, atol=1e-6)
-    with torch.compiler.set_stance("fail_on_recompile"):
+    with patch.object(Kernel, "_added", side_effect=AssertionError("compiled again")):
         for number in range(1, CYCLE + 1):
             compiled = swept(compiled, number)
         # Other animals, lengths and chains need no new kernel.

@@ -207,16 +207,16 @@ def test_without_a_compiler_auto_goes_on_with_one_line_and_true_is_an_error(
     assert "\n" not in notice
 
 
-def test_a_kernel_that_fails_to_compile_is_run_eagerly(unbroken, monkeypatch, caplog):
+def test_a_kernel_that_fails_to_compile_is_run_eagerly(unbroken, monkeypatch, caplog, tmp_path):
     def refuse(function, **_):
-        def kernel(*_):
+        if function is not compiling._trial:
             raise RuntimeError("the compiler crashed")
-
-        return function if function is compiling._trial else kernel
+        return function
 
     monkeypatch.setattr(compiling, "BREAK_EVEN", 0)
     monkeypatch.setattr("torchstap._base.fusing.LEAST_VALUES", 0)
     monkeypatch.setattr("torchstap._base.fusing._KERNELS", {})
+    monkeypatch.setattr("torchstap._base.kernels.folder", lambda: tmp_path)
     monkeypatch.setattr(torch, "compile", refuse)
     assert_same_draws(fit(), unbroken)
     assert sum("the compiler crashed" in message for message in caplog.messages) == 1

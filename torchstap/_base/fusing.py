@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from types import FunctionType
 from typing import Any, TypeVar
 
 import torch
@@ -13,7 +12,8 @@ from torch import Tensor
 
 from torchstap._base.errors import first_line
 from torchstap._base.hardware import for_cpu
-from torchstap._base.nests import agree, map_tensors
+from torchstap._base.kernels import Kernel
+from torchstap._base.nests import agree, map_tensors, tensors_in
 
 logger = logging.getLogger(__name__)
 
@@ -59,29 +59,40 @@ def fusable(scalar: bool = False, **fixed: int | tuple[int, ...]) -> Callable[[F
     return mark
 
 
-def prepared(function: Function, arguments: Sequence[Any]) -> tuple[Hashable, list[Any]]:
-    """What tells a kernel from others, and the arguments with their free axes marked."""
-    kind: list[Hashable] = [function]
+def _free_axes(fixed: tuple[int, ...], tensor: Tensor) -> list[bool]:
+    """torch builds in every size of 1."""
+    axes = tensor.ndim
+    return [size > 1 and n not in fixed and n - axes not in fixed for n, size in enumerate(tensor.shape)]
 
-    def marked(fixed: tuple[int, ...], tensor: Tensor) -> Tensor:
-        tensor, sizes = tensor.detach(), list(tensor.shape)
-        for axis, size in enumerate(sizes):
-            if size > 1 and axis not in fixed and axis - len(sizes) not in fixed:
-                torch._dynamo.maybe_mark_dynamic(tensor, axis)
-                sizes[axis] = -1
-        kind.append((tensor.dtype, tensor.device, for_cpu(tensor.device), *sizes))
+
+def kind_of(function: Function, arguments: Sequence[Any]) -> tuple[Hashable, ...]:
+    """What tells a kernel from others."""
+    kind: list[Hashable] = [function]
+    for fixed, argument in zip(_MARKS[function].fixed, arguments, strict=True):
+        tensors = tensors_in(argument)
+        kind.append(len(tensors))
+        for tensor in tensors:
+            sizes = zip(tensor.shape, _free_axes(fixed, tensor), strict=True)
+            kind.append((tensor.dtype, *(None if free else size for size, free in sizes)))
+    return tuple(kind)
+
+
+def marked(function: Function, arguments: Sequence[Any]) -> tuple[Any, ...]:
+    """The arguments with their free axes marked for torch."""
+
+    def mark(fixed: tuple[int, ...], tensor: Tensor) -> Tensor:
+        tensor = tensor.detach()
+        torch._dynamo.maybe_mark_dynamic(
+            tensor, [n for n, free in enumerate(_free_axes(fixed, tensor)) if free]
+        )
         return tensor
 
     given = zip(_MARKS[function].fixed, arguments, strict=True)
-    ready = [map_tensors(partial(marked, fixed), argument) for fixed, argument in given]
-    return (*kind, *(argument is None for argument in arguments)), ready
+    return tuple(map_tensors(partial(mark, fixed), argument) for fixed, argument in given)
 
 
-def compiled_anew(function: Function) -> Function:
-    """torch counts recompiles per code object and gives up after eight, so each kernel gets a copy."""
-    copy = FunctionType(function.__code__.replace(), function.__globals__, function.__name__)
-    options = _OPTIONS | ({"cpp.simdlen": 1} if _MARKS[function].scalar else {})
-    return torch.compile(copy, fullgraph=True, dynamic=False, options=options)
+def options_of(function: Function) -> dict[str, Any]:
+    return _OPTIONS | ({"cpp.simdlen": 1} if _MARKS[function].scalar else {})
 
 
 @dataclass
@@ -100,13 +111,17 @@ class Fuser:
 
     def _run(self, function: Function, *arguments: Any) -> Any:
         tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
-        if for_cpu(tensors[0].device) and max(tensor.numel() for tensor in tensors) < LEAST_VALUES:
+        device = tensors[0].device
+        if for_cpu(device) and max(tensor.numel() for tensor in tensors) < LEAST_VALUES:
             return function(*arguments)
-        kind, ready = prepared(function, arguments)
+        kind = (*kind_of(function, arguments), device, for_cpu(device), torch.get_num_threads())
         try:
             if kind not in _KERNELS:
-                _KERNELS[kind] = compiled_anew(function)
-            result = _KERNELS[kind](*ready)
+                card = torch.cuda.get_device_name(device) if device.type == "cuda" else ""
+                _KERNELS[kind] = Kernel(
+                    function, f"{kind[1:]} {card}", options_of(function), partial(marked, function)
+                )
+            result = _KERNELS[kind](*arguments)
             if kind in self._trusted or agree(result, function(*arguments)):
                 self._trusted.add(kind)
                 return result

@@ -26,6 +26,8 @@ def map_tensors(function: Callable[[Tensor], Any], nest: Any) -> Any:
 
 
 def tensors_in(nest: Any) -> list[Tensor]:
+    if isinstance(nest, Tensor):
+        return [nest]
     found: list[Tensor] = []
     map_tensors(found.append, nest)
     return found

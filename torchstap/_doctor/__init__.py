@@ -12,6 +12,7 @@ import psutil
 import torch
 
 from torchstap._base.errors import first_line
+from torchstap._base.kernels import folder
 from torchstap._base.version import __version__
 from torchstap._doctor.exactness import LIMIT, parameter_error, path_error
 from torchstap._model.pack import pack_of_dogs
@@ -92,10 +93,9 @@ def _compiler(device: torch.device, problem: str | None) -> str:
     if problem:
         return f"none that works ({problem}). Fits run eagerly, which is slower."
     from torch._inductor.cpp_builder import get_cpp_compiler
-    from torch._inductor.runtime.runtime_utils import cache_dir
 
     name = "Triton" if device.type == "cuda" else get_cpp_compiler()
-    return f"{name} works. Kernels are kept in {cache_dir()}."
+    return f"{name} works. Kernels are kept in {folder().parent}."
 
 
 def _judged(

@@ -85,7 +85,7 @@ def sample_blocks(
         shares = 1 - torch.rand(len(found), halves, lanes, 1, dtype=emission.dtype, device=path.device)
         if not drawn:
             shares[-1, 1::2] = shares[-1, ::2]  # the halves agree on the middle
-        given = shares, table, first_rows[:, group], _in(levels, group)
+        given = shares, table, first_rows[:, group].contiguous(), _in(levels, group)
         column, sound, picked = fuse(_sample_outwards)(column, sound, found, *given)
         drawn.append(picked)
     inner = torch.cat(drawn[::-1], 1)

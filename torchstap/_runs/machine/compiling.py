@@ -7,9 +7,9 @@ from torchstap._base.fusing import give_notice
 from torchstap._runs.machine.team import Team
 from torchstap._runs.plan import Plan
 
-# Emissions (steps x states x chains x sweeps) at which faster sweeps repay a minute of compiling.
+# Emissions (steps x states x chains x sweeps) at which a few fits repay a machine's compiling.
 # A count and not a timing, so that one seed always gives the same draws.
-BREAK_EVEN = 3e9
+BREAK_EVEN = 2e9
 _LIKELY_DRAWS = 1250  # where the verdict is to choose
 
 
