@@ -48,7 +48,7 @@ def _weights(columns: Tensor, terms: Tensor, penalty: Tensor, pins: Tensor | Non
     return weights_from_logs(log_weights.sub_(best)).movedim(axis, -1).contiguous(), best.squeeze(axis)
 
 
-@fusable(scalar=True, steps=0, law=(2, 3))
+@fusable(scalar=True, steps=0, law=3)
 def _arrange(steps: Tensor, law: Law, animal: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     """The float32 arguments of `log_density` at ``step`` [tile, n]. They broadcast to [chain, tile, slot, n].
 
