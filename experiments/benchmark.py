@@ -6,6 +6,8 @@ The workload is six tracks of 4,800 steps, 4 chains and 16 states, with shared p
 that begin with "fixed" have 3 states in common instead. The peers
 come from the `benchmark` extra and are left out if it is not installed. With --device cuda, the
 sampler's correctness tests run on the GPU first (they need the `test` extra).
+
+With --earlier, a checkout of another commit makes the same fits, through to their reports.
 """
 
 import argparse
@@ -24,15 +26,18 @@ import torch
 from timing import CYCLE, holding, read_dogs, seconds, side_by_side, sweeps_from, warmed_up, watched
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from worlds import distinct, foragers, pack
 
 import torchstap as ts
 from torchstap._hdp.conditionals.paths import resample_paths
 from torchstap._model.pack import pack_of_dogs
 from torchstap._runs.machine.devices import choose_device
+from torchstap._runs.traces import SPEED
 
 CHAINS, STATES, FIXED_STATES = 4, 16, 3
 REPEATS = 16  # of a call that is the same each time
 PARTS = ("sweep", "compile", "fit", "fixed-sweep", "fixed-covariates", "fixed-fit", "fixed-scale")
+AGAINST_EARLIER = ("earlier-fits", "earlier-mixing")
 
 
 class Traffic(TorchDispatchMode):
@@ -175,7 +180,18 @@ def command_to_report(tracks, flags, device, environment, scratch):
     source, out = scratch / "tracks.csv", scratch / "run"
     tracks.to_frame()[["animal", *["time"] * bool(tracks.interval), "x", "y"]].to_csv(source, index=False)
     options = ["--crs", "planar", "--max-gap", "48", "--seed", "0", "--device", str(device), "--overwrite"]
-    command = [sys.executable, "-m", "torchstap", "fit", source, "--out", out, *options, *map(str, flags)]
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "torchstap",
+        "fit",
+        source,
+        "--out",
+        out,
+        *options,
+        *map(str, flags),
+    ]
     elapsed, peaks = watched(command, environment)
     return elapsed, peaks[0], ts.load(out)
 
@@ -206,6 +222,39 @@ def time_fit(tracks, *where):
     )
 
 
+def then_and_now(earlier, tracks, flags, device, environment, scratch):
+    """Yields `command_to_report` under each commit."""
+    for root in (earlier.resolve(), Path(ts.__file__).parents[1]):
+        yield command_to_report(tracks, flags, device, environment | {"PYTHONPATH": str(root)}, scratch)
+
+
+def time_against(earlier, name, tracks, flags, sweeps, *where):
+    """Half of the sweeps are warm-up. A short fit comes first, which fills the cache of kernels."""
+    flags = [*flags, "--compile", "yes"]
+    list(then_and_now(earlier, tracks, [*flags, "--warmup", 20, "--draws", 10], *where))
+    flags = [*flags, "--warmup", sweeps // 2, "--draws", sweeps // 4]
+    then, now = (elapsed for elapsed, *_ in then_and_now(earlier, tracks, flags, *where))
+    print(
+        f"{name}, {sweeps:,} sweeps: {then:.0f} s then, {now:.0f} s now, {then / now:.2f} times as fast",
+        flush=True,
+    )
+
+
+def mixing_against(earlier, sweeps, *where):
+    """Effective draws per second of the sweeps after warm-up. Today's diagnostics read both runs."""
+    warmup = sweeps // 4
+    flags = ["--warmup", warmup, "--draws", (sweeps - warmup) // 2, "--compile", "no"]
+    for world in (distinct, foragers, pack):
+        then, now = (
+            run.diagnostics().table["ess_bulk"] / (1 / run._record.traces[SPEED][0, warmup:]).sum()
+            for *_, run in then_and_now(earlier, world(0), flags, *where)
+        )
+        ratio = np.exp(np.log(now / then).mean())
+        print(
+            f"{world.__name__}: {ratio:.2f} times the effective draws per second (geometric mean)", flush=True
+        )
+
+
 def check_on_gpu():
     root = Path(__file__).parents[1]
     if subprocess.run([sys.executable, "-m", "pytest", "-q", "-k", "cuda"], cwd=root, check=False).returncode:
@@ -218,8 +267,13 @@ def main():
         "--dogs", type=Path, help="the paper's tracks; by default, simulated ones of that size"
     )
     parser.add_argument("--elk", type=Path, help="a small study, to time whole fits of too")
+    parser.add_argument("--cats", type=Path, help="many short tracks, to time against --earlier too")
+    parser.add_argument("--earlier", type=Path, help="the checkout to compare with")
+    parser.add_argument("--sweeps", type=int, default=2000, help="of each fit in that comparison")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument(
+        "--parts", nargs="+", choices=PARTS + AGAINST_EARLIER, default=PARTS + AGAINST_EARLIER
+    )
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--first-cycle", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -251,6 +305,13 @@ def main():
                 time_both_models(name, study, device, environment, Path(scratch))
         if "fixed-scale" in arguments.parts:
             time_many_animals(device, environment, Path(scratch))
+        earlier, where = arguments.earlier, (arguments.sweeps, device, environment, Path(scratch))
+        if earlier and "earlier-fits" in arguments.parts:
+            time_against(earlier, "dogs", tracks, ["--priors", "paper"], *where)
+            if arguments.cats:
+                time_against(earlier, "cats", ts.read_tracks(arguments.cats), [], *where)
+        if earlier and "earlier-mixing" in arguments.parts:
+            mixing_against(earlier, *where)
 
 
 if __name__ == "__main__":
