@@ -8,7 +8,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.fixed.joint import EVERYTHING, draw_joint, tiny_batch
-from tests.hdp.counting import Counter
+from tests.hdp.counting import Counter, needs_fake_gammas
 from torchstap._base.hardware import as_on_gpu
 from torchstap._base.kernels import Kernel
 from torchstap._fixed.kernel import Sampler
@@ -55,6 +55,7 @@ def test_the_same_operations_and_shapes_whatever_is_drawn():
 
 
 @with_and_without
+@needs_fake_gammas
 def test_sweeps_run_on_another_device_without_data(inputs):
     """Fake tensors raise on any mix of devices and on any look at a value."""
     with FakeTensorMode(allow_non_fake_inputs=True):

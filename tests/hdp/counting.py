@@ -1,9 +1,14 @@
 """Counting what a piece of torch code asks of its device."""
 
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 aten = torch.ops.aten
+needs_fake_gammas = pytest.mark.skipif(
+    not torch._C._dispatch_has_kernel_for_dispatch_key("aten::_standard_gamma", "Meta"),
+    reason="this torch draws no gammas on fake tensors",
+)
 # These wait for the device, or copy to it from the host. Either would break a CUDA graph.
 _TO_HOST = {
     aten._local_scalar_dense,

@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from tests.hdp.counting import Counter
+from tests.hdp.counting import Counter, needs_fake_gammas
 from tests.hdp.joint import draw_joint, tiny_batch
 from torchstap._base.hardware import as_on_gpu
 from torchstap._base.kernels import Kernel
@@ -66,6 +66,7 @@ def test_the_same_operations_and_shapes_whatever_is_drawn_and_in_every_cycle():
 
 
 @pytest.mark.parametrize(("sharing", "slices"), [("parameters", False), ("none", True)])
+@needs_fake_gammas
 def test_sweeps_run_on_another_device_without_data(sharing, slices):
     """Fake tensors raise on any mix of devices and on any look at a value."""
     with FakeTensorMode(allow_non_fake_inputs=True):

@@ -78,7 +78,7 @@ def test_a_scripts_loop_gives_the_draws_of_fit_across_checkpoints(
     assert_same_draws(*(fit_model(model, start=one, device=device) for one in (run, fitted)))
 
 
-def test_a_sweep_reads_nothing_back_and_autograd_can_use_the_state(model):
+def test_a_sweep_reads_nothing_back_and_autograd_can_use_the_state(model, gpu_ways):
     sampler = ts.Sampler(support.tracks(), **options_of(model))
     state = sampler.start()
     with Reads() as reads, Transfers() as transfers:

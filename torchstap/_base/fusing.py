@@ -79,12 +79,11 @@ def kind_of(function: Function, arguments: Sequence[Any]) -> tuple[Hashable, ...
 
 def marked(function: Function, arguments: Sequence[Any]) -> tuple[Any, ...]:
     """The arguments with their free axes marked for torch."""
+    from torch._dynamo import maybe_mark_dynamic
 
     def mark(fixed: tuple[int, ...], tensor: Tensor) -> Tensor:
         tensor = tensor.detach()
-        torch._dynamo.maybe_mark_dynamic(
-            tensor, [n for n, free in enumerate(_free_axes(fixed, tensor)) if free]
-        )
+        maybe_mark_dynamic(tensor, [n for n, free in enumerate(_free_axes(fixed, tensor)) if free])
         return tensor
 
     given = zip(_MARKS[function].fixed, arguments, strict=True)

@@ -42,13 +42,15 @@ class Kernel:
     def __init__(
         self, function: Callable[..., Any], kind: str, options: dict[str, Any], marked: Callable[..., Any]
     ) -> None:
+        from torch._inductor import config
+
         digest = hashlib.sha256(f"{_edition()} {function.__module__} {kind}".encode()).hexdigest()
         self._function, self._options, self._marked = function, options, marked
         self._name, self._built, self._variants = f"{function.__name__.strip('_')}-{digest[:24]}", 0, []
         for path in sorted(folder().glob(f"{self._name}-*.kernel")):
             try:
                 # Without the options its C++ would be built again, and would round in another way.
-                with path.open("rb") as file, torch._inductor.config.patch(options):
+                with path.open("rb") as file, config.patch(options):
                     variant = torch.compiler.load_compiled_function(file, f_globals=function.__globals__)
                 self._variants.append(variant)
             except Exception as error:  # it is compiled again
@@ -66,10 +68,12 @@ class Kernel:
         return variant(*arguments)
 
     def _added(self, arguments: tuple[Any, ...]) -> Any:
+        from torch._dynamo import config
+
         self._built += 1
         if self._built > _MOST_VARIANTS:
             raise RuntimeError(f"the kernel {self._name} is compiled again and again")
-        with torch._dynamo.config.patch(enable_aot_compile=True):
+        with config.patch(enable_aot_compile=True):
             lazy: Any = torch.compile(self._function, fullgraph=True, dynamic=False, options=self._options)
             self._variants.append(variant := lazy.aot_compile((self._marked(arguments), {})))
         path = folder() / f"{self._name}-{uuid.uuid4().hex}.part"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchstap._base.errors import RunFolderError
+from torchstap._base.text import TEXT
 from torchstap._tracks.audit.account import Account
 from torchstap._tracks.options import Options
 from torchstap._tracks.parsing.projection import Projection
@@ -56,6 +57,9 @@ def load_tracks(folder: Path) -> Tracks:
 def _load(folder: Path) -> Tracks:
     saved = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8"))
     grid, extras = pd.read_parquet(folder / _GRID), pd.read_parquet(folder / _EXTRAS)
+    extras = extras.astype(
+        {name: TEXT for name, kind in extras.dtypes.items() if isinstance(kind, pd.StringDtype)}
+    )
     if len(grid) != sum(saved["segment_points"]) or (extras.shape[1] and len(extras) != len(grid)):
         raise ValueError("its files disagree about the number of grid points")
     account = saved["account"]

@@ -110,7 +110,7 @@ def test_births_and_deaths_of_several_bouts(device, often_let_go):
 
 def test_a_planted_bug_is_caught(monkeypatch, often_let_go):
     """Take a loose cell's later uses to be as unlikely as its first."""
-    monkeypatch.setattr(birth_death, "_log_reuse", lambda weight, count: 0 * count)
+    monkeypatch.setattr(birth_death, "_log_reuse", lambda count, weight: 0 * count)
     assert p_value("birth_death") < FALSE_ALARMS
 
 

@@ -69,7 +69,7 @@ def reads_in_sweeps(tracks, folder, monkeypatch, **options):
     return reads.count + transfers.count
 
 
-def test_reads_from_the_device_are_few_and_do_not_grow_with_the_data(monkeypatch, tmp_path):
+def test_reads_from_the_device_are_few_and_do_not_grow_with_the_data(monkeypatch, tmp_path, gpu_ways):
     with Reads() as reads, Transfers() as transfers:
         float(torch.ones(1)), torch.ones(2).tolist(), torch.ones(2).cpu().numpy()
     assert reads.count + transfers.count == 3

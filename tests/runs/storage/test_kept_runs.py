@@ -22,7 +22,8 @@ def test_a_run_of_every_format_opens_with_its_values_and_goes_on(name, tmp_path)
     found = fingerprint(run)
     assert found["grid"] == expected["grid"]
     for name, values in expected["means"].items():
-        np.testing.assert_allclose(found["means"][name], values, rtol=1e-9, err_msg=name)
+        rounding = 1e-7 if name == "transitions" else 1e-9  # those pass through float32
+        np.testing.assert_allclose(found["means"][name], values, rtol=rounding, err_msg=name)
     assert len(run.behaviors().steps) == run.step_draws("mu").shape[2]
 
     longer = ts.resume(shutil.copytree(original, tmp_path / "run"), draws=5, progress=False)

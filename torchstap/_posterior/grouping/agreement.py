@@ -67,9 +67,8 @@ def compared(
     """``behaviors`` [step] are the names that the steps of ``tracks`` were given."""
     seen = field_observations(tracks, column).rename("observed")
     if isinstance(grouping, StateGrouping) and column == grouping.fitted.observations.inputs.known:
-        seen = seen.replace(
-            {old: grouping.names[grouping.state_label[k]] for old, k in grouping.known_states.items()}
-        )
+        renamed = {old: grouping.names[grouping.state_label[k]] for old, k in grouping.known_states.items()}
+        seen = seen.map(renamed).fillna(seen)  # pandas 2.2's replace overlooks matches beside empty cells
     table = pd.crosstab(seen, pd.Series(behaviors, name="behavior"))
     columns = sorted(
         (name for name in grouping.names if name in table.columns), key=lambda name: name not in table.index
