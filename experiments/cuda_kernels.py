@@ -77,7 +77,7 @@ def interpret(path):
     for name, source, inputs, tensors, wanted in pickle.loads(path.read_bytes()):
         with loaded(source, interpreted=True) as (call, _), np.errstate(all="ignore"):
             found = call([tensors[value] if kind == "tensor" else value for kind, value in inputs])
-        same = agree(list(found), wanted)
+        same = agree(list(found), wanted, tensors)
         wrong += not same
         print(f"{name:20}{'agrees with' if same else 'DIFFERS from'} the eager code", flush=True)
     return wrong

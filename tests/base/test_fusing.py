@@ -83,3 +83,9 @@ def test_a_kernel_is_compiled_once_for_a_machine_and_again_if_its_file_is_damage
     (path,) = tmp_path.iterdir()
     path.write_bytes(path.read_bytes()[:100])
     assert [compilations_after_a_new_process(rows) for rows in (50, 9)] == [2, 2]
+
+
+def test_a_float64_sum_of_float32_terms_has_their_rounding():
+    terms = torch.rand(100)
+    assert agree(terms.double() * (1 + 1e-5), terms.double(), terms)
+    assert not agree(terms.double() * (1 + 1e-5), terms.double(), terms.double())

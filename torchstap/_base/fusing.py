@@ -121,7 +121,7 @@ class Fuser:
                     function, f"{kind[1:]} {card}", options_of(function), partial(marked, function)
                 )
             result = _KERNELS[kind](*arguments)
-            if kind in self._trusted or agree(result, function(*arguments)):
+            if kind in self._trusted or agree(result, function(*arguments), arguments):
                 self._trusted.add(kind)
                 return result
             problem = f"the kernel {function.__name__.strip('_')} gave another result than the eager code"

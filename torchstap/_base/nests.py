@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,6 @@ from torch import Tensor
 
 # Rounding may tip a discrete choice, and with it the few values that follow from that.
 _TIPPED = 0.01
-_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-6}
 
 
 def map_tensors(function: Callable[[Tensor], Any], nest: Any) -> Any:
@@ -33,19 +33,20 @@ def tensors_in(nest: Any) -> list[Tensor]:
     return found
 
 
-def agree(found: Any, wanted: Any) -> bool:
-    """Whether two ways to one result differ by no more than rounding explains."""
+def agree(found: Any, wanted: Any, given: Any = ()) -> bool:
+    """Whether two ways to one result differ by no more than rounding explains, which is that of the coarsest
+    type in it or in what they were ``given``."""
     ours, theirs = tensors_in(found), tensors_in(wanted)
-    return len(ours) == len(theirs) and all(map(_agree, ours, theirs))
+    tolerance = 1e-3 if any(one.dtype == torch.float32 for one in (*theirs, *tensors_in(given))) else 1e-6
+    return len(ours) == len(theirs) and all(map(partial(_agree, tolerance), ours, theirs))
 
 
-def _agree(found: Tensor, wanted: Tensor) -> bool:
+def _agree(tolerance: float, found: Tensor, wanted: Tensor) -> bool:
     if (found.shape, found.dtype) != (wanted.shape, wanted.dtype):
         return False
     if not wanted.numel():
         return True
     if wanted.is_floating_point():
-        tolerance = _TOLERANCE[wanted.dtype]
         # Sums that cancel are judged by the size of their like.
         usual = float(wanted.nan_to_num(0, 0, 0).abs().clamp(max=1).mean())
         same = found.isclose(wanted, tolerance, tolerance * usual, equal_nan=True)

@@ -9,7 +9,7 @@ _PER_STEP = 260
 _PER_TOUCHED_STEP = 700
 _PER_MISSING_FIX = 4_200
 _PER_SLOT = 14_000
-_PER_RIDGE_SLOT = 26_000  # more with shared parameters, for the points of a `Ridge`
+_PER_RIDGE_SLOT = 14_000  # more with shared parameters, for the points of a `Ridge`
 _PER_TRANSITION = 120
 _PER_ATOM = 1_000
 

@@ -75,7 +75,7 @@ def chains(grouping: Grouping, facts: Facts) -> Section:
     quantities = pd.DataFrame(
         {
             "Quantity": worst["quantity"].map(words_of(diagnostics)),
-            "Animal": worst["animal"].replace("", "all"),
+            "Animal": worst["animal"].mask(worst["animal"] == "", "all"),
             "R-hat": worst["r_hat"].map(cells.two_places),
             "Effective draws, bulk": worst["ess_bulk"].map(cells.number),
             "Effective draws, tails": worst["ess_tail"].map(cells.number),
