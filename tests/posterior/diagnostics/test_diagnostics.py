@@ -36,7 +36,7 @@ def test_chains_that_agree_are_told_so(caplog):
         arviz().ess(log_det),
         arviz().ess(log_det, method="tail", prob=(0.05, 0.95)),
     ]
-    assert diagnostics.table.loc["log_det_sigma", "b"].tolist() == pytest.approx(expected)
+    assert diagnostics.table.loc["log_det_sigma", "b"].tolist() == pytest.approx(list(map(float, expected)))
     assert scalars_of(diagnostics)["r_hat/pull"] == diagnostics.table.loc["pull", "r_hat"].max()
 
 
