@@ -22,6 +22,7 @@ from torchstap._runs.machine.devices import held_settings
 from torchstap._runs.plan import Plan, make_plan
 
 CYCLE = 64  # sweeps, in which every move of either model has its share
+PAUSE = 0.5  # seconds between timed calls; without it, a call that follows one of jax's is some 50 ms slower
 
 
 def read_dogs(path: Path | None) -> ts.Tracks:
@@ -114,5 +115,6 @@ def side_by_side(
     times: dict[str, list[float]] = {name: [] for name in work}
     for _ in range(rounds + 1):
         for name, call in work.items():
+            time.sleep(PAUSE)
             times[name].append(seconds(call, device))
     return {name: statistics.median(own[1:]) for name, own in times.items()}
