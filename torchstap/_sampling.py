@@ -16,6 +16,8 @@ from torchstap._base.checks import one_of, whole_number
 from torchstap._base.errors import InputError, SamplingError
 from torchstap._base.memory import needing_memory
 from torchstap._base.named import Named
+from torchstap._hmm.inference import differentiable_log_likelihood
+from torchstap._model.steps import Steps
 from torchstap._model.interfaces import View
 from torchstap._model.settings import SamplerOptions
 from torchstap._run import Run
@@ -63,7 +65,7 @@ class State:
 
     @cached_property
     def parameters(self) -> Named:
-        """[chain, animal, slot, ...] by name, as in `Run.step_draws`."""
+        """[chain, animal, slot, ...] by name. `Sampler.log_likelihood` takes them."""
         law, scaling = self._view.law, self._sampler._sweeper.share.scaling
         with self._sampler._held():
             x, y = (law.attractor * scaling.scale).unbind(-1)
@@ -104,6 +106,25 @@ class State:
 
     def __repr__(self) -> str:
         return f"<State after {self.number:,} sweeps{', kept' * self.kept}>"
+
+
+class _Given(dict[str, Tensor]):
+    """A script's parameters, checked, in float64 and on the sampler's device."""
+
+    def __init__(self, parameters: Mapping[str, Tensor], animals: int, device: torch.device) -> None:
+        if not isinstance(parameters, Mapping) or not all(isinstance(one, Tensor) for one in parameters.values()):
+            raise InputError("log_likelihood takes a mapping from names to tensors, like state.parameters.")
+        super().__init__({name: values.to(device, torch.float64) for name, values in parameters.items()})
+        chains, slots = len(self["transition"]), self["transition"].shape[-1]
+        for name, values in self.items():
+            if values.shape[:3] != (chains, animals, slots):
+                raise InputError(
+                    f"The parameter {name!r} has the shape {tuple(values.shape)}. It must begin with chains, "
+                    f"animals and slots, which are {(chains, animals, slots)}: expand it to those."
+                )
+
+    def __missing__(self, name: str) -> Tensor:
+        raise InputError(f"The parameters lack {name!r}. Begin with state.parameters, and replace some of them.")
 
 
 class Sampler:
@@ -151,7 +172,7 @@ class Sampler:
             return State(self, self._sweeper.start(seed, {}), seed, 0, {})
 
     def sweep(self, state: State) -> tuple[State, Named]:
-        """Make one sweep of all chains, without waiting for a GPU.
+        """Make one sweep of all chains. After warm-up it never waits for a GPU.
 
         Returns:
             The new state, and the traces [chain] by their TensorBoard tags, such as ``log_likelihood``.
@@ -162,6 +183,26 @@ class Sampler:
             shown = with_rates(self._sweeper.share.units.planar(traces))
             info = Named(zip(shown, torch.stack(list(shown.values())).unbind(), strict=True))
         return State(self, inner, state._seed, state.number + 1, traces), info
+
+    def log_likelihood(self, parameters: Mapping[str, Tensor]) -> Tensor:
+        """The log-likelihood of each of `animals`, with the states summed out. It has first derivatives.
+
+        A step with a missing end has no term, and a bearing that is not known is averaged over. Streams and
+        known behaviors count too.
+
+        Args:
+            parameters: Like `State.parameters`, with any number of chains.
+
+        Returns:
+            [chain, animal] in planar units and float64.
+        """
+        given = _Given(parameters, len(self.animals), self.device)
+        return differentiable_log_likelihood(self._sweeper.share.model.hidden_chains(self._planar_steps, given))
+
+    @cached_property
+    def _planar_steps(self) -> Steps:
+        share = self._sweeper.share
+        return Steps.of(replace(share.observations, fixes=share.scaling.restore(share.observations.fixes)))
 
     def draw(self, state: State) -> dict[str, Any]:
         """What `collect` needs of a state after warm-up. It is far smaller, and fit for `torch.save`."""

@@ -1,15 +1,17 @@
 """The tensors within nested tuples, lists, dicts and dataclasses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar, get_args, get_type_hints
 
 import torch
 from torch import Tensor
 
 # Rounding may tip a discrete choice, and with it the few values that follow from that.
 _TIPPED = 0.01
+
+Record = TypeVar("Record")
 
 
 def map_tensors(function: Callable[[Tensor], Any], nest: Any) -> Any:
@@ -31,6 +33,35 @@ def tensors_in(nest: Any) -> list[Tensor]:
     found: list[Tensor] = []
     map_tensors(found.append, nest)
     return found
+
+
+def with_tensors(nest: Any, tensors: Iterable[Tensor]) -> Any:
+    """A nest like this one, with other tensors in the order of `tensors_in`."""
+    remaining = iter(tensors)
+    return map_tensors(lambda _: next(remaining), nest)
+
+
+def named_tensors(record: Any) -> dict[str, Tensor]:
+    """The fields of nested dataclasses by their dotted names. Whole numbers become tensors [1] too."""
+    named: dict[str, Tensor] = {}
+    for name, value in vars(record).items():
+        if is_dataclass(value):
+            named |= {f"{name}.{inner}": tensor for inner, tensor in named_tensors(value).items()}
+        else:
+            named[name] = value if isinstance(value, Tensor) else tensors_in(record)[0].new_full((1,), value)
+    return named
+
+
+def from_named_tensors(kind: type[Record], named: Mapping[str, Tensor], prefix: str = "") -> Record:
+    """The inverse of `named_tensors`, for a record of this ``kind``. It reads the whole numbers back."""
+    values: dict[str, Any] = {}
+    for name, hint in get_type_hints(kind).items():
+        inner = next(iter(get_args(hint)), hint)  # an optional one must be there
+        if is_dataclass(inner) and isinstance(inner, type):
+            values[name] = from_named_tensors(inner, named, f"{prefix}{name}.")
+        else:
+            values[name] = int(named[prefix + name]) if inner is int else named[prefix + name]
+    return kind(**values)
 
 
 def agree(found: Any, wanted: Any, given: Any = ()) -> bool:

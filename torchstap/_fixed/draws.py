@@ -11,8 +11,7 @@ from torchstap._model.draws import Draws, stored
 class FixedDraws(Draws):
     """A slot holds the same state in every animal, but which state may differ between chains and draws.
 
-    The log-likelihood is of the steps with both ends observed, and of the streams, given the states and
-    the bearings.
+    The log-likelihood is of the steps with both ends observed, and of the streams, given the states.
     """
 
     pull: np.ndarray = stored("<f8", "slot")
@@ -23,10 +22,11 @@ class FixedDraws(Draws):
     odds: np.ndarray = stored("<f4", "slot", "switch")
     spread: np.ndarray = stored("<f4", "slot", "switch")
     attractor: np.ndarray = stored("<f8", "animal", "slot", "xy", words="an attractor")
-    # The normal that it was drawn from: the mean less the attractor, and the covariance.
-    attractor_law: np.ndarray = stored("<f4", "animal", "slot", "moment", words="an attractor")
     animal_odds: np.ndarray = stored("<f4", "animal", "slot", "switch", words="a chance of switching")
-    search: np.ndarray = stored("<f4", "finding")  # `Judged.summary`, the same in all draws
+    search: np.ndarray = stored("<f4", "finding")  # its `summary`, the same in all draws
+    divergences: np.ndarray = stored("<i4", optional=True)  # of the trajectories since warm-up; from format 4
+    # In formats 2 and 3 alone: the normal that an attractor was drawn from.
+    attractor_law: np.ndarray = stored("<f4", "animal", "slot", "moment", optional=True)
     # With covariates. `odds` and `animal_odds` are then intercepts, and all slopes are of standardised ones.
     slopes: np.ndarray = stored("<f8", "slot", "switch", "slope", optional=True)
     path_log_probability: np.ndarray = stored("<f8", "animal", optional=True)  # given its first states

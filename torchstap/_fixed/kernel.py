@@ -1,203 +1,131 @@
 """The sampler as the fit loop sees it."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchstap._fixed.batch import Batch
-from torchstap._fixed.conditionals.paths import laid_anew
-from torchstap._fixed.moves import MOVES, Move, sweep
+from torchstap._base.nests import from_named_tensors, named_tensors
+from torchstap._base.shards import Shards
+from torchstap._fixed.density import LogDensity
+from torchstap._fixed.likelihood import Likelihood, Paths
+from torchstap._fixed.moves import Chains, Tuning, chains_at, flip_frames, follow_trajectory, turn_rings
+from torchstap._fixed.snapshots import Snapshots
 from torchstap._fixed.spec import Spec
-from torchstap._fixed.state import COMMON, LAW, State, blank_state
-from torchstap._fixed.switching import tallied, varying_odds
-from torchstap._fixed.warmup import search
-from torchstap._fixed.warmup.search import Judged
-from torchstap._fixed.warmup.start import first_state, fit_animals
-from torchstap._gibbs.conjugates import NormalVector
-from torchstap._gibbs.outcome import Outcome
-from torchstap._gibbs.shards import Shards, study_size
+from torchstap._fixed.warmup import tuning
+from torchstap._fixed.warmup.search import search
+from torchstap._hmc.adaptation import moments_of
+from torchstap._hmc.kernel import Outcome
 from torchstap._model.interfaces import View
-from torchstap._model.law import Law
 from torchstap._model.observations import Observations
-from torchstap.distributions._inverse_wishart import determinant
+from torchstap._model.settings import Settings
 
-_HANDOVER = 3  # rounds in which animals are fitted to what the search found on a sample
+RING_PERIOD = 4  # sweeps
+_SWEEPS_PER_ROUND = 12  # of warm-up, that allow the search one more
 
 
 @dataclass(frozen=True)
-class Swept:
-    state: State  # during the search, of all the starts that are left
-    judged: Judged  # the other starts; and in the end all
-    searching: bool
+class KernelState:
+    chains: Chains
+    search: Tensor  # [1, finding] its summary
+    moments: Tensor  # [chain, moment, coordinate] of warm-up's draws, while they are gathered; or empty
+    divergences: Tensor  # [chain] how many trajectories have diverged since warm-up
+
+
+@dataclass(frozen=True)
+class _Packed:
+    """A `KernelState` without what can be worked out again. Its tensors have chains, pools or 1 first."""
+
+    tuning: Tuning
+    position: Tensor
+    frame: Tensor
+    rings: Tensor
+    paths: Paths
+    search: Tensor
+    moments: Tensor
+    divergences: Tensor
 
 
 class Sampler:
     """The `Kernel` of the model with a fixed number of states."""
 
+    compiled = False
+
     def __init__(
-        self,
-        observations: Observations,
-        model: Spec,
-        *,
-        chains: int,
-        warmup: int,
-        device: torch.device,
-        slices: bool = False,
-        shards: Shards | None = None,
-        memory_budget: int | None = None,
+        self, observations: Observations, model: Spec, settings: Settings, device: torch.device, shards: Shards
     ) -> None:
-        self.batch = Batch(
-            observations, model, chains, device, slices=slices, shards=shards, memory_budget=memory_budget
-        )
-        sizes = study_size(observations, shards, device)
-        self._sampled = search.is_large(*sizes)
-        self.period = warmup // search.PERIODS
-        sample = search.sample_of(observations, *sizes)
-        seen = self.batch.shards.total(
-            torch.tensor([observations.seen.sum(), sample.seen.sum()], device=device)
-        )
-        self._over_sample = seen[0] / seen[1].double()  # so that the trace is of all the steps throughout
-        self._searches = {
-            starts: Batch(sample, model, starts, device, shards=shards, memory_budget=memory_budget)
-            for starts in {
-                search.candidates(chains, halvings) for halvings in range(search.HALVINGS * bool(self.period))
-            }
-        }
-        for batch in self._searches.values():
-            batch.fuse = self.batch.fuse
+        likelihood = Likelihood(observations, model, settings.chains, device, settings.memory_bytes)
+        self.density, self._settings = LogDensity(likelihood, shards), settings
+        self._snapshots = Snapshots(self.density)
 
-    @property
-    def compiled(self) -> bool:
-        return self.batch.fuse.compiled
+    def start(self) -> KernelState:
+        """Search for the best mode, and draw the chains about it."""
+        settings = self._settings
+        modes, summary = search(self.density, 1 + settings.warmup // _SWEEPS_PER_ROUND, settings.memory_bytes)
+        chains = tuning.chains_about(self.density, modes[: settings.chains], settings.chains)
+        count = torch.zeros_like(chains.point.log_density)
+        return KernelState(chains, summary[None], count[:, None][:, :0], count)
 
-    @compiled.setter
-    def compiled(self, value: bool) -> None:
-        self.batch.fuse.compiled = value
+    def advance(self, state: KernelState, number: int) -> tuple[KernelState, dict[str, Tensor]]:
+        warming = number - self._settings.earlier_sweeps
+        if warming < self._settings.warmup:
+            return self._warm_up(state, warming)
+        chains, trajectory, flip = self._sweep(state.chains, *_due(state.chains, number))
+        state = replace(state, chains=chains, divergences=state.divergences + trajectory.divergent)
+        return state, self._snapshots.traces(chains, trajectory, flip)
 
-    @torch.inference_mode()
-    def start(self) -> Swept:
-        batch = self._searches[max(self._searches)] if self.period else self.batch
-        return Swept(first_state(batch), Judged.none(batch), searching=bool(self.period))
+    def phase(self, state: KernelState, number: int) -> Hashable | None:
+        if number - self._settings.earlier_sweeps < self._settings.warmup:
+            return None
+        return *_due(state.chains, number), state.chains.tuning.step_size.steps
 
-    @torch.inference_mode()
-    def advance(self, swept: Swept, number: int) -> tuple[Swept, dict[str, Tensor]]:
-        if self.period and number % self.period == 0:
-            swept = self._after_periods(swept, number // self.period)
-        batch = self._batch_of(swept)
-        state, outcomes = sweep(
-            batch, swept.state, _due(number), climb=number < search.CLIMBS_UNTIL * self.period
-        )
-        traces = {tag: values[: self.batch.chains] for tag, values in trace(batch, state, outcomes).items()}
-        if swept.searching and self._sampled:
-            traces["log_likelihood"] = traces["log_likelihood"] * self._over_sample
-        return Swept(state, swept.judged, swept.searching), traces
+    def _sweep(self, chains: Chains, rings: bool, frames: bool) -> tuple[Chains, Outcome, Outcome | None]:
+        flip = None
+        if rings:
+            chains = turn_rings(self.density, chains)
+        if frames:
+            chains, flip = flip_frames(self.density, chains)
+        return *follow_trajectory(self.density, chains), flip
 
-    def phase(self, number: int) -> Hashable | None:
-        searching = self.period and number <= max(search.POOLS_AFTER, search.CLIMBS_UNTIL) * self.period
-        return None if searching else _due(number)
+    def _warm_up(self, state: KernelState, number: int) -> tuple[KernelState, dict[str, Tensor]]:
+        """The step size is tuned throughout. After a quarter of the sweeps the coordinates and the Hessian
+        are made anew where the chains are, and after three quarters the metric is fitted to their draws."""
+        density, chains, moments = self.density, state.chains, state.moments
+        first, second = (self._settings.warmup * part // 4 for part in (1, 3))
+        if number == 0 and self._settings.earlier_sweeps:  # the priors may have changed
+            chains = tuning.chains_anew(density, chains)
+        if number == first >= tuning.FEWEST_SWEEPS:
+            chains = tuning.retuned(density, chains)
+        if number == second and moments.numel():
+            chains, moments = tuning.with_moments(density, chains, moments), moments[:, 0, :0]
+        chains, trajectory, flip = self._sweep(chains, *_due(chains, number))
+        if tuning.FEWEST_SWEEPS <= first <= number < second:
+            moments = moments_of(chains.point) + (moments if moments.numel() else 0)
+        since = number - max(change for change in (0, first, second) if change <= number)
+        step_size = chains.tuning.step_size.tuned(trajectory, since + number // 4)
+        chains = replace(chains, tuning=replace(chains.tuning, step_size=step_size))
+        state = KernelState(chains, state.search, moments, torch.zeros_like(state.divergences))
+        return state, self._snapshots.traces(chains, trajectory, flip)
 
-    def _batch_of(self, swept: Swept) -> Batch:
-        return self._searches[len(swept.state.pull)] if swept.searching else self.batch
+    def record(self, state: KernelState) -> dict[str, Tensor]:
+        summary = state.search.expand(len(state.divergences), -1)
+        return self._snapshots.draw(state.chains) | {"search": summary, "divergences": state.divergences}
 
-    def _after_periods(self, swept: Swept, periods: int) -> Swept:
-        if not (1 <= periods <= search.HALVINGS or periods == search.POOLS_AFTER):
-            return swept
-        state, judged = search.ranked(self._batch_of(swept), swept.state)
-        if periods == search.POOLS_AFTER:
-            return Swept(search.pooled(state, judged), swept.judged.joined(judged), searching=False)
-        kept = search.candidates(self.batch.chains, periods)
-        state, searching = state.map(lambda tensor: tensor[:kept]), periods < search.HALVINGS
-        if searching or not self._sampled:
-            state = laid_anew(self._searches[kept] if searching else self.batch, state)
-        else:
-            state = fit_animals(self.batch, {name: getattr(state, name) for name in COMMON}, _HANDOVER)
-        return Swept(state, swept.judged.joined(judged[kept:]), searching)
+    def view(self, state: KernelState) -> View:
+        return self._snapshots.view(state.chains)
 
-    def record(self, swept: Swept) -> dict[str, Tensor]:
-        """The fields of `FixedDraws`, without the draw axis. The optional ones may be empty."""
-        state, batch = swept.state, self.batch
-        reach = batch.reach[:, None]
-        mean, covariance = NormalVector(1.0).moments(state.attractor_statistics)
-        own = varying_odds(batch, state)
-        return {name: getattr(state, name) for name in LAW} | {
-            "odds": state.odds[..., 0],
-            "slopes": state.odds[..., 1:],
-            "spread": state.spread[..., 0],
-            "slope_spread": state.spread[..., 1:],
-            "moments": state.moments,
-            "df": state.df if batch.model.student else state.df + torch.inf,
-            "path": state.slot,
-            "counts": state.transitions.sum(2),
-            "log_likelihood": state.log_likelihood,
-            "attractor": state.attractor + batch.centre[:, None],
-            "attractor_law": torch.cat([mean * reach - state.attractor, covariance * reach.square()], -1),
-            "animal_odds": own[..., 0],
-            "animal_slopes": own[..., 1:],
-            "path_log_probability": state.switching[..., 0].sum(-1),
-            "search": swept.judged.summary().expand(batch.chains, -1),
-        }
+    def pack(self, state: KernelState) -> dict[str, Tensor]:
+        chains = state.chains
+        own = chains.tuning, chains.point.position, chains.parameters.frame, chains.rings, chains.paths
+        return named_tensors(_Packed(*own, state.search, state.moments, state.divergences))
 
-    @torch.inference_mode()
-    def view(self, swept: Swept) -> View:
-        """During the search: of the best starts, with paths of all the steps if it is on a sample."""
-        batch, state = self.batch, swept.state.map(lambda tensor: tensor[: self.batch.chains])
-        if swept.searching and self._sampled:
-            state = fit_animals(batch, {name: getattr(state, name) for name in COMMON}, 1)
-        own = state.map(lambda tensor: tensor[:, None].expand(-1, batch.animals, *tensor.shape[1:]))
-        law = Law(state.attractor + batch.centre[:, None], own.pull, own.drift, own.sigma, own.frame)
-        numbers = {"frame": own.frame, "df": own.df if batch.model.student else own.df + torch.inf}
-        return View(state.slot, batch.step_animal, state.transitions.sum(2), law, numbers)
-
-    def pack(self, swept: Swept) -> dict[str, Tensor]:
-        state, judged = swept.state, swept.judged
-        narrow = {name: getattr(state, name).to(torch.uint8) for name in ("slot", "member")}
-        flag = torch.full((1,), swept.searching, dtype=torch.uint8, device=self.batch.device)
-        return (
-            state.tensors() | narrow | {"behind": judged.behind, "traits": judged.traits, "searching": flag}
-        )
-
-    @torch.inference_mode()
-    def unpack(self, packed: dict[str, Tensor]) -> Swept:
-        packed = {name: tensor.to(self.batch.device) for name, tensor in packed.items()}
-        judged, searching = Judged(packed.pop("behind"), packed.pop("traits")), bool(packed.pop("searching"))
-        packed |= {name: packed[name].long() for name in ("slot", "member")}
-        batch = self._searches[len(packed["pull"])] if searching else self.batch
-        if "switching" in packed:
-            state = State(**packed)
-        else:  # run format 2 has intercepts alone
-            packed |= {name: packed[name][..., None] for name in ("odds", "spread", "deviation")}
-            state = tallied(batch, blank_state(batch, **packed))
-        # Under another memory budget the places are the same, but for the padding at their end.
-        laid_out = state.member.shape[1] == batch.step_at.numel()
-        return Swept(state if laid_out else laid_anew(batch, state), judged, searching)
+    def unpack(self, packed: dict[str, Tensor]) -> KernelState:
+        saved = from_named_tensors(_Packed, packed)
+        chains = chains_at(self.density, saved.tuning, saved.position, saved.frame, saved.rings, saved.paths)
+        return KernelState(chains, saved.search, saved.moments, saved.divergences)
 
 
-def _due(number: int) -> tuple[Move, ...]:
-    return tuple(move for move in MOVES if number % move.period == 0)
-
-
-def trace(batch: Batch, state: State, outcomes: dict[str, Outcome]) -> dict[str, Tensor]:
-    """[chain] values by TensorBoard tag. The states are numbered by their scatter in this sweep."""
-    moves, idle = (
-        [move.name for move in MOVES if move.needed(batch) and not move.gibbs],
-        state.pull.new_zeros(2, batch.chains),
-    )
-    counts = [outcomes[move].counts() if move in outcomes else idle for move in moves]
-    sums = batch.shards.total(
-        torch.cat([state.log_likelihood.sum(1)[None], state.transitions.sum((1, 2)).T, *counts])
-    )
-    steps, rates = sums[1 : 1 + batch.slots].T, sums[1 + batch.slots :]
-    per_state = {
-        "scatter": determinant(state.sigma) ** 0.25,
-        "share": steps / steps.sum(1, keepdim=True),
-        "pull": state.pull,
-        "drift_ahead": state.drift[..., 0],
-        **({"df": state.df} if batch.model.student else {}),
-    }
-    values = torch.stack(list(per_state.values()))
-    values = values.gather(2, values[0].argsort().expand_as(values)).mT.flatten(0, 1)
-    tags = [f"Behavior/{name}_{number + 1}" for name in per_state for number in range(batch.slots)]
-    tags += [f"{kind}/{move}" for move in moves for kind in ("accepted", "proposed")]
-    return {"log_likelihood": sums[0], **dict(zip(tags, torch.cat([values, rates]), strict=True))}
+def _due(chains: Chains, number: int) -> tuple[bool, bool]:
+    """Whether this sweep turns the rings, and whether it flips the frames."""
+    return number % RING_PERIOD == 0, number % chains.tuning.flip_period == 0

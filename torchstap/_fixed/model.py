@@ -1,35 +1,35 @@
 """The model with a fixed number of states, as the rest of the package sees it."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchstap._base.errors import InputError
-from torchstap._fixed.batch import BLOCK, chunk_bytes_per_step
+from torchstap._base.shards import Shards
 from torchstap._fixed.draws import FixedDraws
 from torchstap._fixed.kernel import Sampler
+from torchstap._fixed.likelihood import DEFAULT_BUDGET, bytes_per_step
 from torchstap._fixed.posterior.meaning import FixedPosterior
 from torchstap._fixed.spec import SIGMA_DF, Spec
-from torchstap._gibbs.layout import block_length
-from torchstap._gibbs.padded import DEFAULT_BUDGET
-from torchstap._gibbs.shards import Shards
+from torchstap._fixed.warmup.search import STARTS
+from torchstap._hmm.chains import Chains
 from torchstap._model.draws import Field
 from torchstap._model.inputs.streams import MOMENTS
 from torchstap._model.interfaces import Cost, Model
+from torchstap._model.law import Law, entries_of
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.priors import Priors, given_numbers, mean_squared_step, short_squared_step
-from torchstap._model.settings import Settings
+from torchstap._model.settings import Settings, spelled
+from torchstap._model.steps import Steps
 
 _SETTLED = {"sigma_df": SIGMA_DF, "sigma_scales": 1}
-_OTHER_WORK = 8  # for a step's weight and sums, in emissions
-# Bytes that are alive at the peak of an eager sweep: for the data, and then for each chain.
-_PER_PLACE = 520
-_PER_CHAIN_PLACE, _PER_EMISSION, _PER_EVIDENCE = 80, 16, 32
-_PER_LOOSE_STEP, _PER_LOOSE_EMISSION = 1_500, 500
-_PER_SLOT, _PER_TRANSITION = 5_000, 100
+# Bytes that are alive at the peak, beside a chunk's work: for the data and the metric, and for each chain.
+_PER_STEP, _PER_ARROW_CELL = 300, 100
+_PER_CHAIN_STEP, _PER_LATENT_STEP, _PER_COORDINATE = 8, 1_200, 1_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,11 @@ class Fixed(Spec, Model):
     @classmethod
     def plan(cls, settings: Settings, observations: Observations) -> tuple[Self, Settings]:
         assert settings.states and settings.tails
+        if settings.slices:
+            raise InputError(
+                f"{spelled('slices')} does not go with {spelled('states')}: the states are summed out, so "
+                "there is no beam step. Leave one out."
+            )
         if (short := short_squared_step(observations)) is None:
             raise InputError(
                 "No animal moves between two fixes in a row, and a fit with states (--states) rests on such "
@@ -68,48 +73,68 @@ class Fixed(Spec, Model):
         design, streams = observations.inputs.design, len(observations.inputs.streams)
         further = {"slope": design.slopes, "varying": design.varying, "stream": streams}
         layout = FixedDraws.layout(observations, sizes | further | {"stream_moment": MOMENTS})
+        del layout["attractor_law" if self.attractors_about == "first_fix" else "divergences"]
         if not design.slopes:
             del layout["path_log_probability"]
         return {name: one for name, one in layout.items() if all(further.get(axis, 1) for axis in one.axes)}
 
     def cost(self, observations: Observations, settings: Settings) -> Cost:
-        states, chains = self.states, settings.chains
-        places = observations.steps + 2 * block_length(observations, BLOCK) * observations.animals
-        loose = min(observations.steps, len(observations.missing) + len(observations.segment_points))
-        inputs = observations.inputs
-        covariates = 1 + inputs.design.slopes
-        data = _PER_PLACE + 4 * covariates * (covariates + 5) + 120 * len(inputs.streams)
-        chain = (
-            places
-            * (_PER_CHAIN_PLACE + states * (_PER_EMISSION + _PER_EVIDENCE * observations.recorded.telling))
-            + loose * (_PER_LOOSE_STEP + states * _PER_LOOSE_EMISSION)
-            + observations.animals * states * (_PER_SLOT + (states * covariates) ** 2 * _PER_TRANSITION)
+        states, chains, inputs = self.states, settings.chains, observations.inputs
+        latent = int((observations.seen & np.isnan(observations.bearings)).sum())
+        data = observations.steps * (_PER_STEP + 8 * inputs.design.slopes + 100 * len(inputs.streams))
+        coefficients = states * (states - 1) * (1 + inputs.design.slopes)
+        coordinates = observations.animals * (3 * states + states * (states - 1) * (1 + inputs.design.varying))
+        arrow = _PER_ARROW_CELL * coordinates * (7 * states + 2 * coefficients)
+        per_step = bytes_per_step(self, observations)
+        chunk = max(
+            min(observations.steps * STARTS * per_step, settings.memory_bytes or max(DEFAULT_BUDGET.values())),
+            int(observations.animal_steps.max()) * per_step,
         )
-        chunk = min(
-            chains * places * chunk_bytes_per_step(self, observations),
-            settings.memory_bytes or max(DEFAULT_BUDGET.values()),
-        )
-        return Cost(
-            places * data + chains * chain + chunk, observations.steps * chains * (states + _OTHER_WORK)
-        )
+        chain = observations.steps * _PER_CHAIN_STEP + latent * _PER_LATENT_STEP + coordinates * _PER_COORDINATE
+        return Cost(data + arrow + chunk + chains * chain, emissions=0)
 
     def kernel(
         self, observations: Observations, settings: Settings, device: torch.device, group: Any = None
     ) -> Sampler:
-        return Sampler(
-            observations,
-            self,
-            chains=settings.chains,
-            warmup=settings.search_sweeps,
-            device=device,
-            slices=settings.slices,
-            shards=Shards(group),
-            memory_budget=settings.memory_bytes,
-        )
+        return Sampler(observations, self, settings, device, Shards(group))
 
     def restarted(self, packed: Mapping[str, np.ndarray], chains: list[int]) -> dict[str, np.ndarray]:
-        common = ("behind", "traits", "searching")
-        return {name: value if name in common else value[chains] for name, value in packed.items()}
+        common = {name for name, value in packed.items() if name.startswith(("tuning.", "search")) and len(value) == 1}
+        taken = {name: value if name in common else value[chains] for name, value in packed.items()}
+        return taken | {"divergences": 0 * taken["divergences"]}
+
+    def hidden_chains(self, steps: Steps, parameters: Mapping[str, Tensor]) -> Chains:
+        law = Law(
+            parameters["mu"],
+            parameters["pull"],
+            parameters["drift"],
+            entries_of(parameters["sigma"]),
+            parameters["frame"],
+            parameters["df"] if self.student else None,
+        )
+        transition, device = parameters["transition"], law.pull.device
+        chains = Chains(steps.layout, torch.full_like(law.pull, 1 / self.states), transition, steps.emission(law, device))
+        if (recorded := steps.recorded) is None:
+            return chains
+        streams, design = recorded.inputs.streams, recorded.inputs.design
+        animal = torch.as_tensor(steps.layout.step_group, device=device)
+
+        def changing(some: slice, at: slice) -> Tensor:
+            given = torch.as_tensor(recorded.covariates[at] @ np.linalg.inv(design.per_unit), device=device)
+            effects = (parameters["slopes"][some][:, animal[at]] * given[:, None, None]).sum(-1)
+            return (transition[some].log()[:, animal[at]] + effects).softmax(-1)
+
+        def evidence(some: slice, at: slice) -> Tensor:
+            moments = law.pull.new_zeros(*law.pull.shape, len(streams), MOMENTS)
+            for place, stream in enumerate(streams):
+                moments[..., place, :] = stream.moments(parameters)
+            animals = np.unique(steps.layout.step_group[at])
+            own = (recorded[at][steps.layout.step_group[at] == one].evidence(moments[some, one]) for one in animals)
+            return torch.cat(list(own), 1)
+
+        return replace(
+            chains, changing=changing if design.slopes else None, evidence=evidence if recorded.telling else None
+        )
 
     @staticmethod
     def modelled_steps(observations: Observations) -> np.ndarray:

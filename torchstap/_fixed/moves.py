@@ -1,73 +1,98 @@
-"""The moves of a sweep, in their order and with their periods. Each keeps the posterior.
+"""The state of the chains, and the three moves of a sweep. Each keeps the posterior, and reads nothing back.
 
-The paths come last, because what they work out for each step serves both the draw and the next sweep.
+The variables are the position, the frames, the rings' angles and the paths. A trajectory or a flip proposes
+paths from their conditional along with the rest, so it is accepted as if the states were summed out.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from torchstap._fixed.batch import Batch
-from torchstap._fixed.conditionals.frames import flip_frames
-from torchstap._fixed.conditionals.movement import resample_movement
-from torchstap._fixed.conditionals.paths import resample_paths
-from torchstap._fixed.conditionals.streams import resample_streams
-from torchstap._fixed.conditionals.tails import resample_tails
-from torchstap._fixed.conditionals.transitions import (
-    resample_animals,
-    resample_centred,
-    resample_effects,
-    resample_uncentred,
-)
-from torchstap._fixed.state import State
-from torchstap._gibbs.outcome import Outcome
+import torch
+from torch import Tensor
+
+from torchstap._fixed.coordinates import Coordinates
+from torchstap._fixed.density import LogDensity
+from torchstap._fixed.likelihood import Paths
+from torchstap._fixed.parameters import Parameters
+from torchstap._hmc.adaptation import StepSize
+from torchstap._hmc.kernel import Outcome, metropolis, transition
+from torchstap._hmc.metric import Metric
+from torchstap._hmc.space import Point, Target
 
 
 @dataclass(frozen=True)
-class Move:
-    name: str  # of its acceptance rate in TensorBoard
-    function: Callable[..., tuple[State, Outcome | None]]
-    needed: Callable[[Batch], bool] = lambda batch: True
-    climbs: bool = False  # it takes the ``climb`` of `newton_move`
-    period: int = 1
-    gibbs: bool = False  # it has no outcome
+class Tuning:
+    """All that warm-up settles."""
+
+    coordinates: Coordinates
+    metric: Metric
+    step_size: StepSize
+    frame_odds: Tensor  # [pool, state] the log-odds with which a flip proposes the turning frame
+    flip_period: int  # sweeps
 
 
-def _student(batch: Batch) -> bool:
-    return batch.model.student
+@dataclass(frozen=True)
+class Chains:
+    """One point of the posterior for each chain."""
+
+    tuning: Tuning
+    point: Point  # whose extra is the parameters and the paths
+    rings: Tensor  # [chain, latent step] angles
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.point.extra[0]  # type: ignore[no-any-return]
+
+    @property
+    def paths(self) -> Paths:
+        return self.point.extra[1]  # type: ignore[no-any-return]
 
 
-def _switches(batch: Batch) -> bool:
-    return batch.slots > 1
+def target_of(
+    density: LogDensity, tuning: Tuning, frame: Tensor, rings: Sequence[Tensor], extra: type | None = None
+) -> Target:
+    return tuning.metric.target(density.space, density(tuning.coordinates, frame, rings, extra))
 
 
-def _covariates(batch: Batch) -> bool:
-    return batch.observations.inputs.design.slopes > 0
+def chains_at(
+    density: LogDensity, tuning: Tuning, position: Tensor, frame: Tensor, rings: Tensor, paths: Paths | None = None
+) -> Chains:
+    """At a whitened position. Unless ``paths`` are given, they are drawn."""
+    features = density.likelihood.ring_features(rings)
+    if paths is None:
+        return Chains(tuning, target_of(density, tuning, frame, features, Paths)(position), rings)
+    parameters, _ = density.constrain(tuning.coordinates, tuning.metric.position(density.space, position), frame)
+    point = target_of(density, tuning, frame, features)(position)
+    return Chains(tuning, replace(point, extra=(parameters, paths)), rings)
 
 
-def _streams(batch: Batch) -> bool:
-    return bool(batch.streams)
+def follow_trajectory(density: LogDensity, chains: Chains) -> tuple[Chains, Outcome]:
+    """Hamiltonian Monte Carlo on all continuous parameters at once."""
+    tuning, rings = chains.tuning, density.likelihood.ring_features(chains.rings)
+    inner, last = (target_of(density, tuning, chains.parameters.frame, rings, extra) for extra in (None, Paths))
+    point, outcome = transition(
+        density.space, inner, last, chains.point, tuning.step_size.value, tuning.step_size.steps
+    )
+    return replace(chains, point=point), outcome
 
 
-MOVES = (
-    Move("frames", flip_frames, _student, period=8),
-    Move("tails", resample_tails, _student, climbs=True),
-    Move("movement", resample_movement, gibbs=True),
-    Move("streams", resample_streams, _streams, climbs=True, gibbs=True),
-    Move("effects", resample_effects, _covariates, climbs=True),
-    Move("animals", resample_animals, _switches, climbs=True),
-    Move("centred", resample_centred, _switches),
-    Move("uncentred", resample_uncentred, _switches, climbs=True),
-    Move("paths", resample_paths, gibbs=True),
-)
+def flip_frames(density: LogDensity, chains: Chains) -> tuple[Chains, Outcome]:
+    """Propose all frames afresh, at the same position. The coordinates then shift Sigma's shape to suit."""
+    odds, old = chains.tuning.frame_odds, chains.parameters.frame
+    frame = (density.space.uniform_like(chains.parameters.pull) < odds.sigmoid()).long()
+    rings = density.likelihood.ring_features(chains.rings)
+    proposal = target_of(density, chains.tuning, frame, rings, Paths)(chains.point.position)
+    point, outcome = metropolis(density.space, chains.point, proposal, ((old - frame) * odds).sum(-1))
+    return replace(chains, point=point), outcome
 
 
-def sweep(
-    batch: Batch, state: State, moves: Iterable[Move] = MOVES, climb: bool = False
-) -> tuple[State, dict[str, Outcome]]:
-    """``climb`` does not keep the posterior, and is for warm-up."""
-    outcomes: dict[str, Outcome] = {}
-    for move in moves:
-        if move.needed(batch):
-            state, outcome = move.function(batch, state, *[climb] * move.climbs)
-            outcomes |= {move.name: outcome} if outcome else {}
-    return state, outcomes
+def turn_rings(density: LogDensity, chains: Chains) -> Chains:
+    """Given the paths the rings are independent. Each gets a proposal from its uniform prior."""
+    likelihood = density.likelihood
+    terms, proposed = likelihood.terms(chains.parameters)[0], likelihood.random_rings(len(chains.rings))
+    old, new = (
+        likelihood.ring_densities(terms, likelihood.ring_features(rings), chains.paths.path)
+        for rings in (chains.rings, proposed)
+    )
+    rings = torch.where(torch.rand_like(new).log() < new - old, proposed, chains.rings)
+    return chains_at(density, chains.tuning, chains.point.position, chains.parameters.frame, rings, chains.paths)

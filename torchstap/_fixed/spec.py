@@ -20,6 +20,9 @@ class Spec:
 
     The pull is uniform, and either frame has even odds. Animals' log-odds are normal about the typical
     animal's, with a half-normal(1) standard deviation for each switch.
+
+    An attractor is Student's with two degrees of freedom about the animal's first fix, with the state's
+    stationary spread as its scale. Runs of formats 2 and 3 have `attractors_about` the "mean" instead.
     """
 
     states: int
@@ -27,6 +30,7 @@ class Spec:
     sigma_scale: float
     squared_step: float
     eta_variance: float | None = None  # the drift's, if the user gave it
+    attractors_about: str = "first_fix"
 
     @property
     def student(self) -> bool:
@@ -36,13 +40,13 @@ class Spec:
     def drift_variance(self) -> float:
         return self.eta_variance or 4 * self.squared_step
 
-    def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
-        """[animal, 2] an attractor's mean, and [animal] its standard deviation.
-
-        That is the same in every direction, so that the model does not depend on the direction of the x axis.
-        """
-        animal = np.repeat(observations.segment_animal, observations.segment_points)
-        fixes = pd.DataFrame(observations.fixes).groupby(animal)
+    def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray | None]:
+        """[animal, 2] the centre of an attractor's prior; and about the "mean", [animal] its normal's sd."""
+        fixes = pd.DataFrame(observations.fixes).groupby(
+            np.repeat(observations.segment_animal, observations.segment_points)
+        )
+        if self.attractors_about == "first_fix":
+            return fixes.first().to_numpy(copy=True), None
         variance = fixes.var(ddof=0).to_numpy().mean(axis=1)
         return fixes.mean().to_numpy(copy=True), np.sqrt(4 * variance + self.squared_step)
 
@@ -66,3 +70,9 @@ def square(per_switch: np.ndarray, diagonal: float, last: bool = False) -> np.nd
 def chances(odds: np.ndarray) -> np.ndarray:
     """[..., state, state] transition probabilities, from log-``odds`` [..., state, switch]."""
     return softmax(square(odds, 0), axis=-1)
+
+
+def mean_covariates(observations: Observations) -> np.ndarray:
+    """[animal, slope]"""
+    by_animal = pd.DataFrame(observations.recorded.covariates.astype(float)).groupby(observations.step_animal)
+    return by_animal.mean().to_numpy(float, copy=True)

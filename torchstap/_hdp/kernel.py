@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstap._gibbs.layout import BLOCK, block_length
-from torchstap._gibbs.shards import Shards, study_size
+from torchstap._base.shards import Shards
 from torchstap._gibbs.steps import first_steps
 from torchstap._hdp import snapshots
 from torchstap._hdp.batch import Batch
@@ -16,7 +16,7 @@ from torchstap._hdp.likelihood import Likelihood
 from torchstap._hdp.moves import LONG_TRACK, LONG_TRACKS_SPACING, Move, Stage, Swept, due, moves_of, sweep
 from torchstap._hdp.parameters import ETA, RHO, TAU, law_of
 from torchstap._hdp.spec import Spec
-from torchstap._hdp.state import values_of
+from torchstap._hdp.state import log_weights_of, row_priors, values_of
 from torchstap._hdp.traces import trace
 from torchstap._hdp.warmup.search import SEARCH_UNTIL, search, searches, settle
 from torchstap._hdp.warmup.start import first_state
@@ -41,7 +41,7 @@ class Sampler:
         shards: Shards | None = None,
         memory_budget: int | None = None,
     ) -> None:
-        steps, animals = study_size(observations, shards, device)
+        steps, animals = (shards or Shards()).count(device, observations.steps, observations.animals)
         long_tracks = steps > LONG_TRACK * animals
         self.spacing = LONG_TRACKS_SPACING if long_tracks else 1
         self.batch = Batch(
@@ -87,7 +87,7 @@ class Sampler:
         swept, outcomes = sweep(self.batch, state, moves)
         return swept, trace(self.batch, swept, outcomes)
 
-    def phase(self, number: int) -> Hashable | None:
+    def phase(self, swept: Swept, number: int) -> Hashable | None:
         return None if searches(number, self.warmup) else tuple(self._due(number))
 
     def _due(self, number: int) -> list[Move]:
@@ -100,7 +100,18 @@ class Sampler:
     def view(self, swept: Swept) -> View:
         state = swept.state
         values = values_of(self.batch, state.atoms, state.labels)
-        numbers, lengths = {"tau": values[..., TAU], "rho": values[..., RHO]}, {"eta": values[..., ETA]}
+        # The rows are integrated out of the state, so these are their means among the slots in use.
+        log_beta = log_weights_of(self.batch, state.log_weights, state.labels).sum(-1)
+        log_beta = torch.where(state.path.occupied, log_beta, -torch.inf)
+        rows = row_priors(self.batch, state, log_beta)[1] + state.path.transitions[:, :, :-1]
+        rows = rows * state.path.occupied[:, :, None]
+        numbers = {
+            "tau": values[..., TAU],
+            "rho": values[..., RHO],
+            "transition": rows / rows.sum(-1, keepdim=True),
+            "initial": log_beta.softmax(-1),
+        }
+        lengths = {"eta": values[..., ETA]}
         return View(
             state.path.slot, self.batch.step_animal, state.path.counts, law_of(values), numbers, lengths
         )

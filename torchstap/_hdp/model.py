@@ -6,8 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchstap._gibbs.shards import Shards
+from torchstap._base.errors import InputError
+from torchstap._hmm.chains import Chains
+from torchstap._model.law import Law, entries_of
+from torchstap._model.steps import Steps
+from torchstap._base.shards import Shards
 from torchstap._hdp.draws import HdpDraws
 from torchstap._hdp.kernel import Sampler
 from torchstap._hdp.memory import working_bytes
@@ -78,6 +83,15 @@ class Hdp(Spec, Model):
 
     def restarted(self, packed: Mapping[str, np.ndarray], chains: list[int]) -> dict[str, np.ndarray]:
         return {name: value.take(chains, int(name == "touched_steps")) for name, value in packed.items()}
+
+    def hidden_chains(self, steps: Steps, parameters: Mapping[str, Tensor]) -> Chains:
+        if derived := [name for name in ("pull", "drift") if name in parameters and parameters[name].requires_grad]:
+            raise InputError(
+                f"In the paper's model the {derived[0]} follows from eta, tau and rho. Differentiate in those."
+            )
+        mu, eta, sigma, tau, rho = (parameters[name] for name in ("mu", "eta", "sigma", "tau", "rho"))
+        emission = steps.emission(Law.of_stap(mu, eta, entries_of(sigma), tau, rho), mu.device)
+        return Chains(steps.layout, parameters["initial"], parameters["transition"], emission)
 
     @staticmethod
     def modelled_steps(observations: Observations) -> np.ndarray:

@@ -48,24 +48,59 @@ def forward(chains: Chains) -> Iterator[Predicted]:
 def smooth(chains: Chains) -> Iterator[Smoothed]:
     """Forward-backward smoothing, chunk by chunk."""
     for chunk in chains.chunks():
-        messages = Messages(chunk)
-        joint = messages.predicted() + chunk.emission.log_softmax(-1) + messages.remaining()
-        yield Smoothed(chunk.batch, chunk.steps, joint.softmax(-1))
+        yield Smoothed(chunk.batch, chunk.steps, _smoothed(chunk, Messages(chunk)))
 
 
 def expected_transitions(chains: Chains) -> Tensor:
     """[batch, group, state, state] the posterior mean of the number of moves from row to column."""
     total = torch.zeros_like(chains.transition, dtype=torch.float64)
     for chunk in chains.chunks():
-        messages, emission = Messages(chunk), chunk.emission.log_softmax(-1)
-        before, after = messages.predicted() + emission, messages.remaining() + emission
-        group = torch.as_tensor(chunk.layout.step_group, device=emission.device)
-        later = torch.as_tensor(np.flatnonzero(~chunk.layout.starts), device=group.device)
-        for step in later.chunk(emission.shape[-1]):  # so that no part is larger than the emissions
-            joint = before[:, step - 1, :, None] + chunk.log_transition(step) + after[:, step, None]
-            moves = joint.flatten(-2).softmax(-1).view_as(joint)
+        group = torch.as_tensor(chunk.layout.step_group, device=total.device)
+        for step, moves in _moves(chunk, Messages(chunk)):
             total[chunk.batch, chunk.groups].index_add_(1, group[step], moves)
     return total
+
+
+def differentiable_log_likelihood(chains: Chains) -> Tensor:
+    """`log_likelihood` with first derivatives. By Fisher's identity those are the derivatives of the expected
+    log-density of the states and the steps together, so autograd need not go through the messages."""
+    total = torch.zeros_like(chains.initial[..., 0], dtype=torch.float64)
+    for chunk in chains.chunks():
+        group, starts = (
+            torch.as_tensor(part, device=total.device) for part in (chunk.layout.step_group, chunk.layout.starts)
+        )
+        with torch.no_grad():
+            messages = Messages(chunk)
+            value, states = messages.log_likelihood(), _smoothed(chunk, messages)
+            moves = list(_moves(chunk, messages))
+        per_step = (states * chunk.emission.masked_fill(states == 0, 0)).sum(-1)
+        per_step[:, starts] += _expected_log(states[:, starts], chunk.initial[:, group[starts]]).sum(-1)
+        for step, expected in moves:
+            chances = chunk.transition[:, group[step]] if chunk.changing is None else chunk.changing[:, step]
+            per_step[:, step] += _expected_log(expected, chances).sum((-2, -1))
+        total[chunk.batch, chunk.groups] = value.index_add(1, group, per_step - per_step.detach())
+    return total
+
+
+def _smoothed(chunk: Chunk, messages: Messages) -> Tensor:
+    return (messages.predicted() + chunk.emission.log_softmax(-1) + messages.remaining()).softmax(-1)
+
+
+def _moves(chunk: Chunk, messages: Messages) -> Iterator[tuple[Tensor, Tensor]]:
+    """Some steps, and [batch, step, state, state] the probability of each move into them.
+
+    They come in as many parts as there are states, so that no part is larger than the emissions.
+    """
+    emission = chunk.emission.log_softmax(-1)
+    before, after = messages.predicted() + emission, messages.remaining() + emission
+    later = torch.as_tensor(np.flatnonzero(~chunk.layout.starts), device=emission.device)
+    for step in later.chunk(emission.shape[-1]):
+        joint = before[:, step - 1, :, None] + chunk.log_transition(step) + after[:, step, None]
+        yield step, joint.flatten(-2).softmax(-1).view_as(joint)
+
+
+def _expected_log(expected: Tensor, chances: Tensor) -> Tensor:
+    return expected * chances.masked_fill(expected == 0, 1).log()
 
 
 def viterbi(chains: Chains) -> Tensor:

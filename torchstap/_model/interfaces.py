@@ -40,8 +40,8 @@ class View:
     step_animal: Tensor  # [step]
     counts: Tensor  # [chain, animal, slot]
     law: Law  # [chain, animal, slot]
-    numbers: dict[str, Tensor]  # [chain, animal, slot, ...] the model's further parameters that have no unit
-    lengths: dict[str, Tensor] = field(default_factory=dict)  # and those that are lengths
+    numbers: dict[str, Tensor]  # [chain, animal, slot, ...] the model's further parameters, as users see them
+    lengths: dict[str, Tensor] = field(default_factory=dict)  # and those that are standardised lengths
 
 
 class Model(ABC):
@@ -79,6 +79,10 @@ class Model(ABC):
     def restarted(self, packed: Mapping[str, np.ndarray], chains: list[int]) -> dict[str, np.ndarray]:
         """These chains of a packed state after warm-up, for a kernel with any settings to unpack."""
 
+    @abstractmethod
+    def hidden_chains(self, steps: Steps, parameters: Mapping[str, Tensor]) -> Chains:
+        """Over planar ``steps``, under float64 ``parameters`` like a script's, and differentiable in them."""
+
     @staticmethod
     @abstractmethod
     def modelled_steps(observations: Observations) -> np.ndarray:
@@ -97,8 +101,8 @@ class Model(ABC):
 class Kernel(Protocol):
     """A Markov kernel for all chains of a fit. Their state is its own affair.
 
-    It draws from torch's global random state, alters nothing that it is given, and reads nothing back from a
-    GPU. Chains are the first axis of its traces and draws.
+    It draws from torch's global random state, alters nothing that it is given, and after warm-up reads nothing
+    back from a GPU. Chains are the first axis of its traces and draws.
     """
 
     compiled: bool
@@ -108,7 +112,7 @@ class Kernel(Protocol):
     def advance(self, state: Any, number: int, /) -> tuple[Any, dict[str, Tensor]]:
         """Make sweep ``number``, from 0. Its traces go by TensorBoard tag, and include ``log_likelihood``."""
 
-    def phase(self, number: int, /) -> Hashable | None:
+    def phase(self, state: Any, number: int, /) -> Hashable | None:
         """On a GPU, sweeps of one phase are the same operations on the same shapes. Some have none."""
 
     def record(self, state: Any, /) -> dict[str, Tensor]:
@@ -237,6 +241,10 @@ class Posterior(ABC):
 
     def remark(self) -> str:
         """A paragraph to end the verdict with, if there is cause."""
+        return ""
+
+    def objection(self) -> str:
+        """Why the draws are not to be relied on even if the chains agree, and what to do; if there is cause."""
         return ""
 
     def caution(self, traces: Mapping[str, np.ndarray]) -> str:

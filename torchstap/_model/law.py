@@ -155,6 +155,11 @@ class Law:
         return cos * x - sin * y, sin * x + cos * y
 
 
+def entries_of(matrix: Tensor) -> Tensor:
+    """[..., 2, 2] -> [..., 3] as `Law.sigma` has them, of its symmetric part."""
+    return torch.stack([matrix[..., 0, 0], (matrix[..., 0, 1] + matrix[..., 1, 0]) / 2, matrix[..., 1, 1]], -1)
+
+
 def log_density(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor:
     """The log-density of steps under laws; all entries broadcast against each other.
 

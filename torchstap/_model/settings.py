@@ -27,10 +27,11 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "max_states": 16,
         "warmup": 1000,
         "draws": "auto",
+        "thin": 2,
     },
-    "fixed": {"tails": "student", "warmup": 300, "draws": "auto"},
+    "fixed": {"tails": "student", "warmup": 60, "draws": "auto", "thin": 1},
 }
-AUTO_DRAWS = {"hdp": (500, 3000), "fixed": (250, 5000)}  # at the first verdict, and at most by default
+AUTO_DRAWS = {"hdp": (500, 3000), "fixed": (100, 5000)}  # at the first verdict, and at most by default
 _NOT_FOR = {
     "sharing": "every animal has all the states, and attractors and transitions of its own",
     "max_states": "that is the number of states",
@@ -181,7 +182,7 @@ class _Options:
     )  # fmt: skip
     chains: int = _count(4, "Chains that run side by side.", "Sampling")
     warmup: int | None = _count(
-        None, "Sweeps before the first that is kept (1,000, or 300 with states).", "Sampling", 0
+        None, "Sweeps before the first that is kept (1,000, or 60 with states).", "Sampling", 0
     )
     draws: int | Literal["auto"] | None = _option(
         None,
@@ -191,8 +192,8 @@ class _Options:
     max_draws: int | None = _count(
         None, 'The most that "auto" may draw (3,000, or 5,000 with states).', "Sampling"
     )
-    thin: int = _count(2, "Sweeps from one kept draw to the next.", "Sampling")
-    slices: bool = _switch(False, "Update paths by the beam step, which is as exact but slower.", "Sampling")
+    thin: int | None = _count(None, "Sweeps from one kept draw to the next (2, or 1 with states).", "Sampling")
+    slices: bool = _switch(False, "In the paper's model, update paths by the beam step: as exact, but slower.", "Sampling")
     seed: int | None = _count(None, "Repeats a run on one machine. Drawn if not given.", "Sampling", 0)
     device: "str | torch.device" = _option(
         "auto",
@@ -272,6 +273,7 @@ class Settings(_Options):
     if TYPE_CHECKING:
         warmup: int = 0
         draws: int = 0
+        thin: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -77,9 +77,10 @@ class Steps:
         A step with a missing end says nothing. Where only the bearing is unknown, all are equally likely.
         """
         seen = np.vstack([self.displacement[steps].T, self.start[steps].T, self.bearing[steps]])
-        *place, bearing = torch.as_tensor(seen, device=terms.device)[..., None]
+        # A NaN would spoil the gradient even where it is overwritten.
+        *place, bearing = torch.as_tensor(np.nan_to_num(seen), device=terms.device)[..., None]
         density = log_density((*place, bearing, bearing.cos(), bearing.sin()), terms)
-        density[:, place[0][:, 0].isnan()] = 0
+        density[:, torch.as_tensor(np.isnan(seen[0]), device=terms.device)] = 0
         angle = (torch.arange(_BEARINGS).to(terms) + 0.5) * (2 * math.pi / _BEARINGS) - math.pi
         unknown = torch.as_tensor(np.flatnonzero(np.isnan(seen[4]) & ~np.isnan(seen[0])), device=terms.device)
         for some in unknown.split(max(1, _COMPONENT_CELLS // (_BEARINGS * terms[0, :, 0].numel()))):

@@ -23,6 +23,7 @@ from torchstap._runs.record import RunRecord
 from torchstap._runs.share import Share, deal
 from torchstap._runs.storage.checkpoints import Checkpoint, PackedState, latest_checkpoint, read_state
 from torchstap._runs.storage.description import read_description, read_plan
+from torchstap._runs.storage.formats import require_continuable
 from torchstap._runs.storage.locks import sampling_lock
 from torchstap._runs.storage.ownership import check_vacant
 from torchstap._runs.storage.store import FolderStore, MemoryStore, Store
@@ -128,6 +129,7 @@ def carry_on(
 
 
 def _check_continuation(job: Job, folder: Path, plan: Plan, checkpoint: Checkpoint) -> None:
+    require_continuable(plan.format, plan.settings, folder)
     if plan.spread.processes != job.team.size:
         raise InputError(
             f"{folder} must be continued by as many processes as began it ({plan.spread.processes}, not "

@@ -13,6 +13,7 @@ from torchstap._runs.plan import Plan
 from torchstap._runs.record import RunRecord
 from torchstap._runs.storage.checkpoints import PackedState, latest_checkpoint, read_state
 from torchstap._runs.storage.description import identity_in, read_description
+from torchstap._runs.storage.formats import require_continuable
 from torchstap._tracks.record import digest
 
 logger = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ class Origin:
     def of(cls, record: RunRecord, chains: Sequence[int]) -> "Origin":
         """A run's folder may have come further than the record."""
         require_draws(record.fitted.draws)
+        require_continuable(record.format, record.settings, record.folder)
         states, sweeps, folder = record.states, record.sweeps, record.folder
         if folder is not None:
             if record.identity is None or identity_in(folder) != record.identity:

@@ -3,11 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torchstap._fixed.draws import FixedDraws
 from torchstap._fixed.spec import square
-from torchstap._model.observations import Observations
 from torchstap._model.odds import Odds
 
 
@@ -34,13 +32,3 @@ def _joined(intercepts: np.ndarray, slopes: np.ndarray | None, index: Any) -> np
 def odds_of(common: np.ndarray, varying: np.ndarray) -> Odds:
     """From `typical` and `own`, for a list of draws."""
     return Odds(square(varying, 0, last=True), square(common[..., varying.shape[-1] :], 0, last=True))
-
-
-def mean_covariates(observations: Observations) -> np.ndarray:
-    """[animal, slope]"""
-    return (
-        pd.DataFrame(observations.recorded.covariates)
-        .groupby(observations.step_animal)
-        .mean()
-        .to_numpy(float)
-    )

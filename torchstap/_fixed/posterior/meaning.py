@@ -7,18 +7,18 @@ from functools import cached_property
 import numpy as np
 import torch
 import xarray as xr
-from scipy.special import expit, softmax, xlogy
+from scipy.special import softmax, xlogy
 
-from torchstap._fixed.batch import Batch
+from torchstap._base.shards import Shards
+from torchstap._fixed.density import LogDensity
+from torchstap._fixed.likelihood import Likelihood
 from torchstap._fixed.draws import FixedDraws
 from torchstap._fixed.posterior import coefficients, wording
 from torchstap._fixed.posterior.alignment import Alignment
 from torchstap._fixed.posterior.filling import fill
 from torchstap._fixed.posterior.monitored import monitored
-from torchstap._fixed.spec import Spec, chances, square
-from torchstap._fixed.state import LAW
-from torchstap._fixed.switching import varying_odds
-from torchstap._fixed.warmup.start import fit_animals
+from torchstap._fixed.spec import Spec, chances, mean_covariates, square
+from torchstap._fixed.warmup.climbing import draw_animals
 from torchstap._gibbs.choices import own_stream
 from torchstap._hmm.chains import Chains
 from torchstap._model.draws import Picks, SlotIndex, transition_counts
@@ -32,7 +32,7 @@ from torchstap._model.settings import Settings
 from torchstap._model.steps import Steps
 from torchstap._model.words import Words
 
-_DECODING_ROUNDS = 24  # of fitting a new animal
+_LAW = ("pull", "drift", "sigma", "frame", "df")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class FixedPosterior(CommonStates):
 
     def law(self, slots: SlotIndex) -> Law:
         draws, (chain, draw, _, slot) = self.draws, np.broadcast_arrays(*slots)
-        pull, drift, sigma, frame, df = (getattr(draws, name)[chain, draw, slot] for name in LAW)
+        pull, drift, sigma, frame, df = (getattr(draws, name)[chain, draw, slot] for name in _LAW)
         return Law(
             draws.attractor[slots],
             pull,
@@ -87,18 +87,13 @@ class FixedPosterior(CommonStates):
         }
 
     def sharing(self, name: str, slots: SlotIndex) -> np.ndarray:
-        """One place against two independent ones, at even odds.
-
-        The Bayes factor is the posterior density of their difference at zero over the prior's (Savage and
-        Dickey). The posterior's is the mean of the normal densities that the attractors were drawn from.
-        """
-        moments = self.draws.attractor_law[slots].astype(float)
-        means, total = self.draws.attractor[slots] + moments[..., :2], np.array(-np.inf)
-        for mean, covariance in zip(means, moments[..., 2:], strict=True):
-            total = np.logaddexp(total, _log_density_of_meeting(mean, covariance))
-        centre, reach = (part[slots.animal] for part in self.model.attractor_prior(self.observations))
-        prior = _log_density_of_meeting(centre, np.outer(reach**2, [1, 0, 1]))
-        return np.where(np.eye(len(centre)), 1, expit(total - np.log(len(means)) - prior))
+        """Two attractors are one place if both pull, and they are nearer than their mean stationary spread."""
+        law = self.law(slots)
+        spread = np.exp(law.log_determinant / 4) / np.sqrt(law.pull * (2 - law.pull) + 1e-300)
+        same = np.zeros((spread.shape[1],) * 2)
+        for place, own, pulls in zip(law.attractor @ [1, 1j], spread, law.pull > LEAST_PULL, strict=True):
+            same += (np.abs(place[:, None] - place) < (own[:, None] + own) / 2) & pulls[:, None] & pulls
+        return np.where(np.eye(len(same)), 1, same / len(spread))
 
     def steps(self, chain: int, draw: int) -> Steps:
         return self._steps
@@ -210,7 +205,11 @@ class FixedPosterior(CommonStates):
 
     def remark(self) -> str:
         search = wording.about_the_search(self.draws.search[0, -1], self.scaling)
-        return "\n".join([search, *wording.doubts(self.observations, self.draws, self._alignment)])
+        doubts = wording.doubts(self.observations, self.draws, self._alignment)
+        return "\n".join([search + wording.about_divergences(self.draws), *doubts])
+
+    def objection(self) -> str:
+        return wording.objection(self.draws)
 
     @cached_property
     def _alignment(self) -> Alignment:
@@ -222,7 +221,7 @@ class FixedPosterior(CommonStates):
 
     @cached_property
     def _mean_covariates(self) -> np.ndarray:
-        return coefficients.mean_covariates(self.observations)
+        return mean_covariates(self.observations)
 
     def _moments(self, picks: Picks) -> np.ndarray:
         """[draw, slot, stream, moment]"""
@@ -254,23 +253,19 @@ class FixedPosterior(CommonStates):
         self, observations: Observations, picks: Picks, device: torch.device
     ) -> tuple[np.ndarray, np.ndarray]:
         """[draw, animal, slot, ...] attractors and varying coefficients."""
-        common = {name: getattr(self.draws, name)[picks].astype(float) for name in LAW} | {
-            "odds": coefficients.typical(self.draws, picks),
-            "spread": coefficients.spread(self.draws, picks),
-            "moments": self._moments(picks),
+        draws, likelihood = self.draws, Likelihood(observations, self.model, len(picks[0]), device, None)
+        xx, xy, yy = np.moveaxis(draws.sigma[picks], -1, 0)
+        common = {
+            **{name: getattr(draws, name)[picks] for name in ("pull", "drift")},
+            "log_sd": np.log(np.stack([xx, yy - xy**2 / xx], -1)) / 2,
+            "slope": xy / xx,
+            "frame": draws.frame[picks].astype(np.int64),
+            "df": np.minimum(draws.df[picks], 1e3),
+            "odds": coefficients.typical(draws, picks),
+            "spread": coefficients.spread(draws, picks),
         }
         with own_stream(device):
-            batch = Batch(observations, self.model, len(picks[0]), device)
-            state = fit_animals(
-                batch, {name: batch.tensor(one) for name, one in common.items()}, _DECODING_ROUNDS
-            )
-            attractor = state.attractor + batch.centre[:, None]
-            return attractor.cpu().numpy(), varying_odds(batch, state).cpu().numpy()
-
-
-def _log_density_of_meeting(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """[row, row] at zero, of the difference of two independent normal places, but for a constant."""
-    x, y = np.moveaxis(mean[:, None] - mean, -1, 0)
-    xx, xy, yy = np.moveaxis(covariance[:, None] + covariance, -1, 0)
-    size = np.maximum(xx * yy - xy**2, 1e-6 * xx * yy)  # the covariances are kept in float32
-    return -(np.log(size) + np.abs(yy * x**2 - 2 * xy * x * y + xx * y**2) / size) / 2
+            given = {name: torch.as_tensor(values, device=device) for name, values in common.items()}
+            given["streams"] = likelihood.streams.of_moments(torch.as_tensor(self._moments(picks), device=device))
+            attractor, odds = likelihood.attractors_and_odds(draw_animals(LogDensity(likelihood, Shards()), given))
+            return attractor.cpu().numpy(), odds.cpu().numpy()

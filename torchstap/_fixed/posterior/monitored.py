@@ -5,7 +5,7 @@ import xarray as xr
 
 from torchstap._fixed.draws import FixedDraws
 from torchstap._fixed.posterior import coefficients
-from torchstap._fixed.spec import Spec, chances, square
+from torchstap._fixed.spec import Spec, chances, mean_covariates, square
 from torchstap._model.observations import Observations, Scaling
 
 _CELLS, _FEWEST_DRAWS = 20_000_000, 250  # beyond so many numbers, the draws are thinned
@@ -77,7 +77,7 @@ def monitored(
 
 def _animal_chances(observations: Observations, draws: FixedDraws, taken: slice) -> np.ndarray:
     """[chain, draw, animal, slot, slot] at each animal's mean covariates."""
-    at = np.arange(observations.animals), coefficients.mean_covariates(observations)
+    at = np.arange(observations.animals), mean_covariates(observations)
     chains = [(chain, taken) for chain in range(draws.chains)]
     each = (
         coefficients.odds_of(coefficients.typical(draws, one), coefficients.own(draws, one)) for one in chains

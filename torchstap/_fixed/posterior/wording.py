@@ -8,7 +8,7 @@ from torchstap._base.wording import count, percent
 from torchstap._fixed.draws import FixedDraws
 from torchstap._fixed.posterior.alignment import Alignment
 from torchstap._fixed.spec import Spec
-from torchstap._fixed.warmup.search import PERIODS
+from torchstap._fixed.warmup.search import TRUSTED
 from torchstap._model.inputs.inputs import Inputs
 from torchstap._model.inputs.streams import MOMENTS, Stream
 from torchstap._model.observations import Observations, Scaling
@@ -60,8 +60,8 @@ _ABOUT_COLUMNS = (
 )
 _ABOUT_DF = " The lower df is, the more often a step is far longer than usual; it cannot fall below 2."
 _ABOUT_SHARING = (
-    "Only attractors can differ between animals, and those that the tracks identify are shown. Each pair is "
-    "judged alone, from even odds, so 0.5 means that the tracks do not say."
+    "Only attractors can differ between animals, and those that the tracks identify are shown. Two count as "
+    "one place if they are nearer than the animals usually are to them."
 )
 _ON_EQUAL_MODES = (
     "Slow chains can look so at first, and `--draws auto` gives them time. If they stay apart, the tracks "
@@ -77,6 +77,7 @@ _INSTEAD = {
     **{name: _COMMON for name in _PARAMETERS if name != "mu"},
 }
 _FEW_STEPS, _POOREST = 10, 0.05  # a state with fewer, in that share of the draws, is not filled
+_MOST_DIVERGENT = 0.01  # trajectories for each draw
 _OUTLIERS = 0.03  # of the steps, at most
 
 
@@ -130,21 +131,45 @@ def method(model: Spec, settings: Settings, inputs: Inputs) -> str:
 
 
 def about_the_search(summary: np.ndarray, scaling: Scaling) -> str:
-    """From `Judged.summary`."""
+    """From the search's `summary`."""
     (starts, reached, behind), (scatter, share) = summary[:3], summary[3:].reshape(2, -1)
     if not starts:
-        return f"There was no search for the best mode, which needs a warm-up of {PERIODS} sweeps or more."
+        return "There was no search for the best mode."
     text = f"Of the {starts:.0f} starts, {reached:.0f} reached the best mode."
-    if reached < starts:
+    if np.isfinite(behind):
         order = np.argsort(scatter)
         states = ", ".join(f"{float(f'{scatter[k] * scaling.scale:.2g}'):,g} ({share[k]:.0%})" for k in order)
         text += (
-            f" The best of the others was {behind:,.0f} behind in log-likelihood when it was set aside, with "
+            f" The best of the others was {behind:,.0f} behind in log posterior when it was set aside, with "
             f"these scatters and shares of time: {states}."
         )
-    if reached < 3:
-        text += " So few may have missed a better mode: compare with another seed (`--seed`)."
     return text
+
+
+def about_divergences(draws: FixedDraws) -> str:
+    divergences = _divergences(draws)
+    return f" After warm-up, {count(divergences, 'trajectory', 'trajectories')} diverged." * bool(divergences)
+
+
+def objection(draws: FixedDraws) -> str:
+    starts, reached = draws.search[0, -1][:2]
+    if 0 < starts and reached < TRUSTED:
+        return (
+            f"The search may have missed a better mode, since it reached this one fewer than {TRUSTED} times.\n"
+            "Next: fit again with a longer warm-up (`--warmup`), which lets it search on, or with fewer states "
+            "(`--states`)."
+        )
+    if _divergences(draws) > _MOST_DIVERGENT * draws.chains * draws.length:
+        return (
+            f"More than one trajectory for every {1 / _MOST_DIVERGENT:.0f} draws diverged, so the chains may avoid "
+            "a part of the posterior.\nNext: fit again with a longer warm-up (`--warmup`), or with fewer states "
+            "(`--states`)."
+        )
+    return ""
+
+
+def _divergences(draws: FixedDraws) -> int:
+    return 0 if draws.divergences is None else int(draws.divergences[:, -1].sum())
 
 
 def doubts(observations: Observations, draws: FixedDraws, alignment: Alignment) -> Iterator[str]:

@@ -1,1 +1,1 @@
-"""The search for the best mode. Nothing here keeps the posterior."""
+"""The search for the best mode, and the tuning of the sampler. Nothing here keeps the posterior."""

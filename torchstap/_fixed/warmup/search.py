@@ -1,8 +1,8 @@
 """The search among many starts for the best mode, and its summary.
 
-Warm-up is twelve *periods*. The starts share one batch, and after each of the first three periods the worse
-half is dropped, until the chains are left. Those climb for three more. After the eighth, any that is far
-behind is replaced by a copy of the best, and the last four are exact.
+A *round* climbs from `STARTS` starts in one batch, on a sample of a large study, and drops the worse of them
+as it goes. The best modes that are left are then climbed on all the steps. Rounds go on until the best mode
+has been reached `TRUSTED` times.
 """
 
 import math
@@ -12,27 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstap._fixed.batch import Batch
-from torchstap._fixed.conditionals.paths import emissions_of
-from torchstap._fixed.state import State
-from torchstap._fixed.switching import rows_of
-from torchstap._hmm.products import multiply_out
+from torchstap._base.nests import map_tensors, tensors_in, with_tensors
+from torchstap._fixed.density import LogDensity
+from torchstap._fixed.likelihood import Likelihood
+from torchstap._fixed.parameters import Parameters
+from torchstap._fixed.warmup.climbing import COMMON, Climbed, climb, fit_attractors, for_other_animals
+from torchstap._fixed.warmup.information import with_better_frames
+from torchstap._fixed.warmup.starts import random_starts
 from torchstap._model.observations import Observations
-from torchstap.distributions._inverse_wishart import determinant
 
-STARTS = 32
-PERIODS, HALVINGS, CLIMBS_UNTIL, POOLS_AFTER = 12, 3, 6, 8
-FAR_BEHIND = 20.0  # in log-likelihood
+STARTS, TRUSTED = 32, 3
+RIVAL = 5.0  # in log evidence; a mode that is less far behind the best gets chains too
 
-_SAMPLE = 12_000  # steps, that the starts are run on
+_SAMPLE = 6000  # steps, that the starts are run on
 _ANIMAL_COST = 30  # in steps
 _PIECE, _LABELLED_PIECES = 256, 4
-_SAME_LOG_SIZE, _SAME_SHARE = 0.4, 0.1  # by how much two starts' states may differ within one mode
-
-
-def candidates(chains: int, halvings: int) -> int:
-    """How many starts are left after so many halvings."""
-    return chains if halvings >= HALVINGS else max(STARTS >> halvings, chains)
+_FINALISTS = 4
+_SAME_LOG_SIZE, _SAME_SHARE = 0.25, 0.08  # by how much two starts' states may differ within one mode
 
 
 def is_large(steps: int, animals: int) -> bool:
@@ -70,76 +66,104 @@ def sample_of(observations: Observations, steps: int, animals: int) -> Observati
     )
 
 
-def scores(batch: Batch, state: State) -> Tensor:
-    """[chain] the log-likelihood with the states summed out.
-
-    Each segment's first step forgets what came before it, so all the steps are one product of matrices.
-    """
-    emissions, states = emissions_of(batch, state), batch.slots
-    rows, weights = rows_of(batch, state), batch.by_chunk(emissions.weights)
-    parts, total = [], emissions.best.sum(1, dtype=torch.float64)
-    for chunk, (step, padding, own) in enumerate(zip(batch.step_at, batch.padding, weights, strict=True)):
-        if isinstance(rows, Tensor):
-            moves = rows[:, batch.blocks.animal[chunk], None]
-        else:
-            moves = rows(chunk, step[:, None])[:, :, 0].movedim(-1, 2)
-        moves = torch.where(batch.starts_segment[step][..., None, None], 1 / states, moves)
-        moves = torch.where(
-            padding[..., None, None], batch.same_slot, moves * own.movedim(1, -1)[..., None, :]
-        )
-        product, log_scale = multiply_out(moves.flatten(1, 2))
-        parts.append(product)
-        total = total + log_scale
-    total = total + multiply_out(torch.stack(parts, 1))[1] - math.log(states)
-    return batch.shards.total(total).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
-
-
 @dataclass(frozen=True)
-class Judged:
-    """Starts as they were when they were last scored."""
+class Starts:
+    """Where some starts ended."""
 
-    behind: Tensor  # [start] the best one then, in log-likelihood
+    behind: Tensor  # [start] the best one beside it then, in log evidence
     traits: Tensor  # [start, state, 3] the logs of the scatter and of the usual step, and the share of time
 
     @classmethod
-    def none(cls, batch: Batch) -> "Judged":
-        return cls(batch.uniform(0), batch.uniform(0, batch.slots, 3))
+    def of(cls, climbed: Climbed) -> "Starts":
+        scatter, drift = climbed.parameters.scatter, climbed.parameters.drift
+        traits = scatter.log(), (2 * scatter**2 + drift.square().sum(-1)).log() / 2, climbed.shares
+        return cls(climbed.log_evidence.max() - climbed.log_evidence, torch.stack(traits, -1))
 
-    def joined(self, other: "Judged") -> "Judged":
-        """``other`` comes first, so the last to be judged lead."""
-        return Judged(torch.cat([other.behind, self.behind]), torch.cat([other.traits, self.traits]))
-
-    def __getitem__(self, index: slice) -> "Judged":
-        return Judged(self.behind[index], self.traits[index])
-
-    def summary(self) -> Tensor:
-        """[3 + 2 state] how many there were and how many are in the first one's mode; then of the best of the
-        others, how far behind it is (infinitely, if there is none), its scatters and its shares."""
-        if not len(self.behind):
-            return self.behind.new_zeros(3 + 2 * self.traits.shape[1])
-        gaps = (self.traits[:, :, None] - self.traits[0]).abs()
+    def like(self, traits: Tensor) -> Tensor:
+        """[start] whether each is in the mode with these ``traits`` [state, 3], however it numbers them."""
+        gaps = (self.traits[:, :, None] - traits).abs()
         alike = (gaps[..., :2].amax(-1) < _SAME_LOG_SIZE) & (gaps[..., 2] < _SAME_SHARE)
-        same = alike.any(1).all(1) & alike.any(2).all(1)
-        behind, other = torch.where(same, torch.inf, self.behind).min(0, keepdim=True)
-        scatter, _, share = self.traits.index_select(0, other)[0].nan_to_num().unbind(-1)
-        counts = torch.stack([torch.ones_like(same), same]).sum(1, dtype=behind.dtype)
-        return torch.cat([counts, behind, scatter.exp(), share])
+        return alike.any(1).all(1) & alike.any(2).all(1)
+
+    def distinct(self) -> list[int]:
+        """The best start of each mode, from the best mode on."""
+        firsts: list[int] = []
+        taken = torch.zeros_like(self.behind, dtype=torch.bool)
+        for start in self.behind.argsort(stable=True).tolist():
+            if not taken[start]:
+                firsts.append(start)
+                taken |= self.like(self.traits[start])
+        return firsts
 
 
-def ranked(batch: Batch, state: State) -> tuple[State, Judged]:
-    """The chains from the best to the worst."""
-    score, order = scores(batch, state).sort(descending=True, stable=True)
-    state = state.map(lambda tensor: tensor.index_select(0, order))
-    variance, steps = determinant(state.sigma).sqrt(), batch.shards.total(state.transitions.sum((1, 2)))
-    traits = (
-        variance.log() / 2,
-        (2 * variance + state.drift.square().sum(-1)).log() / 2,
-        steps / steps.sum(1, True),
-    )
-    return state, Judged(score[0] - score, torch.stack(traits, -1))
+def search(whole: LogDensity, rounds: int, memory_budget: int | None) -> tuple[Parameters, Tensor]:
+    """The best mode and its rivals, after at most so many ``rounds``; and the search's `summary`."""
+    observations, device = whole.likelihood.observations, whole.likelihood.device
+    sizes = whole.shards.count(device, observations.steps, observations.animals)
+    sample = whole
+    if is_large(*sizes):
+        sample = LogDensity(Likelihood(sample_of(observations, *sizes), whole.model, 1, device, memory_budget), whole.shards)
+    rings = whole.likelihood.ring_features(whole.likelihood.random_rings(1))
+    sample_rings = rings if sample is whole else sample.likelihood.ring_features(sample.likelihood.random_rings(1))
+    ended: list[Starts] = []
+    modes: list[Climbed] = []
+    for _ in range(rounds):
+        climbed = _round(sample, sample_rings, ended)
+        finalists = _some(climbed, Starts.of(climbed).distinct()[:_FINALISTS])
+        parameters = finalists.parameters
+        if sample is not whole:
+            parameters = for_other_animals(whole, {name: getattr(parameters, name) for name in COMMON}, rings)
+            parameters = with_better_frames(whole, climb(whole, parameters, rings, 8).parameters, rings)
+        final = climb(whole, parameters, rings, 30)
+        modes.append((final, Starts.of(finalists).traits))
+        best, on_sample = _joined(modes)
+        order = Starts.of(best).distinct()
+        starts = _joined(ended)
+        reached = starts.like(on_sample[order[0]]) | starts.like(Starts.of(best).traits[order[0]])
+        if DEBUG:
+            print("sample", (finalists.log_evidence).numpy().round(1), "whole", final.log_evidence.numpy().round(1), int(reached.sum()))
+        if reached.sum() >= TRUSTED:
+            break
+    found = _some(Starts.of(best), order)
+    kept = [start for start, behind in zip(order, found.behind.tolist(), strict=True) if behind <= RIVAL]
+    return best.parameters[kept], summary(starts, reached, found)
+
+DEBUG = False
+
+def _round(density: LogDensity, rings: list[Tensor], ended: list[Starts]) -> Climbed:
+    parameters = random_starts(density, STARTS)
+    for stage, (attractors, iterations, kept) in enumerate(SCHEDULE):
+        parameters = fit_attractors(density, parameters, rings, attractors)
+        if stage in (1, 3):
+            parameters = with_better_frames(density, parameters, rings)
+        climbed = climb(density, parameters, rings, iterations)
+        order = climbed.log_evidence.argsort(descending=True, stable=True)
+        if DEBUG:
+            print(stage, (climbed.log_evidence[order] - climbed.log_evidence.max()).numpy().round(0).tolist(), float(climbed.log_evidence.max()))
+        last = stage == len(SCHEDULE) - 1
+        ended.append(_some(Starts.of(climbed), order[0 if last else kept :]))
+        climbed = _some(climbed, order[:kept])
+        parameters = climbed.parameters
+    return climbed
+
+SCHEDULE = [(0, 3, 32), (2, 6, 16), (2, 8, 8), (0, 15, 8)]
 
 
-def pooled(state: State, judged: Judged) -> State:
-    """`ranked` chains, with a copy of the best in place of any that is far behind it."""
-    source = torch.arange(len(judged.behind), device=judged.behind.device) * (judged.behind <= FAR_BEHIND)
-    return state.map(lambda tensor: tensor.index_select(0, source))
+def summary(starts: Starts, reached: Tensor, modes: Starts) -> Tensor:
+    """[3 + 2 state] how many starts there were and how many reached the best mode; then of the next best mode,
+    how far behind it is (infinitely, if there is none), its scatters and its shares."""
+    if len(modes.behind) > 1:
+        behind, traits = modes.behind[1:2], modes.traits[1]
+    else:
+        behind, other = torch.where(reached, torch.inf, starts.behind).min(0, keepdim=True)
+        traits = starts.traits[other[0]]
+    scatter, _, share = traits.nan_to_num().unbind(-1)
+    return torch.cat([behind.new_tensor([len(reached), reached.sum()]), behind, scatter.exp(), share])
+
+
+def _some(nest, starts):
+    return map_tensors(lambda tensor: tensor[starts], nest)
+
+
+def _joined(nests):
+    return with_tensors(nests[0], map(torch.cat, zip(*map(tensors_in, nests), strict=True)))

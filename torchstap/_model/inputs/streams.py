@@ -1,13 +1,14 @@
 """Other measurements per step, and their families.
 
 A value's log-density is its `features` times the `natural` parameters of its state, so all the streams'
-densities are one matrix product, and their conditionals need only the features' sums. Values are
+densities are one matrix product, and starting values need only the features' sums. Values are
 standardised. A state's *moments* are its mean, its standard deviation, and its chance of a zero.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from torchstap._tracks import Tracks
 from torchstap._tracks.extras import as_text, column_name, step_column, whereabouts
 
 FEATURES, MOMENTS = 5, 3
+Values = TypeVar("Values", np.ndarray, Tensor)
 _WANTED = {
     "normal": "finite numbers",
     "gamma": "numbers that are not negative",
@@ -132,14 +134,22 @@ class Stream:
             rng.poisson(mean) if self.family == "poisson" else rng.random(mean.shape) < mean
         ).astype(float)
 
-    def parameters(self, moments: np.ndarray) -> dict[str, np.ndarray]:
+    def parameters(self, moments: Values) -> dict[str, Values]:
         """Those that its family has, in the user's units. A gamma's mean and sd are those above 0."""
-        mean, sd, zero = np.moveaxis(moments, -1, 0)
+        mean, sd, zero = (moments[..., place] for place in range(MOMENTS))
         if not self.continuous:
             return {"mean": mean}
         return {"mean": self.centre + self.scale * mean, "sd": self.scale * sd} | (
             {"zero": zero} if self.zeros else {}
         )
+
+    def moments(self, named: Mapping[str, Tensor]) -> Tensor:
+        """The inverse of `parameters`, from values under names such as ``dives_mean``."""
+        mean = named[f"{self.name}_mean"]
+        if not self.continuous:
+            return torch.stack([mean, 0 * mean, 0 * mean], -1)
+        zero = named[f"{self.name}_zero"] if self.zeros else 0 * mean
+        return torch.stack([(mean - self.centre) / self.scale, named[f"{self.name}_sd"] / self.scale, zero], -1)
 
 
 def natural_of(streams: Sequence[Stream], moments: Tensor) -> Tensor:

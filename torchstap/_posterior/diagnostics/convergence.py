@@ -33,7 +33,8 @@ class Diagnostics:
 
     Attributes:
         status: "converged"; "short" (more draws are needed); "disagree" (the chains are in different
-            modes); or "unchecked" (one chain, or too few draws to tell).
+            modes); "doubtful" (they agree, but the search or the divergences speak against them); or
+            "unchecked" (one chain, or too few draws to tell).
         verdict: The same in plain words, with what to try next.
         table: Rank-normalised ``r_hat``, ``ess_bulk`` and ``ess_tail``, indexed by quantity and animal
             ("" for all animals). A quantity that never varies has NaN.
@@ -138,6 +139,7 @@ def diagnose(
         _hopeless(fitted, table),
         int((~said["settled"]).sum()),
         "\n".join([*remarks, fitted.posterior.remark()]),
+        fitted.posterior.objection(),
         where,
     )
     ranked = table.sort_values(["r_hat", "ess_bulk"], ascending=[False, True]).drop(

@@ -35,6 +35,7 @@ class Evidence:
     hopeless: bool  # more draws will not help
     unsettled: int  # of `Diagnostics.findings`
     remark: str  # on those findings, and the model's own; or empty
+    objection: str  # the model's, to calling them converged; or empty
     folder: str | None  # of the run, as a shell takes it
 
 
@@ -66,6 +67,8 @@ def judge(evidence: Evidence) -> tuple[str, str]:
             f"{table['r_hat'].max():.2f}, on all {len(table):,} quantities that ignore the behaviors, but "
             f"not yet on all that is said of those.\n{_more_draws(2 * evidence.draws, evidence.folder)}"
         )
+    elif evidence.objection:
+        status, text = "doubtful", f"The chains agree, but that is not enough here. {evidence.objection}"
     else:
         status = "converged"
         text = (

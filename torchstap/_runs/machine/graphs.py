@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstap._base.errors import first_line
-from torchstap._base.nests import agree, map_tensors, tensors_in
+from torchstap._base.nests import agree, map_tensors, tensors_in, with_tensors
 from torchstap._model.interfaces import Kernel
 
 logger = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ class Replayer:
         return sum(graph.trusted for graph in self._graphs.values())
 
     def advance(self, state: Any, number: int, reseed: Work) -> Result:
-        phase = self._kernel.phase(number) if self._recorder else None
+        phase = self._kernel.phase(state, number) if self._recorder else None
         graph = self._graphs.get(phase)
         if graph is not None and graph.trusted:
             try:
@@ -113,7 +113,7 @@ class Replayer:
 
         def work() -> None:
             # A new nest, so that nothing that was cached from the buffers' earlier values is read.
-            after, traces = self._kernel.advance(map_tensors(lambda tensor: tensor, before), number)
+            after, traces = self._kernel.advance(with_tensors(state, tensors_in(before)), number)
             _copy((after, self._stacked(traces)), results)
 
         return work
@@ -125,7 +125,7 @@ class Replayer:
         graph.replay()
         with torch.inference_mode():
             after, traces = map_tensors(Tensor.clone, self._buffers[1:])
-            return after, dict(zip(self._tags, traces, strict=True))
+            return with_tensors(state, tensors_in(after)), dict(zip(self._tags, traces, strict=True))
 
     def _stacked(self, traces: dict[str, Tensor]) -> Tensor:
         return torch.stack([traces[tag] for tag in self._tags])

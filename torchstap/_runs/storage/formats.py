@@ -1,11 +1,16 @@
 """The earlier formats of a run folder. They are read as they stand, and a resumed run keeps its format."""
 
+import shlex
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+from torchstap._base.errors import InputError
 from torchstap._model.inputs.inputs import Inputs
+from torchstap._model.priors import Priors, given_numbers
+from torchstap._model.settings import Settings
 
-FORMAT = 3
+FORMAT = 4
 
 # What the moves that format 1 traced are called now.
 _MOVES = {
@@ -28,7 +33,27 @@ def upgraded(description: dict[str, Any]) -> dict[str, Any]:
     if description["format"] == 1:
         model = {name: description["settings"][name] for name in ("sharing", "atoms", "max_states")}
         present["model"] = {"name": "hdp", "priors": present.pop("priors"), **model}
+    if description["format"] < 4 and present["model"]["name"] == "fixed":
+        present["model"] = present["model"] | {"attractors_about": "mean"}
     return present
+
+
+def require_continuable(number: int, settings: Settings, folder: Path | None) -> None:
+    """Before format 4, a fixed number of states had another prior and a sampler that is gone."""
+    if number >= 4 or settings.states is None:
+        return
+    streams = ",".join(f"{name}={family}" for name, family in (settings.streams or {}).items())
+    options = {name: getattr(settings, name) for name in ("states", "tails", "transitions", "varying", "known")}
+    words = ["torchstap", "fit", str(folder)]
+    for name, value in (options | {"streams": streams}).items():
+        words += [f"--{name}", str(value)] if value else []
+    if isinstance(settings.priors, Priors):
+        words += [f"--prior={name}={value}" for name, value in given_numbers(settings.priors).items()]
+    words += ["--no-standardize"] * (not settings.standardize)
+    raise InputError(
+        f"{folder} was made by an earlier sampler, in run format {number}. Its draws can be read and reported, "
+        f"but its chains cannot go on. To fit the same tracks again: {shlex.join([*words, '--out', f'{folder}-refit'])}"
+    )
 
 
 def present_tag(tag: str) -> str:

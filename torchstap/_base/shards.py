@@ -7,8 +7,6 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from torchstap._model.observations import Observations
-
 
 @dataclass
 class Shards:
@@ -20,6 +18,14 @@ class Shards:
     @property
     def distributed(self) -> bool:
         return self.group is not None
+
+    @property
+    def size(self) -> int:
+        return distributed.get_world_size() if self.distributed else 1
+
+    def count(self, device: torch.device, *counts: int) -> list[int]:
+        """Sum whole numbers over shards, so that all can make the same choice by them."""
+        return self.total(torch.tensor(counts, device=device)).tolist() if self.distributed else list(counts)
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over shards."""
@@ -38,8 +44,8 @@ class Shards:
 
     def preceding(self, tensor: Tensor) -> Tensor:
         """The sum over the shards before this one."""
-        rank, size = (distributed.get_rank(), distributed.get_world_size()) if self.distributed else (0, 1)
-        each = tensor.new_zeros(size, *tensor.shape)
+        rank = distributed.get_rank() if self.distributed else 0
+        each = tensor.new_zeros(self.size, *tensor.shape)
         each[rank] = tensor
         return self.total(each)[:rank].sum(0)
 
@@ -52,11 +58,3 @@ class Shards:
     def _outgoing(self, tensor: Tensor) -> Tensor:
         self.bytes_sent += tensor.nbytes
         return tensor.contiguous().clone()
-
-
-def study_size(observations: Observations, shards: Shards | None, device: torch.device) -> tuple[int, int]:
-    """The steps and the animals of all shards, by which they can make the same choices."""
-    steps, animals = observations.steps, observations.animals
-    if shards is not None and shards.distributed:
-        steps, animals = shards.total(torch.tensor([steps, animals], device=device)).tolist()
-    return steps, animals

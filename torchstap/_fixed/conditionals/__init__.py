@@ -1,1 +1,0 @@
-"""The moves of a sweep. Each keeps the posterior."""

@@ -1,0 +1,215 @@
+"""The model as one log density, over the unconstrained coordinates of a batch of chains."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, softplus
+
+from torchstap._base.nests import map_tensors
+from torchstap._base.shards import Shards
+from torchstap._fixed.coordinates import Coordinates, from_soft_share, from_softplus, soft_share
+from torchstap._fixed.likelihood import Likelihood
+from torchstap._fixed.parameters import Parameters
+from torchstap._fixed.spec import DF_RATE, DF_SHAPE, LEAST_DF, ODDS_MEAN, ODDS_SD, SIGMA_DF, SLOPE_SD
+from torchstap._hmc.metric import Density
+from torchstap._hmc.space import Space
+
+
+@dataclass(frozen=True)
+class Unconstrained:
+    """A position by name. Each has the axes of the parameter that it gives."""
+
+    pull: Tensor
+    drift: Tensor
+    sigma: Tensor  # `log_sd` and `slope`, in the frame of the map
+    df: Tensor
+    odds: Tensor
+    spread: Tensor
+    streams: Tensor
+    pulled: Tensor
+    tail: Tensor
+    own_odds: Tensor
+
+
+_COMMON = 7  # of those fields
+
+
+class LogDensity:
+    """The posterior's, with the states summed out. A shard has its animals' part, and a share of the rest."""
+
+    def __init__(self, likelihood: Likelihood, shards: Shards) -> None:
+        self.likelihood, self.shards = likelihood, shards
+        model, observations, varying = likelihood.model, likelihood.observations, likelihood.varying
+        self.model, self.animals = model, observations.animals
+        switches, slopes = model.states - 1, observations.inputs.design.slopes
+        self._shapes: list[tuple[int, ...]] = [
+            *[(), (2,), (3,), (), (switches, 1 + slopes), (switches, varying), (likelihood.streams.size,)],
+            *[(2,), (), (switches, varying)],
+        ]
+        self._sizes = [math.prod(shape) for shape in self._shapes]
+        self.space = Space(model.states * sum(self._sizes[:_COMMON]), self.animals, shards)
+
+        def tensor(values: object) -> Tensor:
+            return torch.as_tensor(np.array(values, float), device=likelihood.device)
+
+        self.odds_mean, self.odds_sd = tensor([[ODDS_MEAN, ODDS_SD]] + [[0, SLOPE_SD]] * slopes).T
+        # [animal, varying, covariate] from the typical animal's coefficients to the means of an animal's own
+        self.design = tensor(np.tile(np.eye(varying, 1 + slopes), (self.animals, 1, 1)))
+        self.design[:, 0, 1:] = likelihood.covariate_means
+        # [covariate] the varying one whose spread blurs it
+        self.blurred_by = tensor([place * (place < varying) for place in range(1 + slopes)]).long()
+        reach = model.attractor_prior(observations)[1]
+        self._reach = None if reach is None else tensor(reach)[:, None]
+        self._standard = dist.Normal(tensor(0), tensor(1), validate_args=False)
+        # Bartlett's decomposition of the inverse Wishart: two precisions, and a normal slope given the second.
+        shapes = [(SIGMA_DF - 1) / 2, SIGMA_DF / 2, DF_SHAPE]
+        self._gamma = dist.Gamma(tensor(shapes), tensor([model.sigma_scale / 2] * 2 + [DF_RATE]), False)
+
+    def __call__(
+        self, coordinates: Coordinates, frame: Tensor, rings: Sequence[Tensor], extra: type | None = None
+    ) -> Density:
+        """Given the discrete ``frame`` [chain or 1, state] and `Likelihood.ring_features`.
+
+        With an ``extra`` of the likelihood, the density's own is the parameters and that.
+        """
+
+        def density(position: Tensor) -> tuple[Tensor, Tensor, object]:
+            with torch.enable_grad():
+                position = position.detach().requires_grad_()
+                parameters, log_prior = self.constrain(coordinates, position, frame.expand(len(position), -1))
+                terms = self.likelihood.terms(parameters)
+            found = self.likelihood.evaluate(terms, rings, extra)
+            seeds = [torch.ones_like(log_prior), *found.gradients]
+            (gradient,) = torch.autograd.grad([log_prior, *terms], position, seeds)
+            extras = extra and (map_tensors(Tensor.detach, parameters), found.extra)
+            return found.log_likelihood + log_prior.detach(), gradient, extras
+
+        return density
+
+    def constrain(self, coordinates: Coordinates, position: Tensor, frame: Tensor) -> tuple[Parameters, Tensor]:
+        """The parameters at a position, and [chain] its log prior up to `log_constant`."""
+        free, model = self.split(position), self.model
+        pull = soft_share(free.pull, coordinates.pull_units)
+        log_sd, slope = free.sigma.addcmul(frame[..., None], coordinates.frame_shift).split([2, 1], -1)
+        log_df = softplus(free.df) * coordinates.df_unit + math.log(LEAST_DF)
+        spread = softplus(free.spread) * coordinates.spread_unit
+        guess = coordinates.typical.given(spread[..., self.blurred_by] if len(self.odds_sd) > 1 else spread)
+        odds_score, odds_narrowing = guess.score(free.odds, self.odds_mean, self.odds_sd)
+        odds = self.odds_mean.addcmul(odds_score, self.odds_sd)
+
+        own_mean = self.own_mean(odds)
+        own_score, own_narrowing = coordinates.own_odds.score(free.own_odds, own_mean, spread[:, None])
+        pulled_sd = self.pulled_sd(pull, log_sd, free.tail)
+        pulled_score, pulled_narrowing = coordinates.attraction.score(
+            free.pulled, -coordinates.place * pull[:, None, :, None], pulled_sd
+        )
+
+        # Under normal tails df has its prior, and no effect.
+        log_gammas = torch.cat([-2 * log_sd, log_df[..., None]], -1)
+        gammas, log_rest_sd = log_gammas.exp(), log_sd[..., 1:]
+        slope_score = slope * model.sigma_scale**0.5 / log_rest_sd.exp()
+        # A half-normal spread has the density of a normal one.
+        scores = _flat(free.drift * model.drift_variance**-0.5, slope_score, odds_score, spread)
+        soft = _flat(free.pull, coordinates.pull_units - free.pull, free.df, free.spread)
+        common = _flat(
+            self._standard.log_prob(scores),
+            self._gamma.log_prob(gammas),
+            *(log_gammas, -log_rest_sd, odds_narrowing.log(), logsigmoid(soft)),  # the Jacobians
+        ).sum(-1)
+        if self.likelihood.streams.size:
+            common = common + self.likelihood.streams.log_prior(free.streams)
+        own = _flat(
+            self._standard.log_prob(_flat(own_score, pulled_score, free.tail)),
+            _flat(own_narrowing, pulled_narrowing, pulled_narrowing).log(),
+        ).sum(-1)
+
+        parameters = Parameters(
+            pull=pull,
+            drift=free.drift,
+            log_sd=log_sd,
+            slope=slope[..., 0],
+            frame=frame,
+            df=gammas[..., 2],
+            odds=odds,
+            spread=spread,
+            streams=free.streams,
+            pulled=pulled_score * pulled_sd,
+            tail=free.tail,
+            own_odds=own_mean.addcmul(own_score, spread[:, None]),
+        )
+        return parameters, own.add(common, alpha=1 / self.shards.size)
+
+    def unconstrain(self, coordinates: Coordinates, parameters: Parameters) -> Unconstrained:
+        """The inverse of `constrain`."""
+        pull, spread = parameters.pull, parameters.spread
+        sigma = torch.cat([parameters.log_sd, parameters.slope[..., None]], -1)
+        guess, mean_step = (
+            coordinates.typical.given(spread[..., self.blurred_by]),
+            -coordinates.place * pull[:, None, :, None],
+        )
+        return Unconstrained(
+            pull=from_soft_share(pull.clamp(1e-300, 1 - 1e-15), coordinates.pull_units),
+            drift=parameters.drift,
+            sigma=sigma - parameters.frame[..., None] * coordinates.frame_shift,
+            df=from_softplus((parameters.df / LEAST_DF).log().clamp(min=1e-15) / coordinates.df_unit),
+            odds=guess.coordinate(parameters.odds, self.odds_mean, self.odds_sd),
+            spread=from_softplus(spread / coordinates.spread_unit),
+            streams=parameters.streams,
+            pulled=coordinates.attraction.coordinate(
+                parameters.pulled + mean_step, mean_step, self.pulled_sd(pull, parameters.log_sd, parameters.tail)
+            ),
+            tail=parameters.tail,
+            own_odds=coordinates.own_odds.coordinate(
+                parameters.own_odds, self.own_mean(parameters.odds), spread[:, None]
+            ),
+        )
+
+    def log_constant(self, coordinates: Coordinates) -> Tensor:
+        """[pool] the part of the Jacobians that `constrain` leaves out, since no position changes it."""
+        units = coordinates.pull_units
+        factors = -torch.expm1(-units) / units, coordinates.df_unit, coordinates.spread_unit
+        return _flat(*factors).log().sum(-1)
+
+    def own_mean(self, odds: Tensor) -> Tensor:
+        """[chain, animal or 1, state, switch, varying] the prior mean of an animal's own coefficients."""
+        return odds[:, None] if odds.shape[-1] == 1 else torch.einsum("cksp,avp->caksv", odds, self.design)
+
+    def pulled_sd(self, pull: Tensor, log_sd: Tensor, tail: Tensor) -> Tensor:
+        """[chain, animal, state, 1] the prior's, of `Parameters.pulled` given the ``tail``.
+
+        That of the attractor is the stationary spread, scatter / sqrt(pull (2 - pull)), over the root of an
+        Exponential(1) weight. Together they make it Student's with two degrees of freedom.
+        """
+        if self._reach is not None:
+            return (pull[:, None] * self._reach)[..., None]
+        variance = log_sd.sum(-1).exp() * pull / (pull - 2)
+        return (variance[:, None] / torch.special.log_ndtr(tail)).sqrt()[..., None]  # type: ignore[no-any-return]
+
+    def split(self, position: Tensor) -> Unconstrained:
+        common, own = self.space.split(position)
+        parts = (
+            *common.unflatten(-1, (self.model.states, -1)).split_with_sizes(self._sizes[:_COMMON], -1),
+            *own.unflatten(-1, (self.model.states, -1)).split_with_sizes(self._sizes[_COMMON:], -1),
+        )
+        shaped = (
+            part if len(shape) == 1 else part.view(*part.shape[:-1], *shape)
+            for part, shape in zip(parts, self._shapes, strict=True)
+        )
+        return Unconstrained(*shaped)
+
+    def join(self, named: Unconstrained) -> Tensor:
+        """The inverse of `split`."""
+        parts = [
+            part.reshape(*part.shape[: part.ndim - len(shape)], size)
+            for part, shape, size in zip(vars(named).values(), self._shapes, self._sizes, strict=True)
+        ]
+        return self.space.join(torch.cat(parts[:_COMMON], -1).flatten(1), torch.cat(parts[_COMMON:], -1).flatten(2))
+
+
+def _flat(*parts: Tensor) -> Tensor:
+    return torch.cat([part.flatten(1) for part in parts], 1)

@@ -1,0 +1,81 @@
+"""Climbing from some parameters to the nearest mode."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchstap._fixed.density import LogDensity
+from torchstap._fixed.parameters import Parameters
+from torchstap._fixed.warmup.information import Information, coordinates_from, regressed_pull, with_regressed_attractors
+from torchstap._fixed.warmup.starts import with_typical_animals
+from torchstap._hmc.metric import Metric
+from torchstap._hmc.optimizer import maximize
+
+COMMON = ("pull", "drift", "log_sd", "slope", "frame", "df", "odds", "spread", "streams")
+_DEEPEST = -4.0  # in a bound's exponential part, where the density is too flat to climb out of quickly
+_TOLERANCE = 0.02  # in log density
+
+
+@dataclass(frozen=True)
+class Climbed:
+    parameters: Parameters
+    log_evidence: Tensor  # [start] the mass near each by Laplace's approximation, up to a constant
+    shares: Tensor  # [start, state] of the steps
+
+
+def climb(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor], iterations: int) -> Climbed:
+    """Each start in coordinates of its own, which are fitted to where it stands."""
+    information = Information.at(density, parameters, rings)
+    coordinates, scale = coordinates_from(density, information, len(parameters.pull))
+    free = density.unconstrain(coordinates, parameters)
+    free = replace(
+        free,
+        pull=torch.minimum(free.pull.clamp(min=_DEEPEST), coordinates.pull_units - _DEEPEST),
+        df=free.df.clamp(min=_DEEPEST),
+        spread=free.spread.clamp(min=_DEEPEST),
+    )
+    metric, space = Metric(density.join(free), scale), density.space
+    target = metric.target(space, density(coordinates, parameters.frame, rings))
+    top = maximize(space, target, target(torch.zeros_like(scale)), iterations, _TOLERANCE)
+    found, _ = density.constrain(coordinates, metric.position(space, top.position), parameters.frame)
+    volume = space.dot(scale.log(), torch.ones_like(scale)) + density.log_constant(coordinates)
+    log_evidence = (top.log_density + volume).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
+    return Climbed(found, log_evidence, information.steps / information.steps.sum(1, True))
+
+
+def fit_attractors(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor], rounds: int) -> Parameters:
+    """Some rounds of EM for the pulls and the attractors."""
+    for _ in range(rounds):
+        information = Information.at(density, parameters, rings)
+        parameters = with_regressed_attractors(density, information, regressed_pull(density, information))
+    return parameters
+
+
+def for_other_animals(density: LogDensity, common: dict[str, Tensor], rings: Sequence[Tensor]) -> Parameters:
+    """These ``common`` parameters, with rough attractors for this density's animals.
+
+    No attractor is known yet, so their first states are judged without any pull, which then grows back.
+    """
+    parameters = with_typical_animals(density, **common | {"pull": common["pull"] * 1e-6})
+    for share in (1 / 16, 1 / 4, 1, 1):
+        information = Information.at(density, parameters, rings)
+        parameters = with_regressed_attractors(density, information, common["pull"] * share)
+    return parameters
+
+
+def draw_animals(density: LogDensity, common: dict[str, Tensor]) -> Parameters:
+    """All that is each animal's own, drawn from a normal about its mode given the ``common`` parameters."""
+    space, rings = density.space, density.likelihood.ring_features(density.likelihood.random_rings(1))
+    parameters = for_other_animals(density, common, rings)
+    for last in (False, True):
+        information = Information.at(density, parameters, rings)
+        coordinates, scale = coordinates_from(density, information, len(parameters.pull))
+        scale[:, : space.common] = 0
+        metric = Metric(density.join(density.unconstrain(coordinates, parameters)), scale)
+        target = metric.target(space, density(coordinates, parameters.frame, rings))
+        top = maximize(space, target, target(torch.zeros_like(scale)), 6, _TOLERANCE).position
+        position = metric.position(space, top + space.normal_like(top) if last else top)
+        parameters, _ = density.constrain(coordinates, position, parameters.frame)
+    return parameters

@@ -1,0 +1,135 @@
+"""An exact forward-backward pass in a logarithmic number of tensor operations, for samplers.
+
+Step t is the matrix P_t diag(e_t) of its transitions and emissions, and the likelihood is the product of all
+of them, which is taken in pairs up a binary tree. The first step of a sequence has equal rows, so it forgets
+what came before it, and all sequences are one product. Messages and paths then come back down the tree.
+
+States are the outermost axes and steps the innermost, in `tree_order`. So every operation runs along
+contiguous memory, however few the states are. Nothing is read back to the host.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import threshold
+
+# In logarithms. With no transition rarer than the first, float32 holds the product of four matrices, and a
+# state whose emission is below the second, beside the best state's, is lost in rounding anyway.
+RAREST_TRANSITION, _NEGLIGIBLE_EMISSION = -20.0, -60.0
+_FEW_VALUES = 4000  # below which the number of operations counts for more than the memory that they touch
+
+
+def tree_order(count: int) -> np.ndarray:
+    """The order of ``count`` steps in which, at every level of the tree, the left factors come first.
+
+    The right factors follow, and then the last node if their number is odd. For a power of two this is the
+    reversal of bits.
+    """
+    if count == 1:
+        return np.zeros(1, np.int64)
+    pairs = count // 2
+    parents = tree_order(count - pairs)
+    return np.concatenate([2 * parents[:pairs], 2 * parents[:pairs] + 1, 2 * parents[pairs:]])
+
+
+@dataclass(frozen=True)
+class _Level:
+    left: Tensor  # [state, state, chain, pair]
+    right: Tensor  # the same
+    total: Tensor | None  # [chain, pair] by which their product was divided, on every other level
+
+
+class ForwardBackward:
+    """The pass up the tree, from which smoothed probabilities and paths can be had.
+
+    Args:
+        log_transition: [state, state, chain, position or 1, block] from row to column, into each step.
+        log_emission: [state, chain, position, block]. Flattened, the last two axes are in `tree_order`.
+        restarts: Where sequences begin on that flat axis, in any state with equal chance. 0 is among them.
+
+    Attributes:
+        log_likelihood: [chain] in float64.
+    """
+
+    def __init__(self, log_transition: Tensor, log_emission: Tensor, restarts: Tensor) -> None:
+        states, peak = len(log_emission), log_emission.amax(0)
+        emission = threshold(log_emission - peak, _NEGLIGIBLE_EMISSION, -math.inf, inplace=True).exp_()
+        nodes = (log_transition.clamp(min=RAREST_TRANSITION).exp_() * emission).flatten(-2)
+        first = emission.flatten(-2).index_select(-1, restarts).div_(states)
+        nodes.index_copy_(-1, restarts, first.expand(states, -1, -1, -1))
+        self._leaves, self._restarts, self._shape = nodes, restarts, log_emission.shape
+
+        self._levels: list[_Level] = []
+        while pairs := nodes.shape[-1] // 2:
+            left, right, odd = nodes.split_with_sizes([pairs, pairs, nodes.shape[-1] % 2], -1)
+            product = _sum_of_products(left[:, :, None], right[None], 1)
+            total = product.sum((0, 1)) if len(self._levels) % 2 else None
+            self._levels.append(_Level(left, right, total))
+            nodes = product if total is None else product.div_(total)
+            nodes = torch.cat([nodes, odd], -1) if odd.numel() else nodes
+        self._last = nodes[0]  # [state, chain, 1] the last step's, jointly with all the steps
+        totals = [self._last.sum(0), *(level.total for level in self._levels if level.total is not None)]
+        logs = torch.cat([torch.cat(totals, -1).log_(), peak.flatten(1)], -1)
+        self.log_likelihood = logs.sum(-1, dtype=torch.float64)
+
+    def smoothed(self) -> tuple[Tensor, Tensor]:
+        """The posterior probabilities of each step's transition and state, which are the gradients of
+        `log_likelihood` in ``log_transition`` [state, state, chain, position, block] and ``log_emission``.
+        """
+        # For every node, forward @ matrix @ backward is 1.
+        backward = torch.ones_like(self._last)
+        forward = backward / (len(backward) * self._last.sum(0))
+        for level in reversed(self._levels):
+            sizes = [level.left.shape[-1], forward.shape[-1] - level.left.shape[-1]]
+            entering, odd_forward = forward.split_with_sizes(sizes, -1)
+            leaving, odd_backward = backward.split_with_sizes(sizes, -1)
+            into_right = _sum_of_products(entering[:, None], level.left, 0)
+            out_of_left = _sum_of_products(level.right, leaving[None], 1)
+            if level.total is not None:
+                into_right, out_of_left = into_right.div_(level.total), out_of_left.div_(level.total)
+            forward = torch.cat([entering, into_right, odd_forward], -1)
+            backward = torch.cat([out_of_left, leaving, odd_backward], -1)
+        transitions = (forward[:, None] * self._leaves).mul_(backward)
+        states = transitions.sum(0).view(self._shape)
+        return transitions.index_fill_(-1, self._restarts, 0).view(-1, *self._shape), states
+
+    def sample_path(self) -> Tensor:
+        """[chain, position, block] each step's state, drawn from their joint posterior."""
+        states, leaves = len(self._last), self._leaves
+        shares = iter(torch.rand_like(leaves[0, 0]).split([1, *self._pairs_from_the_top()], -1))
+        # Each node's last state, and the one before its first step. The first step ignores that.
+        last = _draw(self._last, next(shares))
+        before = torch.zeros_like(last)
+        for level in reversed(self._levels):
+            sizes = [level.left.shape[-1], last.shape[-1] - level.left.shape[-1]]
+            start, odd_before = before.split_with_sizes(sizes, -1)
+            end, odd_last = last.split_with_sizes(sizes, -1)
+            row = level.left.gather(0, start.expand(1, states, -1, -1))[0]
+            column = level.right.gather(1, end.expand(states, 1, -1, -1))[:, 0]
+            middle = _draw(row.mul_(column), next(shares))
+            before, last = torch.cat([start, middle, odd_before], -1), torch.cat([middle, end, odd_last], -1)
+        return last.view(self._shape[1:])
+
+    def _pairs_from_the_top(self) -> list[int]:
+        return [level.left.shape[-1] for level in reversed(self._levels)]
+
+
+def _sum_of_products(one: Tensor, other: Tensor, axis: int) -> Tensor:
+    if max(one.numel(), other.numel()) < _FEW_VALUES:
+        return (one * other).sum(axis)
+    (first, second), *rest = zip(one.unbind(axis), other.unbind(axis), strict=True)
+    total = first * second
+    for first, second in rest:
+        total.addcmul_(first, second)
+    return total
+
+
+def _draw(weights: Tensor, share: Tensor) -> Tensor:
+    """Invert the running sums of ``weights`` [state, ...] at ``share`` in [0, 1). A weight of 0 never wins."""
+    running = weights.clone()
+    for before, weight in zip(running[:-1], running[1:], strict=True):
+        weight.add_(before)
+    return (running[:-1] < running[-1] * (1 - share)).sum(0)
