@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 
 @dataclass(frozen=True)
@@ -53,13 +52,11 @@ class TypicalGuess:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """A bounded parameter is linear in its coordinate away from the bound, and exponential within about one
-    *unit* of it. A logarithm alone would end in a wall that trajectories diverge at.
+    """The *positive* values are -log(1 - pull), log(df / 2), the reach, and the spreads. Each is its unit
+    times `exponential` of its coordinate.
     """
 
-    pull_units: Tensor  # [pool, state] how many lie between 0 and 1
-    df_unit: Tensor  # [pool, state] of log(df / 2)
-    spread_unit: Tensor  # [pool, state, switch, varying]
+    units: Tensor  # [pool, state, positive]
     frame_shift: Tensor  # [pool, state, 3] what the turning frame adds to Sigma's `log_sd` and `slope`
     typical: TypicalGuess
     own_odds: Guess  # [pool, animal, state, switch, varying]
@@ -67,14 +64,15 @@ class Coordinates:
     attraction: Guess  # [pool, animal, state, 1 and 2] at the mean step from there
 
 
-def soft_share(coordinate: Tensor, units: Tensor) -> Tensor:
-    """In (0, 1). Its derivative is sigmoid(coordinate) sigmoid(units - coordinate), but for a constant."""
-    return (softplus(coordinate) - softplus(coordinate - units)) / units
+def exponential(score: Tensor) -> Tensor:
+    """The quantile of Exponential(1) at a standard normal ``score``.
+
+    A posterior that the steps press against a bound is exponential, and so becomes normal. Its logarithm
+    would have a long tail on one side, and on the other a wall that trajectories diverge at. The derivative
+    is the normal density times exp(value).
+    """
+    return -torch.special.log_ndtr(-score)  # type: ignore[no-any-return]
 
 
-def from_soft_share(share: Tensor, units: Tensor) -> Tensor:
-    return from_softplus(share * units) - (-torch.expm1((share - 1) * units)).log()
-
-
-def from_softplus(value: Tensor) -> Tensor:
-    return value + (-torch.expm1(-value)).log()
+def from_exponential(value: Tensor) -> Tensor:
+    return torch.special.ndtri(-torch.expm1(-value))  # type: ignore[no-any-return]

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, softplus
 
+from torchstap._base.hardware import for_cpu
+from torchstap._base.taping import Taped
 from torchstap._base.nests import map_tensors
 from torchstap._base.shards import Shards
-from torchstap._fixed.coordinates import Coordinates, from_soft_share, from_softplus, soft_share
-from torchstap._fixed.likelihood import Likelihood
+from torchstap._fixed.coordinates import Coordinates, exponential, from_exponential
+from torchstap._fixed.likelihood import Likelihood, Paths
 from torchstap._fixed.parameters import Parameters
 from torchstap._fixed.spec import DF_RATE, DF_SHAPE, LEAST_DF, ODDS_MEAN, ODDS_SD, SIGMA_DF, SLOPE_SD
 from torchstap._hmc.metric import Density
@@ -24,19 +26,17 @@ from torchstap._hmc.space import Space
 class Unconstrained:
     """A position by name. Each has the axes of the parameter that it gives."""
 
-    pull: Tensor
+    positive: Tensor  # as in `Coordinates`
     drift: Tensor
     sigma: Tensor  # `log_sd` and `slope`, in the frame of the map
-    df: Tensor
     odds: Tensor
-    spread: Tensor
     streams: Tensor
     pulled: Tensor
     tail: Tensor
     own_odds: Tensor
 
 
-_COMMON = 7  # of those fields
+_COMMON = 5  # of those fields
 
 
 class LogDensity:
@@ -48,7 +48,7 @@ class LogDensity:
         self.model, self.animals = model, observations.animals
         switches, slopes = model.states - 1, observations.inputs.design.slopes
         self._shapes: list[tuple[int, ...]] = [
-            *[(), (2,), (3,), (), (switches, 1 + slopes), (switches, varying), (likelihood.streams.size,)],
+            *[(3 + switches * varying,), (2,), (3,), (switches, 1 + slopes), (likelihood.streams.size,)],
             *[(2,), (), (switches, varying)],
         ]
         self._sizes = [math.prod(shape) for shape in self._shapes]
@@ -63,78 +63,87 @@ class LogDensity:
         self.design[:, 0, 1:] = likelihood.covariate_means
         # [covariate] the varying one whose spread blurs it
         self.blurred_by = tensor([place * (place < varying) for place in range(1 + slopes)]).long()
-        reach = model.attractor_prior(observations)[1]
-        self._reach = None if reach is None else tensor(reach)[:, None]
+        normal_sd = model.attractor_prior(observations)[1]
+        self._normal_sd = None if normal_sd is None else tensor(normal_sd)[:, None]
+        self.reach_scale = model.reach_scale or 1.0
+        self._taped = {extra: Taped(partial(self._evaluate, extra)) for extra in (None, Paths)}
         self._standard = dist.Normal(tensor(0), tensor(1), validate_args=False)
         # Bartlett's decomposition of the inverse Wishart: two precisions, and a normal slope given the second.
         shapes = [(SIGMA_DF - 1) / 2, SIGMA_DF / 2, DF_SHAPE]
         self._gamma = dist.Gamma(tensor(shapes), tensor([model.sigma_scale / 2] * 2 + [DF_RATE]), False)
 
-    def __call__(
-        self, coordinates: Coordinates, frame: Tensor, rings: Sequence[Tensor], extra: type | None = None
+    def given(
+        self,
+        coordinates: Coordinates,
+        frame: Tensor,
+        rings: Sequence[Tensor],
+        extra: type | None = None,
+        often: bool = False,
     ) -> Density:
-        """Given the discrete ``frame`` [chain or 1, state] and `Likelihood.ring_features`.
+        """As a function of the position, given the discrete ``frame`` [chain or 1, state] and the rings.
 
-        With an ``extra`` of the likelihood, the density's own is the parameters and that.
+        With an ``extra`` of the likelihood, the density's own is the parameters and that. One that is needed
+        ``often`` is taped, where that pays.
         """
+        taped = often and for_cpu(self.likelihood.device) and self.likelihood.in_one_piece
+        evaluate = self._taped[extra] if taped else partial(self._evaluate, extra)
+        return partial(evaluate, coordinates, frame, rings)
 
-        def density(position: Tensor) -> tuple[Tensor, Tensor, object]:
-            with torch.enable_grad():
-                position = position.detach().requires_grad_()
-                parameters, log_prior = self.constrain(coordinates, position, frame.expand(len(position), -1))
-                terms = self.likelihood.terms(parameters)
-            found = self.likelihood.evaluate(terms, rings, extra)
-            seeds = [torch.ones_like(log_prior), *found.gradients]
-            (gradient,) = torch.autograd.grad([log_prior, *terms], position, seeds)
-            extras = extra and (map_tensors(Tensor.detach, parameters), found.extra)
-            return found.log_likelihood + log_prior.detach(), gradient, extras
-
-        return density
+    def _evaluate(
+        self, extra: type | None, coordinates: Coordinates, frame: Tensor, rings: Sequence[Tensor], position: Tensor
+    ) -> tuple[Tensor, Tensor, object]:
+        with torch.enable_grad():
+            position = position.detach().requires_grad_()
+            parameters, log_prior = self.constrain(coordinates, position, frame.expand(len(position), -1))
+            terms = self.likelihood.terms(parameters)
+        found = self.likelihood.evaluate(terms, rings, extra)
+        seeds = [torch.ones_like(log_prior), *found.gradients]
+        (gradient,) = torch.autograd.grad([log_prior, *terms], position, seeds)
+        extras = extra and (map_tensors(Tensor.detach, parameters), found.extra)
+        return found.log_likelihood + log_prior.detach(), gradient, extras
 
     def constrain(self, coordinates: Coordinates, position: Tensor, frame: Tensor) -> tuple[Parameters, Tensor]:
-        """The parameters at a position, and [chain] its log prior up to `log_constant`."""
+        """The parameters at a position, and [chain] its log prior. The logs of the units are left out."""
         free, model = self.split(position), self.model
-        pull = soft_share(free.pull, coordinates.pull_units)
-        log_sd, slope = free.sigma.addcmul(frame[..., None], coordinates.frame_shift).split([2, 1], -1)
-        log_df = softplus(free.df) * coordinates.df_unit + math.log(LEAST_DF)
-        spread = softplus(free.spread) * coordinates.spread_unit
+        quantile = exponential(free.positive)
+        positive = (quantile * coordinates.units).split_with_sizes([1, 1, 1, self._sizes[0] - 3], -1)
+        pull_rate, log_df = positive[0], positive[1] + math.log(LEAST_DF)
+        pull, reach = -torch.expm1(-pull_rate.squeeze(-1)), positive[2].squeeze(-1)
+        spread = positive[3].view(*pull.shape, *self._shapes[-1])
+        log_sd, slope = free.sigma.addcmul(frame[..., None], coordinates.frame_shift).split_with_sizes([2, 1], -1)
+
         guess = coordinates.typical.given(spread[..., self.blurred_by] if len(self.odds_sd) > 1 else spread)
         odds_score, odds_narrowing = guess.score(free.odds, self.odds_mean, self.odds_sd)
         odds = self.odds_mean.addcmul(odds_score, self.odds_sd)
-
         own_mean = self.own_mean(odds)
         own_score, own_narrowing = coordinates.own_odds.score(free.own_odds, own_mean, spread[:, None])
-        pulled_sd = self.pulled_sd(pull, log_sd, free.tail)
+        pulled_sd = self.pulled_sd(pull, log_sd, reach, free.tail)
         pulled_score, pulled_narrowing = coordinates.attraction.score(
             free.pulled, -coordinates.place * pull[:, None, :, None], pulled_sd
         )
 
-        # Under normal tails df has its prior, and no effect.
-        log_gammas = torch.cat([-2 * log_sd, log_df[..., None]], -1)
+        # Sigma's two precisions and df are Gamma. Under normal tails df has its prior, and no effect.
+        log_gammas = torch.cat([-2 * log_sd, log_df], -1)
         gammas, log_rest_sd = log_gammas.exp(), log_sd[..., 1:]
         slope_score = slope * model.sigma_scale**0.5 / log_rest_sd.exp()
-        # A half-normal spread has the density of a normal one.
-        scores = _flat(free.drift * model.drift_variance**-0.5, slope_score, odds_score, spread)
-        soft = _flat(free.pull, coordinates.pull_units - free.pull, free.df, free.spread)
-        common = _flat(
-            self._standard.log_prob(scores),
-            self._gamma.log_prob(gammas),
-            *(log_gammas, -log_rest_sd, odds_narrowing.log(), logsigmoid(soft)),  # the Jacobians
-        ).sum(-1)
+        # A half-normal reach or spread has the density of a normal one, and the pull is uniform.
+        scores = _flat(free.drift * model.drift_variance**-0.5, slope_score, odds_score, reach, spread)
+        priors = self._standard.log_prob(scores), self._gamma.log_prob(gammas)
+        jacobians = log_gammas, -log_rest_sd, odds_narrowing.log(), quantile, -pull_rate
+        common = _flat(*priors, *jacobians, free.positive.square() * -0.5).sum(-1)
         if self.likelihood.streams.size:
             common = common + self.likelihood.streams.log_prior(free.streams)
-        own = _flat(
-            self._standard.log_prob(_flat(own_score, pulled_score, free.tail)),
-            _flat(own_narrowing, pulled_narrowing, pulled_narrowing).log(),
-        ).sum(-1)
+        own_prior = self._standard.log_prob(_flat(own_score, pulled_score, free.tail))
+        own = _flat(own_prior, _flat(own_narrowing, pulled_narrowing, pulled_narrowing).log()).sum(-1)
 
         parameters = Parameters(
             pull=pull,
             drift=free.drift,
             log_sd=log_sd,
-            slope=slope[..., 0],
+            slope=slope.squeeze(-1),
             frame=frame,
             df=gammas[..., 2],
+            reach=reach,
             odds=odds,
             spread=spread,
             streams=free.streams,
@@ -144,51 +153,40 @@ class LogDensity:
         )
         return parameters, own.add(common, alpha=1 / self.shards.size)
 
-    def unconstrain(self, coordinates: Coordinates, parameters: Parameters) -> Unconstrained:
+    def position(self, coordinates: Coordinates, parameters: Parameters) -> Tensor:
         """The inverse of `constrain`."""
-        pull, spread = parameters.pull, parameters.spread
+        spread, mean_step = parameters.spread, -coordinates.place * parameters.pull[:, None, :, None]
         sigma = torch.cat([parameters.log_sd, parameters.slope[..., None]], -1)
-        guess, mean_step = (
-            coordinates.typical.given(spread[..., self.blurred_by]),
-            -coordinates.place * pull[:, None, :, None],
-        )
-        return Unconstrained(
-            pull=from_soft_share(pull.clamp(1e-300, 1 - 1e-15), coordinates.pull_units),
+        pulled_sd = self.pulled_sd(parameters.pull, parameters.log_sd, parameters.reach, parameters.tail)
+        guess = coordinates.typical.given(spread[..., self.blurred_by])
+        free = Unconstrained(
+            positive=from_exponential(positive_values(parameters) / coordinates.units),
             drift=parameters.drift,
             sigma=sigma - parameters.frame[..., None] * coordinates.frame_shift,
-            df=from_softplus((parameters.df / LEAST_DF).log().clamp(min=1e-15) / coordinates.df_unit),
             odds=guess.coordinate(parameters.odds, self.odds_mean, self.odds_sd),
-            spread=from_softplus(spread / coordinates.spread_unit),
             streams=parameters.streams,
-            pulled=coordinates.attraction.coordinate(
-                parameters.pulled + mean_step, mean_step, self.pulled_sd(pull, parameters.log_sd, parameters.tail)
-            ),
+            pulled=coordinates.attraction.coordinate(parameters.pulled + mean_step, mean_step, pulled_sd),
             tail=parameters.tail,
             own_odds=coordinates.own_odds.coordinate(
                 parameters.own_odds, self.own_mean(parameters.odds), spread[:, None]
             ),
         )
-
-    def log_constant(self, coordinates: Coordinates) -> Tensor:
-        """[pool] the part of the Jacobians that `constrain` leaves out, since no position changes it."""
-        units = coordinates.pull_units
-        factors = -torch.expm1(-units) / units, coordinates.df_unit, coordinates.spread_unit
-        return _flat(*factors).log().sum(-1)
+        return self.join(free)
 
     def own_mean(self, odds: Tensor) -> Tensor:
         """[chain, animal or 1, state, switch, varying] the prior mean of an animal's own coefficients."""
         return odds[:, None] if odds.shape[-1] == 1 else torch.einsum("cksp,avp->caksv", odds, self.design)
 
-    def pulled_sd(self, pull: Tensor, log_sd: Tensor, tail: Tensor) -> Tensor:
+    def pulled_sd(self, pull: Tensor, log_sd: Tensor, reach: Tensor, tail: Tensor) -> Tensor:
         """[chain, animal, state, 1] the prior's, of `Parameters.pulled` given the ``tail``.
 
-        That of the attractor is the stationary spread, scatter / sqrt(pull (2 - pull)), over the root of an
-        Exponential(1) weight. Together they make it Student's with two degrees of freedom.
+        The tail stands for an Exponential(1) weight on a precision, which makes a normal into Student's with
+        two degrees of freedom. The stationary spread is scatter / sqrt(pull (2 - pull)).
         """
-        if self._reach is not None:
-            return (pull[:, None] * self._reach)[..., None]
-        variance = log_sd.sum(-1).exp() * pull / (pull - 2)
-        return (variance[:, None] / torch.special.log_ndtr(tail)).sqrt()[..., None]  # type: ignore[no-any-return]
+        if self._normal_sd is not None:
+            return (pull[:, None] * self._normal_sd)[..., None]
+        stationary, far = log_sd.sum(-1).exp() * pull / (2 - pull), (pull * reach * self.reach_scale).square()
+        return stationary[:, None].addcdiv(far[:, None], exponential(tail)).sqrt()[..., None]
 
     def split(self, position: Tensor) -> Unconstrained:
         common, own = self.space.split(position)
@@ -209,6 +207,12 @@ class LogDensity:
             for part, shape, size in zip(vars(named).values(), self._shapes, self._sizes, strict=True)
         ]
         return self.space.join(torch.cat(parts[:_COMMON], -1).flatten(1), torch.cat(parts[_COMMON:], -1).flatten(2))
+
+
+def positive_values(parameters: Parameters) -> Tensor:
+    """[chain, state, positive] as in `Coordinates`."""
+    three = -(-parameters.pull).log1p(), (parameters.df / LEAST_DF).log(), parameters.reach
+    return torch.cat([torch.stack(three, -1), parameters.spread.flatten(2)], -1).clamp(1e-12, 30)
 
 
 def _flat(*parts: Tensor) -> Tensor:

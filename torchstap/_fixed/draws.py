@@ -24,7 +24,9 @@ class FixedDraws(Draws):
     attractor: np.ndarray = stored("<f8", "animal", "slot", "xy", words="an attractor")
     animal_odds: np.ndarray = stored("<f4", "animal", "slot", "switch", words="a chance of switching")
     search: np.ndarray = stored("<f4", "finding")  # its `summary`, the same in all draws
-    divergences: np.ndarray = stored("<i4", optional=True)  # of the trajectories since warm-up; from format 4
+    # From format 4 on
+    reach: np.ndarray = stored("<f8", "slot", optional=True)
+    divergences: np.ndarray = stored("<i4", optional=True)  # how many trajectories have, since warm-up
     # In formats 2 and 3 alone: the normal that an attractor was drawn from.
     attractor_law: np.ndarray = stored("<f4", "animal", "slot", "moment", optional=True)
     # With covariates. `odds` and `animal_odds` are then intercepts, and all slopes are of standardised ones.

@@ -92,17 +92,15 @@ class Sampler:
         """The step size is tuned throughout. After a quarter of the sweeps the coordinates and the Hessian
         are made anew where the chains are, and after three quarters the metric is fitted to their draws."""
         density, chains, moments = self.density, state.chains, state.moments
-        first, second = (self._settings.warmup * part // 4 for part in (1, 3))
+        first, second = (self._settings.warmup * part // 12 for part in (1, 8))
         if number == 0 and self._settings.earlier_sweeps:  # the priors may have changed
             chains = tuning.chains_anew(density, chains)
-        if number == first >= tuning.FEWEST_SWEEPS:
-            chains = tuning.retuned(density, chains)
         if number == second and moments.numel():
             chains, moments = tuning.with_moments(density, chains, moments), moments[:, 0, :0]
         chains, trajectory, flip = self._sweep(chains, *_due(chains, number))
         if tuning.FEWEST_SWEEPS <= first <= number < second:
             moments = moments_of(chains.point) + (moments if moments.numel() else 0)
-        since = number - max(change for change in (0, first, second) if change <= number)
+        since = number - max(change for change in (0, second) if change <= number)
         step_size = chains.tuning.step_size.tuned(trajectory, since + number // 4)
         chains = replace(chains, tuning=replace(chains.tuning, step_size=step_size))
         state = KernelState(chains, state.search, moments, torch.zeros_like(state.divergences))

@@ -73,7 +73,7 @@ class Chunk:
         step_place: [step] in the tree. A *place* is an index into [position, block], flattened.
         place_cell, cell_place: [place] the cell of the table that it reads, and [cell] the other way round.
             Cells that are padding have the number of places.
-        real: [position, block] false in the padding.
+        real: [position, block] 0 in the padding, and otherwise 1.
         restarts: The places at which segments begin.
         covariates: [block, covariate, position] with the intercept, and without each animal's ``means``;
             None if they are all 0 then.
@@ -94,7 +94,7 @@ class Chunk:
         step_at = block_step[order][:, tree_order(length)].T  # [position, block]
         place = np.argsort(step_at.ravel(), kind="stable")[:steps]
         self.block_animal, self.step_place = self._tensor(block_animal[order]), self._tensor(place)
-        self.real, self.restarts = self._tensor(step_at < steps), self._tensor(place[observations.starts_segment])
+        self.real, self.restarts = self._tensor(step_at < steps).float(), self._tensor(place[observations.starts_segment])
 
         vectors = np.c_[observations.displacements, observations.fixes[observations.step_point] - origin[animal]]
         is_latent = observations.seen & np.isnan(observations.bearings)

@@ -121,13 +121,14 @@ class Likelihood:
         self._capacity = (budget or DEFAULT_BUDGET.get(device.type, DEFAULT_BUDGET["cpu"])) // bytes_per_step(
             model, observations
         )
-        count = math.ceil(observations.steps * chains / max(self._capacity, 1))
+        count = max(1, round(observations.steps * chains / max(self._capacity, 1)))
         middles = observations.animal_steps.cumsum() - observations.animal_steps / 2
         edges = np.flatnonzero(np.diff(middles * count // observations.steps)) + 1
         self.chunks = [
             Chunk(observations.select(some), origin[some], means[some], model.states, device)
             for some in np.split(np.arange(observations.animals), edges)
         ]
+        self.in_one_piece = count == 1
         self.latent_counts = [len(chunk.latent.cell) for chunk in self.chunks]
 
     def random_rings(self, chains: int) -> Tensor:
@@ -269,19 +270,19 @@ class Likelihood:
         return density + zeros.view_as(density) * weight  # type: ignore[no-any-return]
 
     def _paths(self, chunk: Chunk, drawn: Tensor, log_emission: Tensor, log_transition: Tensor) -> tuple[Tensor, ...]:
-        """The fields of `Paths`, from the states that were ``drawn`` [chain, position, block]."""
-        chains, states = len(drawn), self.model.states
-        path = drawn.flatten(1).gather(1, chunk.step_place.expand(chains, -1))
-        counts = log_emission.new_zeros(states, *drawn.shape).scatter_(0, drawn[None], 1)
-        given = _by_animal(chunk, log_emission.gather(0, drawn[None])[0])
+        """The fields of `Paths`, from the states that were ``drawn`` [state, chain, position, block]."""
+        numbers = torch.arange(len(drawn), dtype=drawn.dtype, device=drawn.device)[:, None, None, None]
+        state = (drawn * numbers).sum(0).flatten(1)
+        path = state.gather(1, chunk.step_place.expand(len(state), -1))
+        given = _by_animal(chunk, (drawn * log_emission).nansum(0))  # a state that is barred gives 0 * -inf
         log_probability = given[:, :0]
         if self.observations.inputs.design.slopes:
-            before = torch.zeros_like(drawn).flatten(1).index_copy_(1, chunk.step_place, path.roll(1, 1))
-            cell = (before.view_as(drawn) * states + drawn)[None]
-            moves = log_transition.flatten(0, 1).expand(-1, *drawn.shape).gather(0, cell)[0]
+            before = torch.zeros_like(state).index_copy_(1, chunk.step_place, path.roll(1, 1))
+            cell = (before * len(drawn) + state).long().view_as(drawn[:1])
+            moves = log_transition.flatten(0, 1).expand(-1, *drawn.shape[1:]).gather(0, cell)[0]
             moves.flatten(1).index_fill_(1, chunk.restarts, 0)
             log_probability = _by_animal(chunk, moves)
-        return path.to(torch.uint8), _by_animal(chunk, counts).permute(1, 2, 0), given, log_probability
+        return path.to(torch.uint8), _by_animal(chunk, drawn).permute(1, 2, 0), given, log_probability
 
     def _by_chunk(self, terms: Tensor) -> Sequence[Tensor]:
         return terms.split([chunk.animals for chunk in self.chunks], 1)

@@ -56,9 +56,9 @@ class Fixed(Spec, Model):
             raise InputError(
                 f"With states (--states) the priors are sigma_scale and eta_variance, not {others[0]}."
             )
-        return cls(
-            settings.states, settings.tails, scale, mean_squared_step(observations), variance
-        ), settings
+        squared_step = mean_squared_step(observations)
+        reach = (squared_step * observations.steps / observations.animals) ** 0.5  # of a random walk so long
+        return cls(settings.states, settings.tails, scale, squared_step, variance, reach), settings
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -73,7 +73,8 @@ class Fixed(Spec, Model):
         design, streams = observations.inputs.design, len(observations.inputs.streams)
         further = {"slope": design.slopes, "varying": design.varying, "stream": streams}
         layout = FixedDraws.layout(observations, sizes | further | {"stream_moment": MOMENTS})
-        del layout["attractor_law" if self.attractors_about == "first_fix" else "divergences"]
+        for name in ["attractor_law"] if self.reach_scale else ["reach", "divergences"]:
+            del layout[name]
         if not design.slopes:
             del layout["path_log_probability"]
         return {name: one for name, one in layout.items() if all(further.get(axis, 1) for axis in one.axes)}

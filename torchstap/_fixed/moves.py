@@ -51,7 +51,7 @@ class Chains:
 def target_of(
     density: LogDensity, tuning: Tuning, frame: Tensor, rings: Sequence[Tensor], extra: type | None = None
 ) -> Target:
-    return tuning.metric.target(density.space, density(tuning.coordinates, frame, rings, extra))
+    return tuning.metric.target(density.space, density.given(tuning.coordinates, frame, rings, extra, often=True))
 
 
 def chains_at(

@@ -23,6 +23,7 @@ class Parameters:
     slope: Tensor  # [chain, state] Sigma's, of y on x
     frame: Tensor  # [chain, state] 0 or 1, in int64
     df: Tensor  # [chain, state]; under normal tails it means nothing
+    reach: Tensor  # [chain, state] of the attractors' prior, in units of its own prior's scale
     odds: Tensor  # [chain, state, switch, covariate] the typical animal's, of its log-odds against staying
     spread: Tensor  # [chain, state, switch, varying] their standard deviation between animals
     streams: Tensor  # [chain, state, parameter] unconstrained, as `_fixed.streams` has them

@@ -21,6 +21,7 @@ class Snapshots:
         source, target = np.nonzero(~np.eye(states, dtype=bool))
         self._source, self._target = (torch.as_tensor(part, device=device) for part in (source, target))
         names = ("scatter", "share", "pull", "drift_ahead", "df")[: 4 + self._student]
+        self._reach_scale = density.reach_scale
         self._tags = [f"Behavior/{name}_{number + 1}" for name in names for number in range(states)]
         self._tags += [
             f"Effect/{term}/{one + 1}_to_{other + 1}"
@@ -42,6 +43,7 @@ class Snapshots:
             "sigma": parameters.sigma,
             "frame": parameters.frame,
             "df": parameters.df if self._student else parameters.df + torch.inf,
+            "reach": parameters.reach * self._reach_scale,
             "odds": parameters.odds[..., 0],
             "slopes": parameters.odds[..., 1:],
             "spread": parameters.spread[..., 0],
@@ -105,7 +107,8 @@ class Snapshots:
             numbers["slope_spread"] = (spread[..., 1:] ** 2 @ self._per_unit[:, : design.varying].T ** 2).sqrt()
         for stream, moments in zip(self._likelihood.streams.streams, draw["moments"].unbind(2), strict=True):
             numbers |= {f"{stream.name}_{name}": each(one) for name, one in stream.parameters(moments).items()}
-        return View(chains.paths.path.long(), self._step_animal, chains.paths.counts, law, numbers)
+        lengths = {"reach": each(draw["reach"])}
+        return View(chains.paths.path.long(), self._step_animal, chains.paths.counts, law, numbers, lengths)
 
     def _square(self, per_switch: Tensor) -> Tensor:
         """[..., state, switch, n] -> [..., state, state, n] with 0 on the diagonal."""

@@ -21,8 +21,9 @@ class Spec:
     The pull is uniform, and either frame has even odds. Animals' log-odds are normal about the typical
     animal's, with a half-normal(1) standard deviation for each switch.
 
-    An attractor is Student's with two degrees of freedom about the animal's first fix, with the state's
-    stationary spread as its scale. Runs of formats 2 and 3 have `attractors_about` the "mean" instead.
+    An attractor lies at the animal's first fix, plus a normal offset with the state's stationary spread, plus
+    a Student's one with two degrees of freedom, whose scale is the state's *reach*, half-normal(`reach_scale`).
+    Runs of formats 2 and 3 have no such scale: their attractors are normal about the animal's mean position.
     """
 
     states: int
@@ -30,7 +31,7 @@ class Spec:
     sigma_scale: float
     squared_step: float
     eta_variance: float | None = None  # the drift's, if the user gave it
-    attractors_about: str = "first_fix"
+    reach_scale: float | None = None
 
     @property
     def student(self) -> bool:
@@ -41,11 +42,11 @@ class Spec:
         return self.eta_variance or 4 * self.squared_step
 
     def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray | None]:
-        """[animal, 2] the centre of an attractor's prior; and about the "mean", [animal] its normal's sd."""
+        """[animal, 2] the centre of an attractor's prior; and if that is normal, [animal] its sd."""
         fixes = pd.DataFrame(observations.fixes).groupby(
             np.repeat(observations.segment_animal, observations.segment_points)
         )
-        if self.attractors_about == "first_fix":
+        if self.reach_scale is not None:
             return fixes.first().to_numpy(copy=True), None
         variance = fixes.var(ddof=0).to_numpy().mean(axis=1)
         return fixes.mean().to_numpy(copy=True), np.sqrt(4 * variance + self.squared_step)

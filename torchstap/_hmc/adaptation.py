@@ -10,7 +10,7 @@ from torchstap._hmc.kernel import Outcome
 from torchstap._hmc.metric import Arrow, Density, Metric
 from torchstap._hmc.space import Point, Space
 
-ACCEPTANCE = 0.85
+ACCEPTANCE = 0.8
 TRAJECTORY = 2.2  # the angle of a whole one
 MOST_STEPS = 32
 _LEAST_CURVATURE = 0.05  # that is believed, where about 1 was expected

@@ -1,9 +1,9 @@
 """One transition of Hamiltonian Monte Carlo, for a target that is roughly standard normal.
 
-The Hamiltonian is split into that of a standard normal, whose flow is a rotation and is followed exactly, and
-the rest, which kicks the momentum (Shahbaba and others 2014; Casas and others 2022). So the steps can be the
-longer, the closer the target is to normal, whatever its dimension. The integrator is reversible and keeps
-volume for any target, and Metropolis's test makes the transition exact.
+The integrator is the leapfrog with a drift of sin(angle) and half kicks of tan(angle / 2). For a standard
+normal that is the exact flow, a rotation by the angle; the idea is that of split Hamiltonians (Shahbaba and
+others 2014). So steps can be the longer, the closer the target is to normal, whatever its dimension. For
+any target it is reversible and keeps volume, and Metropolis's test makes the transition exact.
 """
 
 from dataclasses import dataclass
@@ -53,13 +53,11 @@ def transition(
         steps: How many are made. Each takes one gradient.
     """
     angle = (step_size * (1 - (1 - _SHORTEST) * space.uniform_like(point.log_density) ** 2))[:, None]
-    cos, sin, half = angle.cos(), angle.sin(), angle / 2
+    drift, kick = angle.sin(), (angle / 2).tan()
     first_momentum = momentum = space.normal_like(point.position)
     end = point
     for step in range(steps):
-        momentum = momentum.addcmul(end.gradient + end.position, angle if step else half)
-        position = (cos * end.position).addcmul_(sin, momentum)
-        momentum = (cos * momentum).addcmul_(sin, end.position, value=-1)
-        end = (last_target if step == steps - 1 else target)(position)
-    momentum = momentum.addcmul(end.gradient + end.position, half)
+        momentum = momentum.addcmul(kick, end.gradient)
+        end = (last_target if step == steps - 1 else target)(end.position.addcmul(drift, momentum))
+        momentum = momentum.addcmul(kick, end.gradient)
     return metropolis(space, point, end, space.dot(first_momentum - momentum, first_momentum + momentum) / 2)

@@ -34,13 +34,6 @@ class Arrow:
         own = (space.split(vector)[1].transpose(1, 2) @ self.own.mT).transpose(1, 2)
         return space.join(vector @ self.common.mT, own).flatten(0, 1)
 
-    def solve(self, space: Space, vector: Tensor) -> Tensor:
-        """The inverse of `times`."""
-        vector = vector.view(len(self.own), -1, vector.shape[-1])
-        common = torch.linalg.solve(self.common[..., : space.common], vector[..., : space.common], left=False)
-        rest = space.split(vector - common @ self.common)[1].transpose(1, 2)
-        return space.join(common, torch.linalg.solve(self.own, rest, left=False).transpose(1, 2)).flatten(0, 1)
-
     def stretched(self, space: Space, factor: Tensor) -> "Arrow":
         """With each whitened coordinate counting ``factor`` [pool, coordinate] times as much."""
         common, own = space.split(factor)
@@ -61,10 +54,6 @@ class Metric:
     def position(self, space: Space, whitened: Tensor) -> Tensor:
         offset = whitened if self.arrow is None else self.arrow.times(space, whitened)
         return self.centre.addcmul(self.scale, offset)
-
-    def whitened(self, space: Space, position: Tensor) -> Tensor:
-        offset = (position - self.centre) / self.scale
-        return offset if self.arrow is None else self.arrow.solve(space, offset)
 
     def target(self, space: Space, density: Density) -> Target:
         """The density of the whitened coordinates, summed over the shards."""

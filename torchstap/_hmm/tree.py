@@ -10,6 +10,7 @@ contiguous memory, however few the states are. Nothing is read back to the host.
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -97,24 +98,28 @@ class ForwardBackward:
         return transitions.index_fill_(-1, self._restarts, 0).view(-1, *self._shape), states
 
     def sample_path(self) -> Tensor:
-        """[chain, position, block] each step's state, drawn from their joint posterior."""
-        states, leaves = len(self._last), self._leaves
-        shares = iter(torch.rand_like(leaves[0, 0]).split([1, *self._pairs_from_the_top()], -1))
-        # Each node's last state, and the one before its first step. The first step ignores that.
-        last = _draw(self._last, next(shares))
-        before = torch.zeros_like(last)
-        for level in reversed(self._levels):
+        """[state, chain, position, block] a path from the posterior, with 1 at each step's state and else 0."""
+        sizes = [1, *(level.left.shape[-1] for level in reversed(self._levels))]
+        first, *shares = (1 - torch.rand_like(self._leaves[0, 0])).split(sizes, -1)
+        # Each node's last state, and the one before its first step, which the very first step ignores.
+        last = before = self._draw(self._last, first)
+        for level, share in zip(reversed(self._levels), shares, strict=True):
             sizes = [level.left.shape[-1], last.shape[-1] - level.left.shape[-1]]
             start, odd_before = before.split_with_sizes(sizes, -1)
             end, odd_last = last.split_with_sizes(sizes, -1)
-            row = level.left.gather(0, start.expand(1, states, -1, -1))[0]
-            column = level.right.gather(1, end.expand(states, 1, -1, -1))[:, 0]
-            middle = _draw(row.mul_(column), next(shares))
+            weights = _sum_of_products(start[:, None], level.left, 0).mul_(_sum_of_products(level.right, end[None], 1))
+            middle = self._draw(weights, share)
             before, last = torch.cat([start, middle, odd_before], -1), torch.cat([middle, end, odd_last], -1)
-        return last.view(self._shape[1:])
+        return last.view(self._shape)
 
-    def _pairs_from_the_top(self) -> list[int]:
-        return [level.left.shape[-1] for level in reversed(self._levels)]
+    @staticmethod
+    def _draw(weights: Tensor, share: Tensor) -> Tensor:
+        """Mark the first state whose running sum of ``weights`` reaches a ``share`` in (0, 1] of them all."""
+        running = torch.cat([torch.zeros_like(weights[:1]), weights])
+        for before, weight in pairwise(running[1:]):
+            weight.add_(before)
+        reached = running.ge_(running[-1] * share)
+        return reached[1:] - reached[:-1]
 
 
 def _sum_of_products(one: Tensor, other: Tensor, axis: int) -> Tensor:
@@ -125,11 +130,3 @@ def _sum_of_products(one: Tensor, other: Tensor, axis: int) -> Tensor:
     for first, second in rest:
         total.addcmul_(first, second)
     return total
-
-
-def _draw(weights: Tensor, share: Tensor) -> Tensor:
-    """Invert the running sums of ``weights`` [state, ...] at ``share`` in [0, 1). A weight of 0 never wins."""
-    running = weights.clone()
-    for before, weight in zip(running[:-1], running[1:], strict=True):
-        weight.add_(before)
-    return (running[:-1] < running[-1] * (1 - share)).sum(0)

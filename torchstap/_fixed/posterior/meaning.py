@@ -261,6 +261,7 @@ class FixedPosterior(CommonStates):
             "slope": xy / xx,
             "frame": draws.frame[picks].astype(np.int64),
             "df": np.minimum(draws.df[picks], 1e3),
+            "reach": draws.reach[picks] / self.model.reach_scale if self.model.reach_scale else np.ones_like(xx),
             "odds": coefficients.typical(draws, picks),
             "spread": coefficients.spread(draws, picks),
         }

@@ -12,9 +12,9 @@ from torchstap._fixed.warmup.information import Information, coordinates_from, r
 from torchstap._fixed.warmup.starts import with_typical_animals
 from torchstap._hmc.metric import Metric
 from torchstap._hmc.optimizer import maximize
+from torchstap._hmc.space import Point
 
-COMMON = ("pull", "drift", "log_sd", "slope", "frame", "df", "odds", "spread", "streams")
-_DEEPEST = -4.0  # in a bound's exponential part, where the density is too flat to climb out of quickly
+COMMON = ("pull", "drift", "log_sd", "slope", "frame", "df", "reach", "odds", "spread", "streams")
 _TOLERANCE = 0.02  # in log density
 
 
@@ -27,20 +27,18 @@ class Climbed:
 
 def climb(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor], iterations: int) -> Climbed:
     """Each start in coordinates of its own, which are fitted to where it stands."""
-    information = Information.at(density, parameters, rings)
-    coordinates, scale = coordinates_from(density, information, len(parameters.pull))
-    free = density.unconstrain(coordinates, parameters)
-    free = replace(
-        free,
-        pull=torch.minimum(free.pull.clamp(min=_DEEPEST), coordinates.pull_units - _DEEPEST),
-        df=free.df.clamp(min=_DEEPEST),
-        spread=free.spread.clamp(min=_DEEPEST),
-    )
-    metric, space = Metric(density.join(free), scale), density.space
-    target = metric.target(space, density(coordinates, parameters.frame, rings))
-    top = maximize(space, target, target(torch.zeros_like(scale)), iterations, _TOLERANCE)
+    information, space = Information.at(density, parameters, rings), density.space
+    coordinates, curvature = coordinates_from(density, information)
+    at_start, position = density.given(coordinates, parameters.frame, rings), density.position(coordinates, parameters)
+    log_density, gradient = space.total(*at_start(position)[:2])
+    # Far from its mode a positive value's density is no parabola, so its first step is kept below 1.
+    cautious = curvature.clone()
+    density.split(cautious).positive.add_(density.split(gradient).positive.abs())
+    metric = Metric(position, cautious.rsqrt())
+    start = Point(torch.zeros_like(position), log_density, gradient * metric.scale)
+    top = maximize(space, metric.target(space, at_start), start, iterations, _TOLERANCE)
     found, _ = density.constrain(coordinates, metric.position(space, top.position), parameters.frame)
-    volume = space.dot(scale.log(), torch.ones_like(scale)) + density.log_constant(coordinates)
+    volume = coordinates.units.log().sum((1, 2)) - space.dot(curvature.log(), torch.ones_like(curvature)) / 2
     log_evidence = (top.log_density + volume).nan_to_num(nan=-torch.inf, neginf=-torch.inf)
     return Climbed(found, log_evidence, information.steps / information.steps.sum(1, True))
 
@@ -62,7 +60,7 @@ def for_other_animals(density: LogDensity, common: dict[str, Tensor], rings: Seq
     for share in (1 / 16, 1 / 4, 1, 1):
         information = Information.at(density, parameters, rings)
         parameters = with_regressed_attractors(density, information, common["pull"] * share)
-    return parameters
+    return replace(parameters, reach=common["reach"])
 
 
 def draw_animals(density: LogDensity, common: dict[str, Tensor]) -> Parameters:
@@ -71,10 +69,11 @@ def draw_animals(density: LogDensity, common: dict[str, Tensor]) -> Parameters:
     parameters = for_other_animals(density, common, rings)
     for last in (False, True):
         information = Information.at(density, parameters, rings)
-        coordinates, scale = coordinates_from(density, information, len(parameters.pull))
+        coordinates, curvature = coordinates_from(density, information)
+        scale = curvature.rsqrt()
         scale[:, : space.common] = 0
-        metric = Metric(density.join(density.unconstrain(coordinates, parameters)), scale)
-        target = metric.target(space, density(coordinates, parameters.frame, rings))
+        metric = Metric(density.position(coordinates, parameters), scale)
+        target = metric.target(space, density.given(coordinates, parameters.frame, rings))
         top = maximize(space, target, target(torch.zeros_like(scale)), 6, _TOLERANCE).position
         position = metric.position(space, top + space.normal_like(top) if last else top)
         parameters, _ = density.constrain(coordinates, position, parameters.frame)

@@ -3,23 +3,24 @@
 Curvatures are those that the steps would have if their states were known, so they cost no further gradient.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import pad
 
-from torchstap._base.nests import map_tensors
 from torchstap._fixed import layout
-from torchstap._fixed.coordinates import Coordinates, Guess, TypicalGuess
-from torchstap._fixed.density import LogDensity, Unconstrained
+from torchstap._fixed.coordinates import Coordinates, Guess, TypicalGuess, exponential, from_exponential
+from torchstap._fixed.density import LogDensity, Unconstrained, positive_values
 from torchstap._fixed.likelihood import Sums
 from torchstap._fixed.parameters import Parameters
 from torchstap._fixed.spec import DF_RATE, SIGMA_DF
-from torchstap._hmc.adaptation import pooled
 
 _OF_SWITCHES = 0.5  # the share of their information that is left where the states are not known
+_AT_ZERO = math.log(2)  # `exponential` there
+_LOG_SLOPE = math.sqrt(2 / math.pi) / _AT_ZERO  # of its logarithm there
 _ROUNDING = 1e-6  # of a sum of squares in float32
 _DIFFERENTIATED = ("pull", "log_sd", "slope", "odds", "pulled", "own_odds")
 
@@ -36,9 +37,9 @@ class Information:
     def at(cls, density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]) -> "Information":
         leaves = {name: getattr(parameters, name).detach().requires_grad_() for name in _DIFFERENTIATED}
         with torch.enable_grad():
-            terms = density.likelihood.terms(replace(parameters, **leaves))[:1]
-        found = density.likelihood.evaluate(density.likelihood.terms(parameters), rings, Sums)
-        gradient = torch.autograd.grad(terms, list(leaves.values()), found.gradients[:1], materialize_grads=True)
+            terms = density.likelihood.terms(replace(parameters, **leaves))
+        found = density.likelihood.evaluate(terms, rings, Sums)
+        gradient = torch.autograd.grad(terms[0], list(leaves.values()), found.gradients[0], materialize_grads=True)
         steps = density.shards.total(found.extra.features[..., layout.ONE].sum(1))
         efficiency = (parameters.df + 2) / (parameters.df + 4) if density.model.student else torch.ones_like(steps)
         return cls(parameters, dict(zip(leaves, gradient, strict=True)), found.extra, steps, efficiency)
@@ -66,76 +67,71 @@ class Information:
         return torch.maximum(total - (self.weight * self.place**2).sum(-1), _ROUNDING * total)
 
 
-def coordinates_from(
-    density: LogDensity, information: Information, pools: int, frame_shift: Tensor | None = None
-) -> tuple[Coordinates, Tensor]:
-    """Coordinates that suit each pool's chains, and [pool, coordinate] about the posterior's scale in them."""
-    total, gradient, place = density.shards.total, information.gradient, pooled(information.place, pools)
-    parameters = information.parameters
-    mean = map_tensors(lambda tensor: pooled(tensor.double(), pools), parameters)
-    steps = pooled(information.steps * information.efficiency, pools)
-    precision = pooled(information.precision * information.efficiency, pools)
+def coordinates_from(density: LogDensity, information: Information) -> tuple[Coordinates, Tensor]:
+    """Coordinates for each chain where it stands, and [chain, coordinate] about the curvature in them."""
+    total, parameters, gradient = density.shards.total, information.parameters, information.gradient
+    steps, place = information.steps * information.efficiency, information.place
+    precision = (information.precision * information.efficiency)[:, None]
 
-    of_attraction = pooled(information.weight, pools) * precision[:, None, :, None]
-    mean_step = mean.pulled - mean.pull[:, None, :, None] * place
-    attraction = Guess(of_attraction, of_attraction * mean_step + pooled(gradient["pulled"], pools))
-    pulled_variance = density.pulled_sd(mean.pull, mean.log_sd, mean.tail) ** 2
-    narrowing = 1 / (1 + of_attraction * pulled_variance)
-    of_pull = pooled(information.squares, pools) * precision[:, None] + (of_attraction * narrowing * place**2).sum(-1)
-    pull_units = (total(of_pull.sum(1)) + 1).sqrt()
+    of_attraction = information.weight * precision[..., None]
+    mean_step = parameters.pulled - parameters.pull[:, None, :, None] * place
+    attraction = Guess(of_attraction, of_attraction * mean_step + gradient["pulled"])
+    chance = pad(parameters.own_odds[..., 0], (1, 0)).softmax(-1)[..., 1:]
+    of_switches = _OF_SWITCHES * information.sums.steps[..., None] * chance * (1 - chance)
+    of_own = of_switches[..., None].expand_as(parameters.own_odds).contiguous()
+    own_odds = Guess(of_own, of_own * parameters.own_odds + gradient["own_odds"])
+    typical = _typical_guess(density, parameters, own_odds, gradient["odds"])
+    values = positive_values(parameters)
+    no_shift = torch.zeros_like(values[..., :3])
+    coordinates = Coordinates(values / _AT_ZERO, no_shift, typical, own_odds, place, attraction)
 
-    chance = pad(mean.own_odds[..., 0], (1, 0)).softmax(-1)[..., 1:]
-    of_switches = (_OF_SWITCHES * pooled(information.sums.steps, pools)[..., None] * chance * (1 - chance))[..., None]
-    of_own = of_switches.expand_as(mean.own_odds)
-    own_odds = Guess(of_own, of_own * mean.own_odds + pooled(gradient["own_odds"], pools))
-    typical, animals = _typical_guess(density, mean, own_odds, pooled(gradient["odds"], pools))
-    blur = mean.spread**2 + typical.noise[..., : mean.spread.shape[-1]]
-    spread_unit = (blur * (2 / animals).sqrt()).sqrt().clamp(max=1)
+    # The information on the logarithm of each positive value. That on a variance's is half the square of its
+    # share of what is seen, for each coordinate of each animal.
+    prior_variance = density.pulled_sd(parameters.pull, parameters.log_sd, parameters.reach, parameters.tail) ** 2
+    seen_precision = (of_attraction / (1 + of_attraction * prior_variance))[..., 0]
+    weight = exponential(parameters.tail)
+    reach_share = (parameters.pull * parameters.reach * density.reach_scale)[:, None] ** 2 / weight * seen_precision
+    of_pull = information.squares * precision + seen_precision * place.square().sum(-1)
+    of_pull = of_pull * parameters.pull[:, None] ** 2 + (prior_variance[..., 0] * seen_precision + reach_share) ** 2
+    of_df = density.model.student * 8 * steps / (parameters.df + 2) ** 2 + DF_RATE * parameters.df
+    of_reach = 4 * total(reach_share.square().sum(1)) + parameters.reach**2
+    spread_share = 1 - 1 / (1 + of_own * parameters.spread[:, None] ** 2)
+    of_spread = 2 * total(spread_share.square().sum(1)) + parameters.spread**2
+    three = torch.stack([total(of_pull.sum(1)), of_df * values[..., 1] ** 2, of_reach], -1)
 
-    of_df = density.model.student * 8 * steps / (mean.df + 2) ** 2 + DF_RATE * mean.df + 1
-    shift = pad(mean.drift, (0, 1)) * 0 if frame_shift is None else frame_shift
-    coordinates = Coordinates(pull_units, of_df.rsqrt(), spread_unit, shift, typical, own_odds, place, attraction)
-
-    free = density.unconstrain(coordinates, mean)
-    of_tail = (torch.special.log_ndtr(mean.tail + 0.01) / torch.special.log_ndtr(mean.tail)).log() * 100
-    sure = 1 - narrowing[..., 0]
-    first, second = (-2 * mean.log_sd).exp().unbind(-1)
+    first, second = (-2 * parameters.log_sd).exp().unbind(-1)
+    of_drift = torch.stack([first + parameters.slope**2 * second, second], -1) * steps[..., None]
     count = steps + SIGMA_DF
     curvature = Unconstrained(
-        pull=1 + total((sure**2).sum(1)) / (mean.pull * pull_units + 1) ** 2,
-        drift=torch.stack([first + mean.slope**2 * second, second], -1) * steps[..., None]
-        + 1 / density.model.drift_variance,
+        positive=1 + _LOG_SLOPE**2 * torch.cat([three, of_spread.flatten(2)], -1),
+        drift=of_drift + 1 / density.model.drift_variance,
         sigma=torch.stack([2 * count, 2 * count, count * second / first], -1),
-        df=torch.ones_like(free.df),
-        odds=torch.ones_like(free.odds),
-        spread=0.5 + (2 * animals * (mean.spread**2 / blur) ** 2 + mean.spread**2)
-        * (free.spread.sigmoid() / softplus(free.spread)) ** 2,
-        streams=density.likelihood.streams.information(mean.streams, total(pooled(information.sums.streams, pools))),
-        pulled=torch.ones_like(free.pulled),
-        tail=1 + (sure * of_tail) ** 2,
-        own_odds=torch.ones_like(free.own_odds),
+        odds=torch.ones_like(parameters.odds),
+        streams=density.likelihood.streams.information(parameters.streams, total(information.sums.streams)),
+        pulled=torch.ones_like(parameters.pulled),
+        tail=1 + (reach_share * (_LOG_SLOPE - parameters.tail.clamp(max=0))) ** 2,
+        own_odds=torch.ones_like(parameters.own_odds),
     )
-    return coordinates, density.join(curvature).rsqrt()
+    return coordinates, density.join(curvature)
 
 
 def _typical_guess(
-    density: LogDensity, mean: Parameters, own: Guess, gradient: Tensor
-) -> tuple[TypicalGuess, Tensor]:
-    """From the guesses at the animals' own coefficients, and the ``gradient`` in the common slopes. The
-    number of animals that speak of each spread comes with it."""
-    total, design, varying = density.shards.total, density.design, mean.spread.shape[-1]
-    narrowing = 1 / (1 + own.precision * mean.spread[:, None] ** 2)
+    density: LogDensity, parameters: Parameters, own: Guess, gradient: Tensor
+) -> TypicalGuess:
+    """From the guesses at the animals' own coefficients, and the ``gradient`` in the common slopes."""
+    total, design, varying = density.shards.total, density.design, parameters.spread.shape[-1]
+    narrowing = 1 / (1 + own.precision * parameters.spread[:, None] ** 2)
     between = total(torch.einsum("caksv,avp->cksp", own.precision * narrowing, design**2))
-    residual = (own.shift - own.precision * density.own_mean(mean.odds)) * narrowing
+    residual = (own.shift - own.precision * density.own_mean(parameters.odds)) * narrowing
     gradient = total(gradient + torch.einsum("caksv,avp->cksp", residual, design))
     changing = (1 - density.likelihood.covariate_means**2).clamp(min=0)[:, varying - 1 :]
     within = total(pad(torch.einsum("caks,ap->cksp", own.precision[..., 0], changing), (varying, 0)))
     sure = 1 - narrowing + 1e-9
     animals = total(sure.sum(1)) ** 2 / total((sure**2).sum(1))
-    variance = mean.spread[..., density.blurred_by] ** 2
-    noise = (animals / (between[..., :varying] + 1e-9) - mean.spread**2).clamp(min=1e-9)[..., density.blurred_by]
-    value = mean.odds + gradient / (within + between + 1e-9)
-    return TypicalGuess(value, within, between * (noise + variance), noise), animals
+    variance = parameters.spread[..., density.blurred_by] ** 2
+    noise = (animals / (between[..., :varying] + 1e-9) - parameters.spread**2).clamp(min=1e-9)[..., density.blurred_by]
+    value = parameters.odds + gradient / (within + between + 1e-9)
+    return TypicalGuess(value, within, between * (noise + variance), noise)
 
 
 def regressed_pull(density: LogDensity, information: Information) -> Tensor:
@@ -156,12 +152,15 @@ def with_regressed_attractors(density: LogDensity, information: Information, pul
     precision = information.weight * information.precision[:, None, :, None]
     guess = parameters.pulled + gradient["pulled"] / precision + (pull - parameters.pull)[:, None, :, None] * place
 
-    # The prior's weight at about its conditional mean, given how far the guess lies beyond its own noise.
-    unit_variance = parameters.scatter**2 * pull / (2 - pull)
-    excess = (guess.square().sum(-1) - 6 / precision[..., 0]).clamp(min=0) / unit_variance[:, None]
-    tail = -torch.special.ndtri(-torch.expm1(-1 / (1 + excess / 2)))
-    sureness = precision * density.pulled_sd(pull, parameters.log_sd, tail) ** 2
-    return replace(parameters, pull=pull, pulled=guess * sureness / (1 + sureness), tail=tail)
+    # The reach and the weights, by how far the guesses lie beyond their own noise and the stationary spread
+    stationary = parameters.scatter**2 * pull / (2 - pull)
+    excess = (guess.square().sum(-1) / 2 - 3 * (1 / precision[..., 0] + stationary[:, None])).relu()
+    sums = density.shards.total(torch.stack([excess.sqrt(), torch.ones_like(excess)]).sum(2))
+    reach = (sums[0] / sums[1] / (pull * density.reach_scale)).clamp(0.1, 1.5)
+    variance = (pull * reach * density.reach_scale) ** 2
+    tail = from_exponential(1 / (1 + excess / variance[:, None]))
+    sureness = precision * density.pulled_sd(pull, parameters.log_sd, reach, tail) ** 2
+    return replace(parameters, pull=pull, reach=reach, pulled=guess * sureness / (1 + sureness), tail=tail)
 
 
 def compare_frames(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

@@ -42,6 +42,7 @@ def random_starts(density: LogDensity, starts: int) -> Parameters:
         slope=torch.zeros_like(log_sd),
         frame=torch.ones_like(log_sd, dtype=torch.int64),
         df=torch.full_like(log_sd, 5),
+        reach=torch.full_like(log_sd, 0.3),
         odds=odds,
         spread=torch.full_like(odds[..., : density.likelihood.varying], 0.3),
         streams=density.likelihood.streams.estimate(total(inside @ tensor(features))),

@@ -33,8 +33,6 @@ def upgraded(description: dict[str, Any]) -> dict[str, Any]:
     if description["format"] == 1:
         model = {name: description["settings"][name] for name in ("sharing", "atoms", "max_states")}
         present["model"] = {"name": "hdp", "priors": present.pop("priors"), **model}
-    if description["format"] < 4 and present["model"]["name"] == "fixed":
-        present["model"] = present["model"] | {"attractors_about": "mean"}
     return present
 
 
