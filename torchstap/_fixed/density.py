@@ -63,8 +63,7 @@ class LogDensity:
         self.design[:, 0, 1:] = likelihood.covariate_means
         # [covariate] the varying one whose spread blurs it
         self.blurred_by = tensor([place * (place < varying) for place in range(1 + slopes)]).long()
-        normal_sd = model.attractor_prior(observations)[1]
-        self._normal_sd = None if normal_sd is None else tensor(normal_sd)[:, None]
+        self._least_precision = likelihood.widest_reach[:, None] ** -2
         self.reach_scale = model.reach_scale or 1.0
         self._taped = {extra: Taped(partial(self._evaluate, extra)) for extra in (None, Paths)}
         self._standard = dist.Normal(tensor(0), tensor(1), validate_args=False)
@@ -178,15 +177,16 @@ class LogDensity:
         return odds[:, None] if odds.shape[-1] == 1 else torch.einsum("cksp,avp->caksv", odds, self.design)
 
     def pulled_sd(self, pull: Tensor, log_sd: Tensor, reach: Tensor, tail: Tensor) -> Tensor:
-        """[chain, animal, state, 1] the prior's, of `Parameters.pulled` given the ``tail``.
+        """[chain, animal, state, 1] the prior's, of `Parameters.pulled` given the ``tail``."""
+        if self.model.reach_scale is None:
+            return (pull[:, None] * self._least_precision.rsqrt())[..., None]
+        stationary = log_sd.sum(-1).exp() * pull / (2 - pull)
+        return stationary[:, None].addcdiv(pull.square()[:, None], self.far_precision(reach, tail)).sqrt()[..., None]
 
-        The tail stands for an Exponential(1) weight on a precision, which makes a normal into Student's with
-        two degrees of freedom. The stationary spread is scatter / sqrt(pull (2 - pull)).
-        """
-        if self._normal_sd is not None:
-            return (pull[:, None] * self._normal_sd)[..., None]
-        stationary, far = log_sd.sum(-1).exp() * pull / (2 - pull), (pull * reach * self.reach_scale).square()
-        return stationary[:, None].addcdiv(far[:, None], exponential(tail)).sqrt()[..., None]
+    def far_precision(self, reach: Tensor, tail: Tensor) -> Tensor:
+        """[chain, animal, state]. An Exponential(1) weight on a precision makes a normal into Student's with
+        two degrees of freedom."""
+        return self._least_precision.addcdiv(exponential(tail), (reach * self.reach_scale).square()[:, None])
 
     def split(self, position: Tensor) -> Unconstrained:
         common, own = self.space.split(position)

@@ -17,7 +17,8 @@ from torchstap._model.inputs.inputs import UNKNOWN
 from torchstap._model.inputs.streams import features_of
 from torchstap._model.observations import Observations
 
-DIRECTIONS = 8  # evenly spaced on a ring, over which a latent bearing is summed
+DIRECTIONS = 8  # on a ring, over which a latent bearing is summed
+_CROWDING = 1 / 6  # their spacing at the step's own heading, beside an even one
 _TILE_COST, _BLOCK_COST = 40, 1.5  # of having one more, in steps
 
 
@@ -123,11 +124,18 @@ class Chunk:
             self.barred = self._tensor((label != UNKNOWN) & (label != np.arange(states)[:, None, None, None]))
 
     def ring_features(self, rings: Tensor) -> Tensor:
-        """[tile, chain, feature, direction * n] of the latent tiles, for ``rings`` [chain, item] of angles."""
-        padded = torch.nn.functional.pad(rings.float(), (0, 1))
+        """[tile, chain, feature + 1, direction * n] of the latent tiles, for ``rings`` [chain, item] of angles.
+
+        Evenly spaced angles are drawn towards the step's own heading by a Möbius map, since a directed state
+        has all its mass there. The last row is each direction's log-weight, the map's derivative.
+        """
+        angle = torch.nn.functional.pad(rings, (0, 1))[:, self.latent.item].transpose(0, 1)[:, :, None]
         turns = torch.arange(DIRECTIONS, device=self._device)[:, None] * (2 * math.pi / DIRECTIONS)
-        bearing = (padded[:, self.latent.item].transpose(0, 1)[:, :, None] + turns).flatten(2)
-        return step_features(self.latent.vectors.repeat(1, 1, 1, DIRECTIONS), bearing)
+        half, vectors = (angle + turns).flatten(2) / 2, self.latent.vectors.repeat(1, 1, 1, DIRECTIONS)
+        cos, sin = half.cos(), half.sin() * _CROWDING
+        bearing = vectors[:, :, 1].atan2(vectors[:, :, 0]) + 2 * sin.atan2(cos)
+        log_weight = (_CROWDING / DIRECTIONS / (cos * cos + sin * sin)).log()
+        return torch.cat([step_features(vectors, bearing), log_weight[:, :, None]], 2)
 
     def _tiles(
         self, steps: np.ndarray, animal: np.ndarray, vectors: np.ndarray, tile_cost: float

@@ -101,7 +101,7 @@ class Evaluation:
 class Likelihood:
     """Of one shard's animals. Its chunks suit batches of ``chains``; larger ones are taken in turns.
 
-    A latent bearing is summed over a *ring* of evenly spaced directions, whose angle is uniform. Averaged over
+    A latent bearing is summed over a *ring* of weighted directions, whose angle is uniform. Averaged over
     that angle this is the exact likelihood, so a sampler that has the angles among its variables is exact.
     """
 
@@ -111,9 +111,10 @@ class Likelihood:
         self.observations, self.model, self.device = observations, model, device
         self.streams = StreamParameters(observations.inputs.streams)
         self.varying = 1 + observations.inputs.design.varying
-        origin, means = model.attractor_prior(observations)[0], mean_covariates(observations)
+        (origin, widest), means = model.attractor_prior(observations), mean_covariates(observations)
         means[:, : self.varying - 1] = 0
         self.origin, self.covariate_means = self._tensor(origin), self._tensor(means)
+        self.widest_reach = self._tensor(widest)
         self._table = self._tensor(_residual_table()).flatten(2)
         self._second_axis = self._tensor(np.array([[0.0], [1.0]]))
         self.to_square = self._tensor(np.eye(model.states)[other_states(model.states)]).mT
@@ -200,7 +201,7 @@ class Likelihood:
         """[chain, latent step] the log-density of each in its state, averaged over its ring."""
         found, paths = [], path.split([len(chunk.step_place) for chunk in self.chunks], 1)
         for chunk, own, ring, states in zip(self.chunks, self._by_chunk(terms.float()), rings, paths, strict=True):
-            density = _over_rings(self._log_density(chunk.latent, own.transpose(0, 1), ring))
+            density = self._over_rings(chunk, own.transpose(0, 1), ring)
             state = states[:, chunk.latent_step].long()[:, None]
             found.append(density.permute(1, 2, 0, 3).gather(1, state).flatten(1)[:, chunk.latent.cell])
         return _joined(found, 1)
@@ -214,7 +215,7 @@ class Likelihood:
             terms = terms.transpose(0, 1).requires_grad_()
             probe = terms.new_zeros(*terms.shape[:3], len(FEATURES)).requires_grad_() if extra is Sums else None
             known = self._log_density(chunk.known, terms, chunk.features, probe)
-            latent = _over_rings(self._log_density(chunk.latent, terms, ring, probe))
+            latent = self._over_rings(chunk, terms, ring, probe)
             log_transition = _log_transitions(chunk, terms[..., LOGITS:])
         cells = [tiles.permute(2, 1, 0, 3).flatten(2) for tiles in (known.detach(), latent.detach())]
         table = torch.cat([*cells, terms.new_zeros(states, chains, 1)], -1)
@@ -269,6 +270,11 @@ class Likelihood:
             weight = ((density - peak) / -power).exp() * (power / (power + 1)) if self.model.student else 1
         return density + zeros.view_as(density) * weight  # type: ignore[no-any-return]
 
+    def _over_rings(self, chunk: Chunk, terms: Tensor, ring: Tensor, probe: Tensor | None = None) -> Tensor:
+        """`_log_density` of the latent tiles, summed over the directions."""
+        density = self._log_density(chunk.latent, terms, ring[:, :, :-1], probe) + ring[:, :, -1:]
+        return density.unflatten(-1, (DIRECTIONS, -1)).logsumexp(-2)
+
     def _paths(self, chunk: Chunk, drawn: Tensor, log_emission: Tensor, log_transition: Tensor) -> tuple[Tensor, ...]:
         """The fields of `Paths`, from the states that were ``drawn`` [state, chain, position, block]."""
         numbers = torch.arange(len(drawn), dtype=drawn.dtype, device=drawn.device)[:, None, None, None]
@@ -304,10 +310,6 @@ def _log_transitions(chunk: Chunk, logits: Tensor) -> Tensor:
     by_block = logits.permute(0, 2, 3, 1, 4).index_select(0, chunk.block_animal)
     at_steps = torch.bmm(by_block.flatten(1, 3), chunk.covariates).view(*by_block.shape[:4], -1)
     return at_steps.movedim(0, -1).contiguous().log_softmax(1)
-
-
-def _over_rings(density: Tensor) -> Tensor:
-    return density.unflatten(-1, (DIRECTIONS, -1)).logsumexp(-2) - math.log(DIRECTIONS)
 
 
 def _by_animal(chunk: Chunk, values: Tensor) -> Tensor:

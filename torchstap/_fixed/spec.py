@@ -41,15 +41,20 @@ class Spec:
     def drift_variance(self) -> float:
         return self.eta_variance or 4 * self.squared_step
 
-    def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray | None]:
-        """[animal, 2] the centre of an attractor's prior; and if that is normal, [animal] its sd."""
-        fixes = pd.DataFrame(observations.fixes).groupby(
-            np.repeat(observations.segment_animal, observations.segment_points)
-        )
-        if self.reach_scale is not None:
-            return fixes.first().to_numpy(copy=True), None
-        variance = fixes.var(ddof=0).to_numpy().mean(axis=1)
-        return fixes.mean().to_numpy(copy=True), np.sqrt(4 * variance + self.squared_step)
+    def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """[animal, 2] the centre of an attractor's prior, and [animal] the largest scale that it can have.
+
+        That is twice the reach of a random walk with the animal's own moves. Without it, a faint pull to a
+        place far beyond all travel would stand in for each trip's heading, and make modes by the dozen.
+        """
+        animal = np.repeat(observations.segment_animal, observations.segment_points)
+        fixes = pd.DataFrame(observations.fixes, animal).dropna()
+        by_animal = fixes.groupby(level=0)
+        if self.reach_scale is None:
+            centre, variance = by_animal.mean(), by_animal.var(ddof=0).mean(axis=1)
+        else:
+            centre, variance = by_animal.first(), (by_animal.diff() ** 2).mean(axis=1).groupby(level=0).sum()
+        return centre.to_numpy(copy=True), np.sqrt(4 * variance.to_numpy() + self.squared_step)
 
 
 def other_states(states: int) -> np.ndarray:

@@ -89,8 +89,9 @@ def coordinates_from(density: LogDensity, information: Information) -> tuple[Coo
     # share of what is seen, for each coordinate of each animal.
     prior_variance = density.pulled_sd(parameters.pull, parameters.log_sd, parameters.reach, parameters.tail) ** 2
     seen_precision = (of_attraction / (1 + of_attraction * prior_variance))[..., 0]
-    weight = exponential(parameters.tail)
-    reach_share = (parameters.pull * parameters.reach * density.reach_scale)[:, None] ** 2 / weight * seen_precision
+    far = density.far_precision(parameters.reach, parameters.tail)
+    of_tail = exponential(parameters.tail) / (parameters.reach[:, None] * density.reach_scale) ** 2 / far
+    reach_share = parameters.pull[:, None] ** 2 / far * of_tail * seen_precision
     of_pull = information.squares * precision + seen_precision * place.square().sum(-1)
     of_pull = of_pull * parameters.pull[:, None] ** 2 + (prior_variance[..., 0] * seen_precision + reach_share) ** 2
     of_df = density.model.student * 8 * steps / (parameters.df + 2) ** 2 + DF_RATE * parameters.df

@@ -14,14 +14,17 @@ from torchstap._model.inputs.streams import features_of
 _WINDOWS = (1, 3, 9)  # steps, over which a start's traits are smoothed
 
 
-def random_starts(density: LogDensity, starts: int) -> Parameters:
-    """Parameters that suit random groups of the steps, by their lengths, turns and streams."""
+def random_starts(density: LogDensity, starts: int, parents: Tensor) -> Parameters:
+    """Parameters that suit random groups of the steps, by their lengths, turns and streams.
+
+    The first starts take the paths ``parents`` [parent, step], with two states merged and one split.
+    """
     observations, model, total = density.likelihood.observations, density.model, density.shards.total
 
     def tensor(array: np.ndarray) -> Tensor:
         return torch.tensor(array, device=density.likelihood.device)
 
-    path = _obeying_labels(density, _random_groups(density, starts))
+    path = _obeying_labels(density, _random_groups(density, starts, parents))
     inside = (path[:, None] == torch.arange(model.states, device=path.device)[:, None]).double()
     turned = observations.displacements @ [1, 1j] * np.exp(-1j * np.nan_to_num(observations.bearings))
     seen = inside * tensor(observations.seen)
@@ -57,7 +60,7 @@ def with_typical_animals(density: LogDensity, **common: Tensor) -> Parameters:
     return Parameters(**common, pulled=torch.stack([own, own], -1), tail=own, own_odds=own_odds)
 
 
-def _random_groups(density: LogDensity, starts: int) -> Tensor:
+def _random_groups(density: LogDensity, starts: int, parents: Tensor) -> Tensor:
     """[start, step]. Half the starts cut a blend of the traits, and half gather round some of the steps."""
     observations, states, device = density.likelihood.observations, density.model.states, density.likelihood.device
     dx, dy = observations.displacements.T
@@ -84,7 +87,20 @@ def _random_groups(density: LogDensity, starts: int) -> Tensor:
     chosen = (uniform(1, states) * observations.steps).long().expand(-1, len(ranks), -1)
     centres = density.shards.agree(own.gather(2, chosen.clamp(max=observations.steps - 1)))
     nearest = (own[..., None] - centres[:, :, None]).square().sum(1).argmin(-1)
-    return torch.where(torch.arange(starts, device=device)[:, None] % 2 == 0, cut, nearest)
+    groups = torch.where(torch.arange(starts, device=device)[:, None] % 2 == 0, cut, nearest)
+    if count := len(parents):
+        groups[:count] = _merged_and_split(parents, blended[:count], uniform(4)[:count], states)
+    return groups
+
+
+def _merged_and_split(path: Tensor, blended: Tensor, uniform: Tensor, states: int) -> Tensor:
+    """One state of each ``path`` joins another, and takes over the upper part of a third by its ``blended``."""
+    freed = (uniform[:, :1] * states).long()
+    joined, split = ((freed + 1 + (uniform[:, [n]] * (states - 1)).long()) % states for n in (1, 2))
+    path = torch.where(path == freed, joined, path)
+    own = torch.where(path == split, blended, torch.inf).sort().values
+    rank = (path == split).sum(1, keepdim=True) * (0.2 + 0.6 * uniform[:, 3:])
+    return torch.where((path == split) & (blended > own.gather(1, rank.long())), freed, path)
 
 
 def _obeying_labels(density: LogDensity, path: Tensor) -> Tensor:
