@@ -88,6 +88,7 @@ class Sums:
 
     features: Tensor  # [chain, animal, state, feature] of the seen steps, with Student's weights too
     steps: Tensor  # [chain, animal, state] of all steps
+    log_likelihood: Tensor  # [chain, animal]
     streams: Tensor  # [chain, state, stream * feature]
 
 
@@ -197,6 +198,10 @@ class Likelihood:
         extras = [_joined(parts, 1) for parts in found] + [streams] * (extra is Sums)
         return Evaluation(log_likelihood, (gradient, streams)[: len(terms)], extra and extra(*extras))
 
+    def sample_paths(self, parameters: Parameters, rings: Sequence[Tensor]) -> Tensor:
+        """[chain, step] in int64."""
+        return self.evaluate(self.terms(parameters), rings, Paths).extra.path.long()  # type: ignore[no-any-return]
+
     def ring_densities(self, terms: Tensor, rings: Sequence[Tensor], path: Tensor) -> Tensor:
         """[chain, latent step] the log-density of each in its state, averaged over its ring."""
         found, paths = [], path.split([len(chunk.step_place) for chunk in self.chunks], 1)
@@ -247,7 +252,7 @@ class Likelihood:
         found = tree.log_likelihood, gradient.transpose(0, 1), streams
         if extra is Sums:
             steps = _by_animal(chunk, smoothed).permute(1, 2, 0)
-            return *found, sums[0].transpose(0, 1).double(), steps
+            return *found, sums[0].transpose(0, 1).double(), steps, _by_animal(chunk, tree.log_predictions())
         if extra is Paths:
             return *found, *self._paths(chunk, tree.sample_path(), log_emission, log_transition.detach())
         return found

@@ -44,17 +44,18 @@ class Spec:
     def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
         """[animal, 2] the centre of an attractor's prior, and [animal] the largest scale that it can have.
 
-        That is twice the reach of a random walk with the animal's own moves. Without it, a faint pull to a
-        place far beyond all travel would stand in for each trip's heading, and make modes by the dozen.
+        That is how far a random walk with the animal's own moves would get, or how far the animal did get.
+        Without it, a faint pull to a place beyond all travel stands in for each trip's heading, and makes
+        modes by the dozen.
         """
         animal = np.repeat(observations.segment_animal, observations.segment_points)
-        fixes = pd.DataFrame(observations.fixes, animal).dropna()
-        by_animal = fixes.groupby(level=0)
+        fixes = pd.DataFrame(observations.fixes, animal).dropna().groupby(level=0)
         if self.reach_scale is None:
-            centre, variance = by_animal.mean(), by_animal.var(ddof=0).mean(axis=1)
+            centre, variance = fixes.mean(), 4 * fixes.var(ddof=0).mean(axis=1)
         else:
-            centre, variance = by_animal.first(), (by_animal.diff() ** 2).mean(axis=1).groupby(level=0).sum()
-        return centre.to_numpy(copy=True), np.sqrt(4 * variance.to_numpy() + self.squared_step)
+            centre, walked = fixes.first(), (fixes.diff() ** 2).mean(axis=1).groupby(level=0).sum()
+            variance = np.maximum(walked, ((fixes.last() - centre) ** 2).mean(axis=1))
+        return centre.to_numpy(copy=True), np.sqrt(variance.to_numpy() + self.squared_step)
 
 
 def other_states(states: int) -> np.ndarray:

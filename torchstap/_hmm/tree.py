@@ -10,6 +10,7 @@ contiguous memory, however few the states are. Nothing is read back to the host.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -61,7 +62,7 @@ class ForwardBackward:
         nodes = (log_transition.clamp(min=RAREST_TRANSITION).exp_() * emission).flatten(-2)
         first = emission.flatten(-2).index_select(-1, restarts).div_(states)
         nodes.index_copy_(-1, restarts, first.expand(states, -1, -1, -1))
-        self._leaves, self._restarts, self._shape = nodes, restarts, log_emission.shape
+        self._leaves, self._restarts, self._peak, self._shape = nodes, restarts, peak, log_emission.shape
 
         self._levels: list[_Level] = []
         while pairs := nodes.shape[-1] // 2:
@@ -80,7 +81,20 @@ class ForwardBackward:
         """The posterior probabilities of each step's transition and state, which are the gradients of
         `log_likelihood` in ``log_transition`` [state, state, chain, position, block] and ``log_emission``.
         """
-        # For every node, forward @ matrix @ backward is 1.
+        forward, backward = self._messages
+        transitions = (forward[:, None] * self._leaves).mul_(backward)
+        states = transitions.sum(0).view(self._shape)
+        return transitions.index_fill_(-1, self._restarts, 0).view(-1, *self._shape), states
+
+    def log_predictions(self) -> Tensor:
+        """[chain, position, block] the log-density of each step given those before it."""
+        forward = self._messages[0]
+        chance = (forward[:, None] * self._leaves).sum((0, 1)) / forward.sum(0)
+        return chance.log().view_as(self._peak) + self._peak
+
+    @cached_property
+    def _messages(self) -> tuple[Tensor, Tensor]:
+        """[state, chain, step] into each step and out of it. For every node, forward @ matrix @ backward is 1."""
         backward = torch.ones_like(self._last)
         forward = backward / (len(backward) * self._last.sum(0))
         for level in reversed(self._levels):
@@ -93,9 +107,7 @@ class ForwardBackward:
                 into_right, out_of_left = into_right.div_(level.total), out_of_left.div_(level.total)
             forward = torch.cat([entering, into_right, odd_forward], -1)
             backward = torch.cat([out_of_left, leaving, odd_backward], -1)
-        transitions = (forward[:, None] * self._leaves).mul_(backward)
-        states = transitions.sum(0).view(self._shape)
-        return transitions.index_fill_(-1, self._restarts, 0).view(-1, *self._shape), states
+        return forward, backward
 
     def sample_path(self) -> Tensor:
         """[state, chain, position, block] a path from the posterior, with 1 at each step's state and else 0."""

@@ -1,14 +1,15 @@
 """Climbing from some parameters to the nearest mode."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchstap._fixed.density import LogDensity
 from torchstap._fixed.parameters import Parameters
-from torchstap._fixed.warmup.information import Information, coordinates_from, regressed_pull, with_regressed_attractors
+from torchstap._fixed.warmup.attractors import with_best_attractors
+from torchstap._fixed.warmup.information import Information, coordinates_from
 from torchstap._fixed.warmup.starts import with_typical_animals
 from torchstap._hmc.metric import Metric
 from torchstap._hmc.optimizer import maximize
@@ -43,30 +44,10 @@ def climb(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor], 
     return Climbed(found, log_evidence, information.steps / information.steps.sum(1, True))
 
 
-def fit_attractors(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor], rounds: int) -> Parameters:
-    """Some rounds of EM for the pulls and the attractors."""
-    for _ in range(rounds):
-        information = Information.at(density, parameters, rings)
-        parameters = with_regressed_attractors(density, information, regressed_pull(density, information))
-    return parameters
-
-
-def for_other_animals(density: LogDensity, common: dict[str, Tensor], rings: Sequence[Tensor]) -> Parameters:
-    """These ``common`` parameters, with rough attractors for this density's animals.
-
-    No attractor is known yet, so their first states are judged without any pull, which then grows back.
-    """
-    parameters = with_typical_animals(density, **common | {"pull": common["pull"] * 1e-6})
-    for share in (1 / 16, 1 / 4, 1, 1):
-        information = Information.at(density, parameters, rings)
-        parameters = with_regressed_attractors(density, information, common["pull"] * share)
-    return replace(parameters, reach=common["reach"])
-
-
 def draw_animals(density: LogDensity, common: dict[str, Tensor]) -> Parameters:
     """All that is each animal's own, drawn from a normal about its mode given the ``common`` parameters."""
     space, rings = density.space, density.likelihood.ring_features(density.likelihood.random_rings(1))
-    parameters = for_other_animals(density, common, rings)
+    parameters = with_best_attractors(density, with_typical_animals(density, **common), rings)
     for last in (False, True):
         information = Information.at(density, parameters, rings)
         coordinates, curvature = coordinates_from(density, information)

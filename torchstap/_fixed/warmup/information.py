@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstap._fixed import layout
-from torchstap._fixed.coordinates import Coordinates, Guess, TypicalGuess, exponential, from_exponential
+from torchstap._fixed.coordinates import Coordinates, Guess, TypicalGuess, exponential
 from torchstap._fixed.density import LogDensity, Unconstrained, positive_values
 from torchstap._fixed.likelihood import Sums
 from torchstap._fixed.parameters import Parameters
@@ -133,59 +133,3 @@ def _typical_guess(
     noise = (animals / (between[..., :varying] + 1e-9) - parameters.spread**2).clamp(min=1e-9)[..., density.blurred_by]
     value = parameters.odds + gradient / (within + between + 1e-9)
     return TypicalGuess(value, within, between * (noise + variance), noise)
-
-
-def regressed_pull(density: LogDensity, information: Information) -> Tensor:
-    """[chain, state] a step of EM for the pulls, under a flat prior on the attractors."""
-    gradient, total = information.gradient, density.shards.total
-    curvature = total((information.squares * information.precision[:, None]).sum(1)) + 1
-    slope = total(gradient["pull"] + (gradient["pulled"] * information.place).sum((1, 3)))
-    margin = 0.3 * curvature.rsqrt()
-    return (information.parameters.pull + slope / curvature).clamp(margin, 1 - margin)
-
-
-def with_regressed_attractors(density: LogDensity, information: Information, pull: Tensor) -> Parameters:
-    """With this ``pull``, and the attractors after a step of EM under it.
-
-    From a pull near 0 no climb finds a far attractor, since the prior's scale has to grow at the same time.
-    """
-    parameters, gradient, place = information.parameters, information.gradient, information.place
-    precision = information.weight * information.precision[:, None, :, None]
-    guess = parameters.pulled + gradient["pulled"] / precision + (pull - parameters.pull)[:, None, :, None] * place
-
-    # The reach and the weights, by how far the guesses lie beyond their own noise and the stationary spread
-    stationary = parameters.scatter**2 * pull / (2 - pull)
-    excess = (guess.square().sum(-1) / 2 - 3 * (1 / precision[..., 0] + stationary[:, None])).relu()
-    sums = density.shards.total(torch.stack([excess.sqrt(), torch.ones_like(excess)]).sum(2))
-    reach = (sums[0] / sums[1] / (pull * density.reach_scale)).clamp(0.1, 1.5)
-    variance = (pull * reach * density.reach_scale) ** 2
-    tail = from_exponential(1 / (1 + excess / variance[:, None]))
-    sureness = precision * density.pulled_sd(pull, parameters.log_sd, reach, tail) ** 2
-    return replace(parameters, pull=pull, reach=reach, pulled=guess * sureness / (1 + sureness), tail=tail)
-
-
-def compare_frames(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """[2, chain, state, 3] the change from a round scatter that suits either frame, in `log_sd` and `slope`;
-    and [chain, state] the log-odds of the turning frame.
-
-    Both are from one step of Fisher's scoring at a round scatter, where the two frames are one law.
-    """
-    round_sd = parameters.log_sd.mean(-1, True).expand_as(parameters.log_sd)
-    changes, gains = [], []
-    for frame in (0, 1):
-        circular = replace(parameters, log_sd=round_sd, slope=0 * parameters.slope, frame=0 * parameters.frame + frame)
-        information = Information.at(density, circular, rings)
-        count = information.steps * information.efficiency + SIGMA_DF
-        first, second = density.shards.total(information.gradient["log_sd"]).unbind(-1)
-        aspect, slope = (first - second) / (4 * count), density.shards.total(information.gradient["slope"]) / count
-        changes.append(torch.stack([aspect, -aspect, slope], -1))
-        gains.append(count * (4 * aspect**2 + slope**2) / 2)
-    return torch.stack(changes), gains[1] - gains[0]
-
-
-def with_better_frames(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]) -> Parameters:
-    changes, odds = compare_frames(density, parameters, rings)
-    frame = (odds > 0).long()
-    change, flipped = torch.where(frame[..., None] == 1, changes[1], changes[0]), frame != parameters.frame
-    log_sd = torch.where(flipped[..., None], parameters.log_sd.mean(-1, True) + change[..., :2], parameters.log_sd)
-    return replace(parameters, frame=frame, log_sd=log_sd, slope=torch.where(flipped, change[..., 2], parameters.slope))

@@ -9,28 +9,25 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchstap._base.nests import map_tensors, tensors_in, with_tensors
 from torchstap._fixed.density import LogDensity
-from torchstap._fixed.likelihood import Likelihood, Paths
+from torchstap._fixed.likelihood import Likelihood
 from torchstap._fixed.parameters import Parameters
-from torchstap._fixed.warmup.climbing import COMMON, Climbed, climb, fit_attractors, for_other_animals
-from torchstap._fixed.warmup.information import with_better_frames
-from torchstap._fixed.warmup.starts import random_starts
-from torchstap._model.observations import Observations
+from torchstap._fixed.warmup.climbing import COMMON, Climbed, climb
+from torchstap._fixed.warmup.frames import with_better_frames
+from torchstap._fixed.warmup.starts import random_starts, with_typical_animals
+from torchstap._fixed.warmup.attractors import with_best_attractors, with_pulls
+from torchstap._fixed.warmup.sample import is_large, sample_of
 
 STARTS, TRUSTED = 32, 3
 RIVAL = 5.0  # in log evidence; a mode that is less far behind the best gets chains too
 
-_SAMPLE = 6000  # steps, that the starts are run on
-_ANIMAL_COST = 30  # in steps
-_PIECE, _LABELLED_PIECES = 256, 4
 _FINALISTS = 4
 _ENOUGH = 5  # times that the best mode is reached, to end the search
-_SAME_LOG_SIZE, _SAME_SHARE = 0.25, 0.08  # by how much two starts' states may differ within one mode
+_SAME_LOG_SIZE, _SAME_SHARE, _SAME_PULL = 0.25, 0.08, 0.15  # by how much two starts' states may differ within one mode
 
 
 class _Stage(NamedTuple):
@@ -51,52 +48,17 @@ _STAGES = (
 Nest = TypeVar("Nest")
 
 
-def is_large(steps: int, animals: int) -> bool:
-    """Whether the search takes a sample of a study."""
-    return steps + _ANIMAL_COST * animals > _SAMPLE
-
-
-def sample_of(observations: Observations, steps: int, animals: int) -> Observations:
-    """Evenly spaced pieces of the tracks, if a whole study of these ``steps`` and ``animals`` is large."""
-    seen = np.flatnonzero(observations.seen)
-    if not is_large(steps, animals) or not len(seen):
-        return observations
-    every = math.ceil((steps + _ANIMAL_COST * animals) / _SAMPLE)
-    within = (
-        np.arange(observations.steps) - np.flatnonzero(observations.starts_segment)[observations.step_segment]
-    )
-    piece = np.cumsum(within % _PIECE == 0) - 1
-    _, first, sizes = np.unique(piece[seen], return_index=True, return_counts=True)
-    first, last = seen[first], seen[first + sizes - 1]
-    chosen = np.arange(len(first)) % every == 0
-    for name in range(len(observations.inputs.names)):  # however few are known, the sample must have some
-        before = np.pad((observations.recorded.known == name).cumsum(), (1, 0))
-        labels = before[last + 1] - before[first]
-        most = np.argsort(-labels, kind="stable")[:_LABELLED_PIECES]
-        chosen[most] |= labels[most] > 0
-    first, last = first[chosen], last[chosen]
-    points = last - first + 2
-    point = np.arange(points.sum()) + np.repeat(
-        observations.step_point[first] - (points.cumsum() - points), points
-    )
-    animal = np.unique(observations.step_animal[first], return_inverse=True)[1]
-    step = np.searchsorted(observations.step_point, np.delete(point, points.cumsum() - 1))
-    return Observations(
-        observations.fixes[point], points, animal, observations.beside and observations.beside[step]
-    )
-
-
 @dataclass(frozen=True)
 class Starts:
     """Where some starts ended."""
 
     behind: Tensor  # [start] the best one beside it then, in log evidence
-    traits: Tensor  # [start, state, 3] the logs of the scatter and of the usual step, and the share of time
+    traits: Tensor  # [start, state, 4] the logs of the scatter and of the usual step, the share of time, the pull
 
     @classmethod
     def of(cls, climbed: Climbed) -> "Starts":
-        scatter, drift = climbed.parameters.scatter, climbed.parameters.drift
-        traits = scatter.log(), (2 * scatter**2 + drift.square().sum(-1)).log() / 2, climbed.shares
+        scatter, drift, pull = climbed.parameters.scatter, climbed.parameters.drift, climbed.parameters.pull
+        traits = scatter.log(), (2 * scatter**2 + drift.square().sum(-1)).log() / 2, climbed.shares, pull
         return cls(climbed.log_evidence.max() - climbed.log_evidence, torch.stack(traits, -1))
 
     def distinct(self) -> list[int]:
@@ -111,9 +73,9 @@ class Starts:
 
 
 def alike(traits: Tensor, mode: Tensor) -> Tensor:
-    """[start] whether each is in the ``mode`` [state, 3] by its traits, however it numbers its states."""
+    """[start] whether each is in the ``mode`` [state, 4] by its traits, however it numbers its states."""
     gaps = (traits[:, :, None] - mode).abs()
-    matches = (gaps[..., :2].amax(-1) < _SAME_LOG_SIZE) & (gaps[..., 2] < _SAME_SHARE)
+    matches = (gaps[..., :2].amax(-1) < _SAME_LOG_SIZE) & (gaps[..., 2] < _SAME_SHARE) & (gaps[..., 3] < _SAME_PULL)
     return matches.any(1).all(1) & matches.any(2).all(1)
 
 
@@ -139,7 +101,7 @@ def search(whole: LogDensity, rounds: int, memory_budget: int | None) -> tuple[P
     for _ in range(rounds):
         before = -math.inf if modes is None else float(modes.on_whole.log_evidence[0])
         climbed = _round(sample, rings[sample], modes and modes.on_sample, ended)
-        modes = _with_finalists(modes, climbed, whole, None if sample is whole else rings[whole])
+        modes = _with_finalists(modes, climbed, whole, rings[whole], sample is not whole)
         starts, parents = _joined(ended)
         best = [Starts.of(one).traits[0] for one in (modes.on_sample, modes.on_whole)]
         counted = ~(alike(parents, best[0]) | alike(parents, best[1]))
@@ -162,15 +124,16 @@ def _round(
 ) -> Climbed:
     """The best of `STARTS` starts, half of which come from any earlier ``modes``. All are added to ``ended``."""
     likelihood, states = density.likelihood, density.model.states
-    paths = torch.empty(0, likelihood.observations.steps, dtype=torch.int64, device=likelihood.device)
-    parents = torch.full((STARTS, states, 3), torch.nan, dtype=torch.float64, device=likelihood.device)
+    inherited = None
+    parents = torch.full((STARTS, states, 4), torch.nan, dtype=torch.float64, device=likelihood.device)
     if modes is not None and states > 1:
         modes = _some(modes, torch.arange(STARTS // 2) % len(modes.shares))
-        paths = likelihood.evaluate(likelihood.terms(modes.parameters), rings, Paths).extra.path.long()
+        inherited = modes.parameters, likelihood.sample_paths(modes.parameters, rings)
         parents[: STARTS // 2] = Starts.of(modes).traits
-    parameters = random_starts(density, STARTS, paths)
+    parameters = random_starts(density, STARTS, inherited)
     for stage in _STAGES:
-        parameters = fit_attractors(density, parameters, rings, stage.attractor_rounds)
+        for _ in range(stage.attractor_rounds):
+            parameters = with_pulls(density, parameters, rings)
         if stage.frames:
             parameters = with_better_frames(density, parameters, rings)
         climbed = climb(density, parameters, rings, stage.iterations)
@@ -181,8 +144,8 @@ def _round(
     return climbed
 
 
-def _with_finalists(modes: _Modes | None, climbed: Climbed, whole: LogDensity, rings: list[Tensor] | None) -> _Modes:
-    """The best few, from the best on. The whole study's ``rings`` are given if the climb was on a sample."""
+def _with_finalists(modes: _Modes | None, climbed: Climbed, whole: LogDensity, rings: list[Tensor], sampled: bool) -> _Modes:
+    """The best few, from the best on."""
     starts = Starts.of(climbed)
     chosen = starts.distinct()[:_FINALISTS]
     if modes is not None:
@@ -191,11 +154,13 @@ def _with_finalists(modes: _Modes | None, climbed: Climbed, whole: LogDensity, r
         chosen = [start for start in chosen if not (alike(known, starts.traits[start]) & as_high[start]).any()]
         if not chosen:
             return modes
-    finalists = final = _some(climbed, chosen)
-    if rings is not None:
-        parameters = for_other_animals(whole, {name: getattr(final.parameters, name) for name in COMMON}, rings)
-        parameters = with_better_frames(whole, climb(whole, parameters, rings, 8).parameters, rings)
-        final = climb(whole, parameters, rings, 30)
+    finalists = _some(climbed, chosen)
+    parameters = finalists.parameters
+    if sampled:
+        parameters = with_typical_animals(whole, **{name: getattr(parameters, name) for name in COMMON})
+        parameters = climb(whole, with_best_attractors(whole, parameters, rings), rings, 8).parameters
+        parameters = with_better_frames(whole, parameters, rings)
+    final = climb(whole, with_best_attractors(whole, parameters, rings), rings, 30)
     found = _Modes(finalists, final) if modes is None else _joined([modes, _Modes(finalists, final)])
     return _some(found, Starts.of(found.on_whole).distinct()[:_FINALISTS])
 
@@ -208,7 +173,7 @@ def summary(starts: Starts, reached: Tensor, modes: Starts) -> Tensor:
     else:
         behind, other = torch.where(reached, torch.inf, starts.behind).min(0, keepdim=True)
         traits = starts.traits[other[0]]
-    scatter, _, share = traits.nan_to_num().unbind(-1)
+    scatter, _, share, _ = traits.nan_to_num().unbind(-1)
     return torch.cat([behind.new_tensor([len(reached), reached.sum()]), behind, scatter.exp(), share])
 
 

@@ -1,5 +1,7 @@
 """Starting values that come from the data and differ between starts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import torch
@@ -8,23 +10,34 @@ from torch.nn.functional import avg_pool1d
 
 from torchstap._fixed.density import LogDensity
 from torchstap._fixed.parameters import Parameters
+from torchstap._fixed.coordinates import from_exponential
+from torchstap._fixed.warmup.attractors import visited_places
+from torchstap._model.law import LEAST_PULL
 from torchstap._model.inputs.inputs import UNKNOWN
 from torchstap._model.inputs.streams import features_of
 
 _WINDOWS = (1, 3, 9)  # steps, over which a start's traits are smoothed
+_HOMING = 0.3  # the share of the starts with a strong pull
+_FIRST_REACH = 0.3
 
 
-def random_starts(density: LogDensity, starts: int, parents: Tensor) -> Parameters:
+def random_starts(density: LogDensity, starts: int, parents: tuple[Parameters, Tensor] | None) -> Parameters:
     """Parameters that suit random groups of the steps, by their lengths, turns and streams.
 
-    The first starts take the paths ``parents`` [parent, step], with two states merged and one split.
+    The first starts take the paths [parent, step] of the ``parents``, with two states merged and one split, and
+    keep their attractors. In some starts one state is pulled hard to a place that it visits.
     """
     observations, model, total = density.likelihood.observations, density.model, density.shards.total
 
     def tensor(array: np.ndarray) -> Tensor:
         return torch.tensor(array, device=density.likelihood.device)
 
-    path = _obeying_labels(density, _random_groups(density, starts, parents))
+    path, blended = _random_groups(density, starts)
+    uniform = density.shards.agree(torch.rand(starts, 6, dtype=torch.float64, device=path.device))
+    renewed, count = (uniform[:, :1] * model.states).long(), len(parents[1]) if parents else 0
+    if parents:
+        path[:count] = _merged_and_split(parents[1], renewed[:count], blended[:count], uniform[:count, 1:4], model.states)
+    path = _obeying_labels(density, path)
     inside = (path[:, None] == torch.arange(model.states, device=path.device)[:, None]).double()
     turned = observations.displacements @ [1, 1j] * np.exp(-1j * np.nan_to_num(observations.bearings))
     seen = inside * tensor(observations.seen)
@@ -37,7 +50,7 @@ def random_starts(density: LogDensity, starts: int, parents: Tensor) -> Paramete
     features = features_of(streams, observations.recorded.streams) if streams else np.empty((len(turned), 0))
 
     odds = density.odds_mean.expand(starts, model.states, model.states - 1, -1)
-    return with_typical_animals(
+    parameters = with_typical_animals(
         density,
         pull=torch.full_like(log_sd, 1e-6),
         drift=drift,
@@ -45,11 +58,23 @@ def random_starts(density: LogDensity, starts: int, parents: Tensor) -> Paramete
         slope=torch.zeros_like(log_sd),
         frame=torch.ones_like(log_sd, dtype=torch.int64),
         df=torch.full_like(log_sd, 5),
-        reach=torch.full_like(log_sd, 0.3),
+        reach=torch.full_like(log_sd, _FIRST_REACH),
         odds=odds,
         spread=torch.full_like(odds[..., : density.likelihood.varying], 0.3),
         streams=density.likelihood.streams.estimate(total(inside @ tensor(features))),
     )
+    is_renewed = renewed == torch.arange(model.states, device=path.device)
+    homing = is_renewed & (uniform[:, 4:5] < _HOMING)
+    pull = torch.where(homing, 0.1 + 0.8 * uniform[:, 5:], parameters.pull)
+    places = visited_places(density, path)
+    if parents:
+        inherited = ~is_renewed[:count] & (parents[0].pull > LEAST_PULL)
+        pull[:count] = torch.where(inherited, parents[0].pull, pull[:count])
+        theirs = parents[0].pulled / parents[0].pull[:, None, :, None]
+        places[:count] = torch.where(inherited[:, None, :, None], theirs, places[:count])
+    places *= (pull > LEAST_PULL)[:, None, :, None]
+    tail = from_exponential(1 / (1 + places.square().sum(-1) / (_FIRST_REACH * density.reach_scale) ** 2))
+    return replace(parameters, pull=pull, pulled=places * pull[:, None, :, None], tail=tail)
 
 
 def with_typical_animals(density: LogDensity, **common: Tensor) -> Parameters:
@@ -60,8 +85,8 @@ def with_typical_animals(density: LogDensity, **common: Tensor) -> Parameters:
     return Parameters(**common, pulled=torch.stack([own, own], -1), tail=own, own_odds=own_odds)
 
 
-def _random_groups(density: LogDensity, starts: int, parents: Tensor) -> Tensor:
-    """[start, step]. Half the starts cut a blend of the traits, and half gather round some of the steps."""
+def _random_groups(density: LogDensity, starts: int) -> tuple[Tensor, Tensor]:
+    """[start, step] groups, and a blend of the traits. Half the starts cut that; half gather round some steps."""
     observations, states, device = density.likelihood.observations, density.model.states, density.likelihood.device
     dx, dy = observations.displacements.T
     traits = pd.DataFrame(
@@ -87,19 +112,15 @@ def _random_groups(density: LogDensity, starts: int, parents: Tensor) -> Tensor:
     chosen = (uniform(1, states) * observations.steps).long().expand(-1, len(ranks), -1)
     centres = density.shards.agree(own.gather(2, chosen.clamp(max=observations.steps - 1)))
     nearest = (own[..., None] - centres[:, :, None]).square().sum(1).argmin(-1)
-    groups = torch.where(torch.arange(starts, device=device)[:, None] % 2 == 0, cut, nearest)
-    if count := len(parents):
-        groups[:count] = _merged_and_split(parents, blended[:count], uniform(4)[:count], states)
-    return groups
+    return torch.where(torch.arange(starts, device=device)[:, None] % 2 == 0, cut, nearest), blended
 
 
-def _merged_and_split(path: Tensor, blended: Tensor, uniform: Tensor, states: int) -> Tensor:
-    """One state of each ``path`` joins another, and takes over the upper part of a third by its ``blended``."""
-    freed = (uniform[:, :1] * states).long()
-    joined, split = ((freed + 1 + (uniform[:, [n]] * (states - 1)).long()) % states for n in (1, 2))
+def _merged_and_split(path: Tensor, freed: Tensor, blended: Tensor, uniform: Tensor, states: int) -> Tensor:
+    """The steps of the state ``freed`` join another, and it takes those of a third with most of ``blended``."""
+    joined, split = ((freed + 1 + (uniform[:, [n]] * (states - 1)).long()) % states for n in (0, 1))
     path = torch.where(path == freed, joined, path)
     own = torch.where(path == split, blended, torch.inf).sort().values
-    rank = (path == split).sum(1, keepdim=True) * (0.2 + 0.6 * uniform[:, 3:])
+    rank = (path == split).sum(1, keepdim=True) * (0.2 + 0.6 * uniform[:, 2:])
     return torch.where((path == split) & (blended > own.gather(1, rank.long())), freed, path)
 
 

@@ -9,7 +9,8 @@ from torchstap._fixed.density import LogDensity
 from torchstap._fixed.moves import Chains, Tuning, chains_at
 from torchstap._fixed.parameters import Parameters
 from torchstap._fixed.warmup.climbing import climb
-from torchstap._fixed.warmup.information import Information, compare_frames, coordinates_from
+from torchstap._fixed.warmup.frames import compare_frames
+from torchstap._fixed.warmup.information import Information, coordinates_from
 from torchstap._hmc.adaptation import StepSize, refitted, with_curvature
 from torchstap._hmc.metric import Metric
 from torchstap._hmc.optimizer import maximize
