@@ -16,7 +16,7 @@ from torchstap._fixed.parameters import Parameters
 from torchstap._fixed.warmup.information import Information
 from torchstap._model.law import LEAST_PULL
 
-_TRIES, _CANDIDATES = 6, 16
+_TRIES, _CANDIDATES = 6, 32
 
 
 def with_pulls(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]) -> Parameters:
@@ -47,15 +47,18 @@ def _regressed(density: LogDensity, information: Information, parameters: Parame
 
 
 def visited_places(density: LogDensity, path: Tensor) -> Tensor:
-    """[chain, animal, state, 2] where some step of each animal ends, in that state of ``path`` if one is found."""
+    """[chain, animal, state, 2] the most crowded among the ends of a few of each animal's steps, counting those
+    in that state of ``path`` most."""
     observations, device, states = density.likelihood.observations, path.device, density.model.states
-    steps = torch.as_tensor(observations.animal_steps, device=device)[:, None, None]
-    shares = torch.rand(len(path), density.animals, states, _CANDIDATES, dtype=torch.float64, device=device)
+    steps = torch.as_tensor(observations.animal_steps, device=device)[:, None]
+    shares = torch.rand(len(path), density.animals, _CANDIDATES, dtype=torch.float64, device=device)
     step = steps.cumsum(0) - steps + (shares * steps).long()
-    ends = torch.as_tensor(observations.fixes[observations.step_point + 1], device=device)
-    inside = path.gather(1, step.flatten(1)).view_as(step) == torch.arange(states, device=device)[:, None]
-    chosen = step.gather(3, (ends[step, 0].isfinite() * (1 + inside)).argmax(-1, keepdim=True))[..., 0]
-    return (ends[chosen] - density.likelihood.origin[:, None]).nan_to_num(0)
+    ends = torch.as_tensor(observations.fixes[observations.step_point + 1], device=device)[step]
+    places, seen = (ends - density.likelihood.origin[:, None]).nan_to_num(0), ends[..., :1].isfinite()
+    inside = path.gather(1, step.flatten(1)).view_as(step)[..., None] == torch.arange(states, device=device)
+    weight = seen * (inside.double() + 0.1)  # [chain, animal, candidate, state]
+    nearness = torch.cdist(places, places).square_().add_(10 * density.model.sigma_scale).reciprocal_()
+    return places.gather(2, (nearness @ weight * weight).argmax(2)[..., None].expand(-1, -1, -1, 2))
 
 
 def with_best_attractors(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]) -> Parameters:

@@ -26,6 +26,7 @@ STARTS, TRUSTED = 32, 3
 RIVAL = 5.0  # in log evidence; a mode that is less far behind the best gets chains too
 
 _FINALISTS = 4
+_OUT_OF_THE_RACE = 60.0  # in log evidence on the sample, behind the best of the round
 _ENOUGH = 5  # times that the best mode is reached, to end the search
 _SAME_LOG_SIZE, _SAME_SHARE, _SAME_PULL = 0.25, 0.08, 0.15  # by how much two starts' states may differ within one mode
 
@@ -137,8 +138,10 @@ def _round(
         if stage.frames:
             parameters = with_better_frames(density, parameters, rings)
         climbed = climb(density, parameters, rings, stage.iterations)
-        order = climbed.log_evidence.argsort(descending=True, stable=True)
-        ended.append(_some((Starts.of(climbed), parents), order[stage.kept * (stage is not _STAGES[-1]) :]))
+        starts = Starts.of(climbed)
+        firsts = starts.distinct()  # they go on first, so that the copies of one mode crowd out no other
+        order = firsts + [start for start in starts.behind.argsort(stable=True).tolist() if start not in firsts]
+        ended.append(_some((starts, parents), order[stage.kept * (stage is not _STAGES[-1]) :]))
         climbed, parents = _some((climbed, parents), order[: stage.kept])
         parameters = climbed.parameters
     return climbed
@@ -147,7 +150,7 @@ def _round(
 def _with_finalists(modes: _Modes | None, climbed: Climbed, whole: LogDensity, rings: list[Tensor], sampled: bool) -> _Modes:
     """The best few, from the best on."""
     starts = Starts.of(climbed)
-    chosen = starts.distinct()[:_FINALISTS]
+    chosen = [start for start in starts.distinct()[:_FINALISTS] if starts.behind[start] <= _OUT_OF_THE_RACE]
     if modes is not None:
         known, heights = Starts.of(modes.on_sample).traits, modes.on_sample.log_evidence
         as_high = heights + RIVAL > climbed.log_evidence[:, None]
