@@ -112,7 +112,9 @@ class _Given(dict[str, Tensor]):
     """A script's parameters, checked, in float64 and on the sampler's device."""
 
     def __init__(self, parameters: Mapping[str, Tensor], animals: int, device: torch.device) -> None:
-        if not isinstance(parameters, Mapping) or not all(isinstance(one, Tensor) for one in parameters.values()):
+        if not isinstance(parameters, Mapping) or not all(
+            isinstance(one, Tensor) for one in parameters.values()
+        ):
             raise InputError("log_likelihood takes a mapping from names to tensors, like state.parameters.")
         super().__init__({name: values.to(device, torch.float64) for name, values in parameters.items()})
         chains, slots = len(self["transition"]), self["transition"].shape[-1]
@@ -124,7 +126,9 @@ class _Given(dict[str, Tensor]):
                 )
 
     def __missing__(self, name: str) -> Tensor:
-        raise InputError(f"The parameters lack {name!r}. Begin with state.parameters, and replace some of them.")
+        raise InputError(
+            f"The parameters lack {name!r}. Begin with state.parameters, and replace some of them."
+        )
 
 
 class Sampler:
@@ -197,7 +201,9 @@ class Sampler:
             [chain, animal] in planar units and float64.
         """
         given = _Given(parameters, len(self.animals), self.device)
-        return differentiable_log_likelihood(self._sweeper.share.model.hidden_chains(self._planar_steps, given))
+        return differentiable_log_likelihood(
+            self._sweeper.share.model.hidden_chains(self._planar_steps, given)
+        )
 
     @cached_property
     def _planar_steps(self) -> Steps:

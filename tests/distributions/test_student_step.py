@@ -7,8 +7,7 @@ import torch
 from scipy import stats
 
 import torchstap as ts
-from torchstap.distributions import STAP, StudentStep, _many_gammas
-from torchstap.distributions._many_gammas import ManyGammas
+from torchstap.distributions import STAP, StudentStep
 
 GIVEN = {
     "position": [1.0, -2],
@@ -69,22 +68,3 @@ def test_it_broadcasts_in_a_plate_and_refuses_what_it_cannot_take():
         StudentStep(**tensors(df=np.inf), validate_args=True)
     with pytest.raises(ts.TorchstapError, match="StudentStep's drift must end in"):
         StudentStep(**tensors(drift=1.0))
-
-
-@pytest.mark.parametrize("concentration", [2, 3.7, 60])
-def test_many_gammas_are_gamma(concentration):
-    torch.manual_seed(0)
-    shapes = torch.tensor([concentration, 2.0]).repeat(500_000, 1)
-    draws = ManyGammas(shapes, torch.tensor([0.5, 4.0])).sample()
-    assert stats.kstest(draws[:, 0], stats.gamma(concentration, scale=2).cdf).pvalue > 1e-4
-    assert stats.kstest(draws[:, 1], stats.gamma(2, scale=0.25).cdf).pvalue > 1e-4
-
-
-def test_the_room_for_failed_tries_does_not_run_out():
-    normal = np.linspace(-3.8, 9, 100_001)
-    base = 2 - 1 / 3
-    cube = (1 + normal / np.sqrt(9 * base)) ** 3
-    failing = 1 - np.trapezoid(np.exp(base * (np.log(cube) + 1 - cube)), normal) / np.sqrt(2 * np.pi)
-    draws = np.geomspace(_many_gammas._FEW, 1e8, 200).astype(int)
-    room = (_many_gammas._SPARE_SHARE * draws).astype(int) + _many_gammas._SPARE
-    assert failing < 0.02 and stats.binom.sf(room, draws, failing).max() < 1e-35

@@ -8,7 +8,7 @@ import torchstap as ts
 # Near a den of the animal's own; and travelling.
 PULL, DRIFT, SCATTER, DF, LEAVING = (0.4, 0), (0, 60), (10, 25), 6, 0.08
 DENS = np.array([[0, 0], [0, 0], [4000, -3000], [-5000, 800]])
-SHORT = {"chains": 2, "warmup": 24, "draws": 10, "thin": 1}
+SHORT = {"chains": 2, "warmup": 12, "draws": 10, "thin": 1}
 
 
 def walk(dens=DENS, steps=300, seed=0, leaving=LEAVING):

@@ -23,13 +23,13 @@ LOST = (np.random.default_rng(1).random(len(WHOLE)) < 0.1) & WHOLE.groupby("anim
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    return fit(WHOLE[~LOST], warmup=96, thin=1, out=tmp_path_factory.mktemp("fixed") / "run")
+    return fit(WHOLE[~LOST], out=tmp_path_factory.mktemp("fixed") / "run")
 
 
 def test_it_converges_and_says_how_the_search_went(run):
     diagnostics = run.diagnostics()
     assert diagnostics.converged and run.finished
-    assert "Of the 32 starts" in diagnostics.verdict and "Behavior" not in diagnostics.verdict
+    assert "reached the best mode" in diagnostics.verdict and "Behavior" not in diagnostics.verdict
     checked = set(diagnostics.table.index)
     assert {("df[2]", ""), ("transition[1,2]", ""), ("spread[2,1]", ""), ("share[1,hour=5]", "")} <= checked
     assert {
@@ -66,14 +66,51 @@ def test_who_shares_a_den(run):
     assert shared.loc[("a0", 1), ("a1", 1)] > 0.95 and shared.loc[("a0", 1), ("a2", 1)] < 0.001
 
 
-def test_attractors_that_the_tracks_say_nothing_of_are_shared_at_even_odds(run):
+def test_states_without_a_pull_share_no_place(run):
+    assert run.behaviors().sharing("mu").loc[("a0", 2), ("a1", 2)] == 0
+
+
+@pytest.mark.parametrize("field", ["search", "divergences"])
+def test_a_mode_that_was_seldom_reached_and_divergences_are_not_called_converged(run, field):
     record = record_of(run)
-    fitted, draws = record.fitted, record.fitted.draws
-    centre, reach = (part[:, None] for part in fitted.model.attractor_prior(fitted.observations))
-    covariance = np.broadcast_to(reach[..., None] ** 2 * [1, 0, 1], (*draws.counts.shape, 3))
-    prior = replace(draws, attractor_law=np.concatenate([centre - draws.attractor, covariance], -1))
-    shared = ts.Run(replace(record, fitted=replace(fitted, draws=prior))).behaviors().sharing("mu")
-    np.testing.assert_allclose(shared, 0.5 + np.eye(8) / 2)
+    values = np.array(getattr(record.fitted.draws, field))
+    if field == "search":
+        values[..., 1] = 2
+    else:
+        values += len(values[0]) // 50
+    doubted = ts.Run(
+        replace(record, fitted=replace(record.fitted, draws=replace(record.fitted.draws, **{field: values})))
+    )
+    assert doubted.diagnostics().status == "doubtful" and not doubted.diagnostics().converged
+    assert {"search": "missed a better mode", "divergences": "diverged"}[
+        field
+    ] in doubted.diagnostics().verdict
+
+
+@pytest.mark.parametrize(("pull", "fixes"), [(0, 12), (0.3, 8)])
+def test_short_tracks_get_the_pull_that_they_have(pull, fixes):
+    """Within about three and a half posterior standard deviations."""
+    rng = np.random.default_rng(7)
+    home = rng.uniform(-10_000, 10_000, (100, 2))
+    places = [home + rng.normal(0, 30 / np.sqrt(pull * (2 - pull)) if pull else 0, home.shape)]
+    for _ in range(fixes - 1):
+        places.append(places[-1] + pull * (home - places[-1]) + rng.normal(0, 30, home.shape))
+    run = ts.fit(
+        ts.Tracks.from_arrays(np.stack(places, 1)), states=1, seed=0, draws=60, progress=False, device="cpu"
+    )
+    drawn = run.step_draws("pull")[..., 0]
+    assert abs(drawn.mean() - pull) < 3.5 * drawn.std() < 0.2
+
+
+def test_a_migrants_goal_is_found_far_from_its_first_fix():
+    rng, goal, places = np.random.default_rng(0), np.array([8e5, -6e5]), [np.zeros(2)]
+    for _ in range(200):
+        places.append(places[-1] + 0.02 * (goal - places[-1]) + rng.normal(0, 2000, 2))
+    run = ts.fit(
+        ts.Tracks.from_arrays(np.array([places])), states=1, seed=0, draws=60, progress=False, device="cpu"
+    )
+    drawn = run.step_draws("mu")[:, :, 0].reshape(-1, 2)
+    assert (abs(drawn.mean(0) - goal) < 3.5 * drawn.std(0)).all() and drawn.std(0).max() < 3e4
 
 
 def test_draws_by_step_and_for_arviz(run):
@@ -143,7 +180,7 @@ def test_the_report_has_its_own_words_and_none_of_the_papers(run):
         "2 states common to all",
         "Transitions of the typical animal",
         "Drift ahead",
-        "Of the 32 starts",
+        "reached the best mode",
     ):
         assert words in page
     assert not [
@@ -193,6 +230,7 @@ def test_held_out_steps_prefer_the_true_states_to_one():
         ({"states": 2, "atoms": 10}, "there are no atoms"),
         ({"states": 2, "max_states": 4}, "that is the number of states"),
         ({"states": 2, "priors": "paper"}, "scaled to the steps"),
+        ({"states": 2, "slices": True}, "no beam step"),
         ({"tails": "student"}, "needs states"),
         ({"states": 0}, "from 1 to 16"),
         ({"states": 2, "tails": "fat"}, '"student", "normal"'),

@@ -1,155 +1,132 @@
-"""Each move and the whole sweep keep the joint law of parameters and data, and planted bugs do not."""
+"""Each move and the whole sweep keep the posterior, and planted bugs do not.
 
-import inspect
+The chains start from the posterior itself: draws of the prior, resampled by their likelihood.
+"""
+
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 import torch
 
-from tests.fixed.joint import EVERYTHING, STREAMS, densities, draw_joint, drift, stream_densities, tiny_batch
+from tests.fixed import reference
+from tests.fixed.reference import as_drawn, as_parameters, density_of, tiny_model, tiny_observations
 from tests.hdp.joint import departures
-from torchstap._fixed import switching
-from torchstap._fixed.conditionals import frames, movement, paths, streams, tails, transitions
-from torchstap._fixed.moves import MOVES, Move, sweep
-from torchstap._gibbs import newton
-from torchstap._gibbs import paths as gibbs_paths
+from tests.planting import plant
+from torchstap._fixed import moves
+from torchstap._fixed.density import LogDensity
+from torchstap._fixed.layout import Chunk
+from torchstap._fixed.moves import Tuning, chains_at
+from torchstap._fixed.warmup.information import Information, coordinates_from
+from torchstap._hmc.adaptation import StepSize
+from torchstap._hmc.metric import Metric
+from torchstap._hmc.space import Point
 
-CHAINS, ROUNDS = 2000, 6
-
-
-def found_by(moves, chains=CHAINS, rounds=ROUNDS, **options):
-    batch = tiny_batch(chains, **options)
-    with torch.inference_mode():
-        return departures(drift(batch, lambda state: sweep(batch, state, moves)[0], rounds))
-
-
-TRIALS = {move.name: (move, {}) for move in MOVES if move.needed(tiny_batch(1))} | {
-    f"{move.name}, with covariates, streams and labels": (move, EVERYTHING)
-    for move in MOVES
-    if move.name not in ("frames", "tails", "movement")
+PROPOSALS, CHAINS, ROUNDS = 100_000, 3000, 4
+PATTERNS = (["oooxoo"], ["ooo"])
+CASES = {
+    "student": ({}, {}),
+    "normal, with covariates and labels": ({"tails": "normal"}, {"covariates": "vs", "known": True}),
+}
+MOVES = {
+    "trajectory": lambda *given: moves.follow_trajectory(*given)[0],
+    "frames": lambda *given: moves.flip_frames(*given)[0],
+    "rings": lambda *given: moves.turn_rings(*given),
 }
 
 
-@pytest.mark.parametrize("trial", TRIALS)
-def test_each_move_keeps_the_posterior_and_moves(trial):
-    move, options = TRIALS[trial]
-    assert found_by([move], **options) == {}
-    batch = tiny_batch(50, **options)
-    before, _ = draw_joint(batch, np.random.default_rng(0))
-    after = sweep(batch, before, [move])[0].tensors()
-    changed = [(after[name] != value).reshape(50, -1).any(1) for name, value in before.tensors().items()]
-    assert torch.stack(changed).any(0).double().mean() > 0.5
+@cache
+def exact_starts(case, device):
+    """With the number of the proposal that each chain has, since chains that share one are not independent."""
+    model, observations = tiny_model(2, **CASES[case][0]), tiny_observations(PATTERNS, **CASES[case][1])
+    torch.manual_seed(0)
+    rng, density = np.random.default_rng(0), density_of(observations, model, CHAINS, device, 2**30)
+    likelihood, drawn = density.likelihood, reference.draw_prior(observations, model, PROPOSALS, rng)
+    parameters, rings = as_parameters(observations, model, drawn, device), likelihood.random_rings(PROPOSALS)
+    logs = likelihood.evaluate(likelihood.terms(parameters), likelihood.ring_features(rings)).log_likelihood
+    chosen = torch.multinomial(logs.softmax(0), CHAINS, replacement=True)
+    parameters, rings = parameters[chosen], rings[chosen]
+
+    information = Information.at(density, parameters[:1], likelihood.ring_features(rings[:1]))
+    coordinates, _ = coordinates_from(density, information)
+    units, shift = torch.ones_like(coordinates.units), torch.full_like(coordinates.frame_shift, 0.3)
+    coordinates = replace(coordinates, units=units, frame_shift=shift)
+    position = density.position(coordinates, parameters)
+    metric = Metric(position.mean(0, keepdim=True), position.std(0, keepdim=True))
+    odds = position.new_tensor([[1.0, 0.5]])
+    tuning = Tuning(coordinates, metric, StepSize(position.new_tensor([0.35]), 3), odds, 1)
+    chains = chains_at(density, tuning, (position - metric.centre) / metric.scale, parameters.frame, rings)
+    return density, chains, chosen.cpu().numpy()
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"tails": "normal", "states": 2},
-        {"states": 1},
-        {"slices": True, "states": 2, "memory_budget": 3_000_000},
-        pytest.param(EVERYTHING, id="everything"),
-        {"covariates": "a", "states": 2},
-        {"covariates": "vvs", "known": True, "slices": True, "memory_budget": 9_000_000},
-    ],
-    ids=str,
-)
-def test_the_whole_sweep_keeps_the_posterior(options, device):
-    assert found_by(MOVES, rounds=12, device=device, **options) == {}
+def statistics(density, chains):
+    likelihood, path = density.likelihood, chains.paths.path
+    drawn = as_drawn(likelihood.observations, density.model, chains.parameters)
+    over_rings = likelihood.ring_densities(
+        likelihood.terms(chains.parameters)[0], likelihood.ring_features(chains.rings), path
+    )
+    found = reference.statistics(likelihood.observations, density.model, drawn, path.long().cpu().numpy())
+    return found | {"density on the rings": over_rings.sum(1).cpu().numpy()}
+
+
+def found_by(names, case="student", device="cpu", planting=lambda: None):
+    """The statistics that have changed by more than their Monte Carlo errors allow, and the chains."""
+    density, start, proposal = exact_starts(case, str(device))
+    before, chains = statistics(density, start), start
+    planting()
+    torch.manual_seed(1)
+    chains = chains_at(
+        density, start.tuning, start.point.position, start.parameters.frame, start.rings, start.paths
+    )
+    for _ in range(ROUNDS):
+        for name in names:
+            chains = MOVES[name](density, chains)
+    scores = {}
+    for name, after in statistics(density, chains).items():
+        sums = np.bincount(proposal, after - before[name])
+        scores[name] = sums.sum() / np.sqrt((sums**2).sum() + 1e-12)
+    return departures(scores), start, chains
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_each_move_keeps_the_posterior_and_moves(move):
+    departed, *ends = found_by([move])
+    assert departed == {}
+    one, other = (torch.cat([end.point.position, end.parameters.frame, end.rings], 1) for end in ends)
+    assert (one != other).any(1).double().mean() > 0.25
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_whole_sweep_keeps_the_posterior(case, device):
+    assert found_by(["rings", "frames", "trajectory"], case, device)[0] == {}
 
 
 BUGS = {
-    "the weights' shape": (
-        "movement",
-        movement.weight_laws,
-        "ManyGammas(half + 1,",
-        "ManyGammas(half + 0.5,",
+    "the frames' proposal": ("frames", moves.flip_frames, "(old - frame)", "(frame - old)"),
+    "rings that are always taken": ("rings", moves.turn_rings, "new - old", "0"),
+    "rings that only climb": ("rings", moves.turn_rings, "new - old", "1e9 * (new - old)"),
+    "the directions' weights": (
+        "trajectory",
+        Chunk.ring_features,
+        "(cos * cos + sin * sin)",
+        "(1 + 0 * cos)",
     ),
-    "loose steps left out": (
-        "movement",
-        movement.weighted_sums,
-        ".expand_as(products), products)",
-        ".expand_as(products), 0 * products)",
+    "the pull's Jacobian": ("trajectory", LogDensity.constrain, ", -pull_rate\n", ", 0 * pull_rate\n"),
+    "the slope's Jacobian": ("trajectory", LogDensity.constrain, "-log_rest_sd,", "0 * log_rest_sd,"),
+    "a path that stays behind": (
+        "trajectory",
+        Point.where,
+        "with_tensors(self, chosen)",
+        "with_tensors(self, (*list(chosen)[:-4], *tensors_in(self)[-4:]))",
     ),
-    "the pull's Jacobian": ("movement", movement.resample_pull, "height + pull.log()", "height"),
-    "a lattice that leans": ("movement", movement.resample_pull, "(offset * _POINTS).floor()", "20"),
-    "the way to the attractor": ("movement", movement.refine_pull, "value=-1", "value=1"),
-    "attractors that do not give way": (
-        "movement",
-        movement.resample_drift,
-        " - coupling @ covariance @ coupling.mT",
-        "",
-    ),
-    "the wrong frame": (
-        "movement",
-        movement.quadratic_form,
-        "[1 - state.frame, state.frame]",
-        "[state.frame, 1 - state.frame]",
-    ),
-    "the shape's Jacobian": ("frames", frames.flip_frames, " - half_trace.log()", " + half_trace.log()"),
-    "the shape's proposal": ("frames", frames.flip_frames, "[1] - proposal", "[1]"),
-    "df's Jacobian": ("tails", tails._target, "height = log_excess", "height = 0"),
-    "Newton's way back": ("uncentred", newton.newton_move, "(noise.square() - back.square())", "(0 * noise)"),
-    "the spread's Jacobian": ("centred", transitions.resample_centred, "(new / state.spread).log()", "0"),
-    "the spread's sign": ("uncentred", transitions.resample_uncentred, " * spread.sign()[:, None]", ""),
-    "rows and columns": ("paths", paths.resample_paths, "rows_of(batch, state)", "rows_of(batch, state).mT"),
-    "the likeliest bearing": ("paths", paths.with_path, "[:, 0].mT)", "[:, 0].mT * 2)"),
-}
-SLOPES, MEASURED = {"covariates": "vsa"}, {"streams": STREAMS}
-BUGS = {name: (*bug, {}) for name, bug in BUGS.items()} | {
-    "the scores' prior": (
-        "effects",
-        transitions.resample_effects,
-        "sum((-2, -1)) / 2",
-        "sum((-2, -1)) / 4",
-        SLOPES,
-    ),
-    "a refused proposal's fit": (
-        "animals",
-        transitions._move,
-        "measured(batch, moved(value))",
-        "moved(value)",
-        SLOPES,
-    ),
-    "the step before's covariates": (
-        "paths",
-        gibbs_paths.sample_slots,
-        "torch.maximum",
-        "torch.minimum",
-        SLOPES,
-    ),
-    "the normaliser": ("uncentred", switching._multinomial, "total.log() + top", "total.log()", SLOPES),
-    "streams that steer nothing": ("paths", paths._relative, "density + evidence", "density", MEASURED),
-    "a normal's precision": ("streams", streams._normal, "count / 2", "count", MEASURED),
-    "a gamma's mean": ("streams", streams._gamma, "count * shape, ", "count, ", MEASURED),
-    "a gamma's shape": ("streams", streams._gamma, "- count * mean.log()", "", MEASURED),
-    "a count's prior": ("streams", streams._poisson, "_SHAPE + total", "1 + total", MEASURED),
-    "a chance's prior": ("streams", streams._chance, "ones, others]", "ones, others - 0.5]", MEASURED),
 }
 
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug, monkeypatch):
-    name, function, right, wrong, options = BUGS[bug]
-    source, scope = inspect.getsource(function), dict(function.__globals__)
-    assert source.count(right) == 1
-    exec(source.replace(right, wrong), scope)
-    (move,) = (move for move in MOVES if move.name == name)
-
-    def planted(batch, state):
-        with monkeypatch.context() as patch:  # only now, since laying out the exact draws uses some of them
-            patch.setattr(function, "__code__", scope[function.__name__].__code__)
-            return move.function(batch, state)
-
-    assert found_by([Move(name, planted)], **options)
-
-
-@pytest.mark.parametrize(("tails", "options"), [("student", {}), ("normal", {}), ("student", EVERYTHING)])
-def test_the_log_likelihood_is_that_of_the_seen_steps_and_the_streams(tails, options):
-    batch = tiny_batch(20, tails=tails, memory_budget=30_000, **options)
-    state, steps = draw_joint(batch, np.random.default_rng(0))
-    state, _ = sweep(batch, state)
-    each = np.nan_to_num(densities(batch, state, steps)[1]) + stream_densities(batch, state, steps).sum(0)
-    expected = each @ np.eye(batch.animals)[batch.observations.step_animal]
-    assert len(batch.step_at) > 1
-    np.testing.assert_allclose(state.log_likelihood, expected, rtol=1e-4, atol=1e-4)
+    move, *change = BUGS[bug]
+    monkeypatch.setattr(
+        "torchstap._fixed.density.for_cpu", lambda _: False
+    )  # a tape would keep the right code
+    assert found_by([move], planting=lambda: plant(monkeypatch, *change))[0]

@@ -7,7 +7,7 @@ import pytest
 import torchstap as ts
 from tests.fixed.support import SHORT, fit, read, walk
 from torchstap import predict
-from torchstap._fixed.warmup import search
+from torchstap._fixed.warmup.sample import sample_of
 from torchstap._model.settings import Settings
 from torchstap._report.comparison import Candidate, as_text, side_by_side
 from torchstap._run import record_of
@@ -122,11 +122,11 @@ def test_there_may_be_more_states_than_names_and_names_can_change(tmp_path):
 
 
 def test_the_search_on_a_sample_keeps_rare_labels_with_their_steps(monkeypatch):
-    monkeypatch.setattr(search, "_SAMPLE", 500)
+    monkeypatch.setattr("torchstap._fixed.warmup.sample._SAMPLE", 500)
     frame = walk(steps=1000).assign(seen=None)
     frame.loc[1300, "seen"], frame["place"] = "rare", frame["x"]
     whole = make_plan(read(frame), Settings(states=2, known="seen", streams="place=normal")).observations
-    sample = search.sample_of(whole, whole.steps, whole.animals)
+    sample = sample_of(whole, whole.steps, whole.animals)
     assert sample.steps < whole.steps / 4 and (sample.recorded.known == 0).sum() == 1
     assert np.corrcoef(sample.recorded.streams[:, 0], sample.fixes[sample.step_point, 0])[
         0, 1

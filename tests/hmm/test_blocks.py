@@ -12,12 +12,9 @@ from torchstap._hmm.blocks import sample_blocks, score_blocks, weights_from_logs
 STATES, LANES = 3, 100_000
 
 
-def tiny_model(inner, restarts, changing=False):
-    """``changing`` transitions are [position, state, state], into each position."""
+def tiny_model(inner, restarts):
     rng = np.random.default_rng(inner)
-    transition = rng.dirichlet(np.full(STATES + 1, 2), (*[inner + 2] * changing, STATES))[
-        ..., :STATES
-    ]  # rows sum to less than one
+    transition = rng.dirichlet(np.full(STATES + 1, 2), STATES)[:, :STATES]  # rows sum to less than one
     restart = np.isin(np.arange(inner + 2), restarts)
     return rng.uniform(0.2, 1, (inner, STATES)), transition, rng.dirichlet(np.full(STATES, 3)), restart
 
@@ -25,10 +22,7 @@ def tiny_model(inner, restarts, changing=False):
 def enumerate_paths(emission, transition, initial, restart):
     """Every path from state 0 to state 2, and its probability."""
     paths = np.array([(0, *inner, 2) for inner in product(range(STATES), repeat=len(emission))])
-    into = np.broadcast_to(transition, (len(restart), STATES, STATES))
-    moves = np.where(
-        restart[1:], initial[paths[:, 1:]], into[np.arange(1, len(restart)), paths[:, :-1], paths[:, 1:]]
-    )
+    moves = np.where(restart[1:], initial[paths[:, 1:]], transition[paths[:, :-1], paths[:, 1:]])
     weights = moves.prod(1) * emission[np.arange(len(emission)), paths[:, 1:-1]].prod(1)
     return paths, weights / weights.sum()
 
@@ -45,23 +39,20 @@ def redrawn(model, path, slices):
     rounds = torch.arange(len(path) // 2 + 1, device=path.device)
     position = torch.stack([rounds, len(path) - 1 - rounds])
     later = torch.maximum(position[:, 1:], position[:, :-1])
-    if transition.ndim > 3:
-        transition = transition[0, later].permute(0, 2, 3, 1)[..., None].expand(-1, -1, -1, -1, path.shape[1])
     arguments = emission[0, position[:, 1:] - 1], transition, initial, restart[0, later], path[position]
     first, second = sample_blocks(*arguments, slices=slices)
     assert torch.equal(first[-1], second[-1])
     return torch.cat([first, second[:-1].flip(0)])
 
 
-@pytest.mark.parametrize("changing", [False, True])
 @pytest.mark.parametrize("slices", [False, True])
 @pytest.mark.parametrize(
     ("inner", "restarts"), [(1, []), (1, [1]), (3, []), (3, [4]), (3, [2, 3]), (5, [1, 4]), (5, [3, 5])]
 )
-def test_path_frequencies(device, slices, inner, restarts, changing):
+def test_path_frequencies(device, slices, inner, restarts):
     """Without slices one draw from any start is exact. The beam keeps exact starts exact, and moves."""
     torch.manual_seed(0)
-    model = tiny_model(inner, restarts, changing)
+    model = tiny_model(inner, restarts)
     paths, probabilities = enumerate_paths(*model)
     start = (
         np.random.default_rng(1).choice(len(paths), LANES, p=probabilities)

@@ -16,7 +16,7 @@ import torchstap as ts
 from experiments import sharding
 from tests.fixed import support as fixed
 from torchstap._cli import main
-from torchstap._fixed.warmup import search
+from torchstap._fixed.warmup import sample
 from torchstap._hdp.kernel import Sampler
 from torchstap._model.settings import SHARING
 from torchstap._runs.machine.team import Team
@@ -218,8 +218,8 @@ def fit_case(case, answer, folder):
 
 def fit_fixed(folder, options):
     """Many short chains with two states, a search on a sample, and a verdict on the way."""
-    search._SAMPLE = 200
+    sample._SAMPLE = 200
     frame = fixed.study(steps=40).drop([5, 50, 51])
     frame["seen"] = frame["truth"].where((frame["animal"] == "a0") & (frame.index % 2 == 0))
     frame["wind"] = frame["wind"].where(frame["animal"] == "a1", 20)  # so that it changes in one shard alone
-    fixed.fit(frame, out=folder, chains=64, warmup=48, max_draws=10, thin=4, **options)
+    fixed.fit(frame, out=folder, chains=64, warmup=36, max_draws=10, thin=2, **options)

@@ -12,8 +12,9 @@ import torchstap as ts
 from tests.runs import support
 from tests.runs.machine.test_resources import Reads, Transfers
 from tests.runs.support import assert_same_draws, fit_model, options_of
-from torchstap._fixed.warmup import search
+from torchstap._fixed.warmup import sample
 from torchstap._model.pack import pack_of_dogs
+from torchstap._run import record_of
 from torchstap._runs import loop
 
 LONG = {"warmup": 26, "draws": 3}  # enough for either model's search
@@ -50,7 +51,7 @@ def test_a_scripts_loop_gives_the_draws_of_fit_across_checkpoints(
 ):
     if sampled and model == "hdp":
         pytest.skip("only the other model searches on a sample")
-    monkeypatch.setattr(search, "_SAMPLE", 60 if sampled else search._SAMPLE)
+    monkeypatch.setattr(sample, "_SAMPLE", 60 if sampled else sample._SAMPLE)
     options = options_of(model, **LONG, device=device, seed=None)
     sampler = ts.Sampler(support.tracks(), **options)
     state, draws, likelihood = sampler.start(seed=3), [], []
@@ -73,7 +74,7 @@ def test_a_scripts_loop_gives_the_draws_of_fit_across_checkpoints(
         fitted.traces.query("sweep in (27, 29, 31)")[list(run.traces)].reset_index(drop=True)
     )
     assert set(info) == set(run.traces) - {"chain", "sweep", "warmup"}
-    for name in state.parameters:
+    for name in set(state.parameters) & set(record_of(run).fitted.posterior.words.parameters):
         np.testing.assert_allclose(state.at_steps(name).cpu(), run.step_draws(name)[:, -1], rtol=1e-6)
     assert_same_draws(*(fit_model(model, start=one, device=device) for one in (run, fitted)))
 
@@ -81,6 +82,8 @@ def test_a_scripts_loop_gives_the_draws_of_fit_across_checkpoints(
 def test_a_sweep_reads_nothing_back_and_autograd_can_use_the_state(model, gpu_ways):
     sampler = ts.Sampler(support.tracks(), **options_of(model))
     state = sampler.start()
+    for _ in range(support.TINY["warmup"] * (model == "fixed")):  # whose warm-up looks at its values
+        state, _ = sampler.sweep(state)
     with Reads() as reads, Transfers() as transfers:
         for _ in range(5):
             state, info = sampler.sweep(state)

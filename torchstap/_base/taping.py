@@ -18,7 +18,19 @@ from torchstap._base.nests import map_tensors, tensors_in
 Step = Callable[[], object]
 
 # Operations whose function in torch takes the same arguments, and an ``out``.
-_WITH_OUT = {"add", "addcdiv", "addcmul", "bmm", "cat", "clamp", "div", "exp", "gather", "index_select", "log"}
+_WITH_OUT = {
+    "add",
+    "addcdiv",
+    "addcmul",
+    "bmm",
+    "cat",
+    "clamp",
+    "div",
+    "exp",
+    "gather",
+    "index_select",
+    "log",
+}
 _WITH_OUT |= {"mul", "neg", "pow", "rsqrt", "sqrt", "stack", "sub"}
 
 

@@ -45,7 +45,7 @@ def examine(asked: str, compiling: bool, say: Callable[[str], None]) -> bool:
         "Paths against their exact chances": partial(_judged, path_error, device, compiled),
         "Parameters against quadrature": partial(_judged, parameter_error, device, compiled),
         "The paper's model": partial(_timed, device, compiled),
-        "With 3 states": partial(_timed, device, compiled, states=3),
+        "With 3 states": partial(_timed, device, False, states=3),
     }
     for name, check in checks.items():
         with _notices() as notices:

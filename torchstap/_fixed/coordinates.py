@@ -60,7 +60,9 @@ class Coordinates:
     frame_shift: Tensor  # [pool, state, 3] what the turning frame adds to Sigma's `log_sd` and `slope`
     typical: TypicalGuess
     own_odds: Guess  # [pool, animal, state, switch, varying]
-    place: Tensor  # [pool, animal, state, 2] about where it is in the state, from the attractor's prior centre
+    place: (
+        Tensor  # [pool, animal, state, 2] about where it is in the state, from the attractor's prior centre
+    )
     attraction: Guess  # [pool, animal, state, 1 and 2] at the mean step from there
 
 

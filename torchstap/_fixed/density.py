@@ -89,7 +89,12 @@ class LogDensity:
         return partial(evaluate, coordinates, frame, rings)
 
     def _evaluate(
-        self, extra: type | None, coordinates: Coordinates, frame: Tensor, rings: Sequence[Tensor], position: Tensor
+        self,
+        extra: type | None,
+        coordinates: Coordinates,
+        frame: Tensor,
+        rings: Sequence[Tensor],
+        position: Tensor,
     ) -> tuple[Tensor, Tensor, object]:
         with torch.enable_grad():
             position = position.detach().requires_grad_()
@@ -101,7 +106,9 @@ class LogDensity:
         extras = extra and (map_tensors(Tensor.detach, parameters), found.extra)
         return found.log_likelihood + log_prior.detach(), gradient, extras
 
-    def constrain(self, coordinates: Coordinates, position: Tensor, frame: Tensor) -> tuple[Parameters, Tensor]:
+    def constrain(
+        self, coordinates: Coordinates, position: Tensor, frame: Tensor
+    ) -> tuple[Parameters, Tensor]:
         """The parameters at a position, and [chain] its log prior. The logs of the units are left out."""
         free, model = self.split(position), self.model
         quantile = exponential(free.positive)
@@ -109,7 +116,9 @@ class LogDensity:
         pull_rate, log_df = positive[0], positive[1] + math.log(LEAST_DF)
         pull, reach = -torch.expm1(-pull_rate.squeeze(-1)), positive[2].squeeze(-1)
         spread = positive[3].view(*pull.shape, *self._shapes[-1])
-        log_sd, slope = free.sigma.addcmul(frame[..., None], coordinates.frame_shift).split_with_sizes([2, 1], -1)
+        log_sd, slope = free.sigma.addcmul(frame[..., None], coordinates.frame_shift).split_with_sizes(
+            [2, 1], -1
+        )
 
         guess = coordinates.typical.given(spread[..., self.blurred_by] if len(self.odds_sd) > 1 else spread)
         odds_score, odds_narrowing = guess.score(free.odds, self.odds_mean, self.odds_sd)
@@ -181,7 +190,11 @@ class LogDensity:
         if self.model.reach_scale is None:
             return (pull[:, None] * self._least_precision.rsqrt())[..., None]
         stationary = log_sd.sum(-1).exp() * pull / (2 - pull)
-        return stationary[:, None].addcdiv(pull.square()[:, None], self.far_precision(reach, tail)).sqrt()[..., None]
+        return (
+            stationary[:, None]
+            .addcdiv(pull.square()[:, None], self.far_precision(reach, tail))
+            .sqrt()[..., None]
+        )
 
     def far_precision(self, reach: Tensor, tail: Tensor) -> Tensor:
         """[chain, animal, state]. An Exponential(1) weight on a precision makes a normal into Student's with
@@ -206,7 +219,9 @@ class LogDensity:
             part.reshape(*part.shape[: part.ndim - len(shape)], size)
             for part, shape, size in zip(vars(named).values(), self._shapes, self._sizes, strict=True)
         ]
-        return self.space.join(torch.cat(parts[:_COMMON], -1).flatten(1), torch.cat(parts[_COMMON:], -1).flatten(2))
+        return self.space.join(
+            torch.cat(parts[:_COMMON], -1).flatten(1), torch.cat(parts[_COMMON:], -1).flatten(2)
+        )
 
 
 def positive_values(parameters: Parameters) -> Tensor:

@@ -53,7 +53,12 @@ class Sampler:
     compiled = False
 
     def __init__(
-        self, observations: Observations, model: Spec, settings: Settings, device: torch.device, shards: Shards
+        self,
+        observations: Observations,
+        model: Spec,
+        settings: Settings,
+        device: torch.device,
+        shards: Shards,
     ) -> None:
         likelihood = Likelihood(observations, model, settings.chains, device, settings.memory_bytes)
         self.density, self._settings = LogDensity(likelihood, shards), settings

@@ -83,7 +83,12 @@ class Chunk:
     """
 
     def __init__(
-        self, observations: Observations, origin: np.ndarray, means: np.ndarray, states: int, device: torch.device
+        self,
+        observations: Observations,
+        origin: np.ndarray,
+        means: np.ndarray,
+        states: int,
+        device: torch.device,
     ) -> None:
         self.animals, self._device = observations.animals, device
         animal, steps = observations.step_animal, observations.steps
@@ -95,9 +100,14 @@ class Chunk:
         step_at = block_step[order][:, tree_order(length)].T  # [position, block]
         place = np.argsort(step_at.ravel(), kind="stable")[:steps]
         self.block_animal, self.step_place = self._tensor(block_animal[order]), self._tensor(place)
-        self.real, self.restarts = self._tensor(step_at < steps).float(), self._tensor(place[observations.starts_segment])
+        self.real, self.restarts = (
+            self._tensor(step_at < steps).float(),
+            self._tensor(place[observations.starts_segment]),
+        )
 
-        vectors = np.c_[observations.displacements, observations.fixes[observations.step_point] - origin[animal]]
+        vectors = np.c_[
+            observations.displacements, observations.fixes[observations.step_point] - origin[animal]
+        ]
         is_latent = observations.seen & np.isnan(observations.bearings)
         known, latent = np.flatnonzero(observations.seen & ~is_latent), np.flatnonzero(is_latent)
         self.known, known_step = self._tiles(known, animal, vectors, _TILE_COST)
@@ -143,7 +153,9 @@ class Chunk:
         """Of some ``steps``, and [tile, n] the step in each cell."""
         most = np.bincount(animal[steps], minlength=1).max(initial=1)
         lengths = np.unique(np.ceil(most / np.geomspace(1, most, 40)).astype(int))
-        tile_animal, item = _rows(animal[steps], self.animals, _best_length(animal[steps], lengths, tile_cost))
+        tile_animal, item = _rows(
+            animal[steps], self.animals, _best_length(animal[steps], lengths, tile_cost)
+        )
         step = np.append(steps, len(animal))[item]
         tiles = Tiles(
             self._tensor(tile_animal),

@@ -153,7 +153,9 @@ class Likelihood:
         shape = pulled.shape[:3]
         common = torch.cat([torch.ones_like(pull)[..., None], pull[..., None], parameters.drift], -1)
         ends = common[:, :, None].expand(*shape, -1).chunk(2, -1)
-        residual = (torch.cat([ends[0], pulled, ends[1]], -1) @ self._table[parameters.frame]).view(*shape, 2, -1)
+        residual = (torch.cat([ends[0], pulled, ends[1]], -1) @ self._table[parameters.frame]).view(
+            *shape, 2, -1
+        )
         slope = parameters.slope[..., None, None, None] * self._second_axis
         df = parameters.df[..., None] if self.model.student else torch.ones_like(common[..., :1])
         scale = (log_sd.exp() * df.sqrt())[:, :, None, :, None]
@@ -168,7 +170,9 @@ class Likelihood:
         terms = torch.cat([whitened.flatten(3), tails[:, :, None].expand(*shape, -1), logits.flatten(3)], -1)
         if not self.streams.size:
             return (terms.transpose(1, 2),)
-        return terms.transpose(1, 2), natural_of(self.streams.streams, self.streams.moments(parameters.streams))
+        return terms.transpose(1, 2), natural_of(
+            self.streams.streams, self.streams.moments(parameters.streams)
+        )
 
     def attractors_and_odds(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """Each animal's as a draw has them: free of its origin, and with intercepts where all covariates are 0."""
@@ -176,7 +180,9 @@ class Likelihood:
         shift = torch.einsum("cksp,ap->caks", parameters.odds[..., 1:], self.covariate_means)
         return attractor, parameters.own_odds - pad(shift[..., None], (0, self.varying - 1))
 
-    def evaluate(self, terms: Sequence[Tensor], rings: Sequence[Tensor], extra: type | None = None) -> Evaluation:
+    def evaluate(
+        self, terms: Sequence[Tensor], rings: Sequence[Tensor], extra: type | None = None
+    ) -> Evaluation:
         """The log-likelihood and its gradient in the `terms`, under some `ring_features`.
 
         ``extra`` is `Paths` or `Sums`, if one of them is wanted too.
@@ -186,7 +192,9 @@ class Likelihood:
         by_chunk = []
         for chunk, own, ring in zip(self.chunks, self._by_chunk(rounded), rings, strict=True):
             turns = [
-                self._evaluate(chunk, own[some], [one[some] for one in natural], _of_chains(ring, some), extra)
+                self._evaluate(
+                    chunk, own[some], [one[some] for one in natural], _of_chains(ring, some), extra
+                )
                 for some in self._turns(chunk, len(own))
             ]
             by_chunk.append([_joined(parts, 0) for parts in zip(*turns, strict=True)])
@@ -205,7 +213,9 @@ class Likelihood:
     def ring_densities(self, terms: Tensor, rings: Sequence[Tensor], path: Tensor) -> Tensor:
         """[chain, latent step] the log-density of each in its state, averaged over its ring."""
         found, paths = [], path.split([len(chunk.step_place) for chunk in self.chunks], 1)
-        for chunk, own, ring, states in zip(self.chunks, self._by_chunk(terms.float()), rings, paths, strict=True):
+        for chunk, own, ring, states in zip(
+            self.chunks, self._by_chunk(terms.float()), rings, paths, strict=True
+        ):
             density = self._over_rings(chunk, own.transpose(0, 1), ring)
             state = states[:, chunk.latent_step].long()[:, None]
             found.append(density.permute(1, 2, 0, 3).gather(1, state).flatten(1)[:, chunk.latent.cell])
@@ -218,7 +228,9 @@ class Likelihood:
         chains, _, states, _ = terms.shape
         with torch.enable_grad():
             terms = terms.transpose(0, 1).requires_grad_()
-            probe = terms.new_zeros(*terms.shape[:3], len(FEATURES)).requires_grad_() if extra is Sums else None
+            probe = (
+                terms.new_zeros(*terms.shape[:3], len(FEATURES)).requires_grad_() if extra is Sums else None
+            )
             known = self._log_density(chunk.known, terms, chunk.features, probe)
             latent = self._over_rings(chunk, terms, ring, probe)
             log_transition = _log_transitions(chunk, terms[..., LOGITS:])
@@ -237,7 +249,9 @@ class Likelihood:
         by_cell = pad(by_place, (0, 1)).gather(-1, chunk.cell_place.expand(states, chains, -1))
         seeds = [
             part.view(states, chains, len(tiles), -1).permute(2, 1, 0, 3)
-            for part, tiles in zip(by_cell.split([*(one.shape[-1] for one in cells), 1], -1), (known, latent), strict=False)
+            for part, tiles in zip(
+                by_cell.split([*(one.shape[-1] for one in cells), 1], -1), (known, latent), strict=False
+            )
         ]
         gradient, *sums = torch.autograd.grad(
             [known, latent, log_transition],
@@ -257,7 +271,9 @@ class Likelihood:
             return *found, *self._paths(chunk, tree.sample_path(), log_emission, log_transition.detach())
         return found
 
-    def _log_density(self, tiles: Tiles, terms: Tensor, features: Tensor, probe: Tensor | None = None) -> Tensor:
+    def _log_density(
+        self, tiles: Tiles, terms: Tensor, features: Tensor, probe: Tensor | None = None
+    ) -> Tensor:
         """[tile, chain, state, n] from ``terms`` [animal, chain, state, term] and ``features`` [tile, chain or
         1, feature, n]. The gradient in a ``probe`` of zeros is `Sums.features`."""
         coefficients, power, peak = terms[..., :LOGITS].index_select(0, tiles.animal).split([POWER, 1, 1], -1)
@@ -270,7 +286,9 @@ class Likelihood:
             density = torch.add(peak, residual.square().sum(-2), alpha=-0.5)
         if probe is None:
             return density  # type: ignore[no-any-return]
-        zeros = torch.bmm(probe.index_select(0, tiles.animal).view(len(features), -1, len(FEATURES)), features)
+        zeros = torch.bmm(
+            probe.index_select(0, tiles.animal).view(len(features), -1, len(FEATURES)), features
+        )
         with torch.no_grad():
             weight = ((density - peak) / -power).exp() * (power / (power + 1)) if self.model.student else 1
         return density + zeros.view_as(density) * weight  # type: ignore[no-any-return]
@@ -280,7 +298,9 @@ class Likelihood:
         density = self._log_density(chunk.latent, terms, ring[:, :, :-1], probe) + ring[:, :, -1:]
         return density.unflatten(-1, (DIRECTIONS, -1)).logsumexp(-2)
 
-    def _paths(self, chunk: Chunk, drawn: Tensor, log_emission: Tensor, log_transition: Tensor) -> tuple[Tensor, ...]:
+    def _paths(
+        self, chunk: Chunk, drawn: Tensor, log_emission: Tensor, log_transition: Tensor
+    ) -> tuple[Tensor, ...]:
         """The fields of `Paths`, from the states that were ``drawn`` [state, chain, position, block]."""
         numbers = torch.arange(len(drawn), dtype=drawn.dtype, device=drawn.device)[:, None, None, None]
         state = (drawn * numbers).sum(0).flatten(1)
@@ -320,7 +340,9 @@ def _log_transitions(chunk: Chunk, logits: Tensor) -> Tensor:
 def _by_animal(chunk: Chunk, values: Tensor) -> Tensor:
     """[..., position, block] -> [..., animal] sums in float64, without the padding."""
     by_block = (values * chunk.real).sum(-2).double()
-    return by_block.new_zeros(*by_block.shape[:-1], chunk.animals).index_add_(-1, chunk.block_animal, by_block)
+    return by_block.new_zeros(*by_block.shape[:-1], chunk.animals).index_add_(
+        -1, chunk.block_animal, by_block
+    )
 
 
 def _of_chains(ring: Tensor, some: slice) -> Tensor:

@@ -84,14 +84,20 @@ class Fixed(Spec, Model):
         latent = int((observations.seen & np.isnan(observations.bearings)).sum())
         data = observations.steps * (_PER_STEP + 8 * inputs.design.slopes + 100 * len(inputs.streams))
         coefficients = states * (states - 1) * (1 + inputs.design.slopes)
-        coordinates = observations.animals * (3 * states + states * (states - 1) * (1 + inputs.design.varying))
+        coordinates = observations.animals * (
+            3 * states + states * (states - 1) * (1 + inputs.design.varying)
+        )
         arrow = _PER_ARROW_CELL * coordinates * (7 * states + 2 * coefficients)
         per_step = bytes_per_step(self, observations)
         chunk = max(
-            min(observations.steps * STARTS * per_step, settings.memory_bytes or max(DEFAULT_BUDGET.values())),
+            min(
+                observations.steps * STARTS * per_step, settings.memory_bytes or max(DEFAULT_BUDGET.values())
+            ),
             int(observations.animal_steps.max()) * per_step,
         )
-        chain = observations.steps * _PER_CHAIN_STEP + latent * _PER_LATENT_STEP + coordinates * _PER_COORDINATE
+        chain = (
+            observations.steps * _PER_CHAIN_STEP + latent * _PER_LATENT_STEP + coordinates * _PER_COORDINATE
+        )
         return Cost(data + arrow + chunk + chains * chain, emissions=0)
 
     def kernel(
@@ -100,7 +106,11 @@ class Fixed(Spec, Model):
         return Sampler(observations, self, settings, device, Shards(group))
 
     def restarted(self, packed: Mapping[str, np.ndarray], chains: list[int]) -> dict[str, np.ndarray]:
-        common = {name for name, value in packed.items() if name.startswith(("tuning.", "search")) and len(value) == 1}
+        common = {
+            name
+            for name, value in packed.items()
+            if name.startswith(("tuning.", "search")) and len(value) == 1
+        }
         taken = {name: value if name in common else value[chains] for name, value in packed.items()}
         return taken | {"divergences": 0 * taken["divergences"]}
 
@@ -114,7 +124,9 @@ class Fixed(Spec, Model):
             parameters["df"] if self.student else None,
         )
         transition, device = parameters["transition"], law.pull.device
-        chains = Chains(steps.layout, torch.full_like(law.pull, 1 / self.states), transition, steps.emission(law, device))
+        chains = Chains(
+            steps.layout, torch.full_like(law.pull, 1 / self.states), transition, steps.emission(law, device)
+        )
         if (recorded := steps.recorded) is None:
             return chains
         streams, design = recorded.inputs.streams, recorded.inputs.design
@@ -130,11 +142,16 @@ class Fixed(Spec, Model):
             for place, stream in enumerate(streams):
                 moments[..., place, :] = stream.moments(parameters)
             animals = np.unique(steps.layout.step_group[at])
-            own = (recorded[at][steps.layout.step_group[at] == one].evidence(moments[some, one]) for one in animals)
+            own = (
+                recorded[at][steps.layout.step_group[at] == one].evidence(moments[some, one])
+                for one in animals
+            )
             return torch.cat(list(own), 1)
 
         return replace(
-            chains, changing=changing if design.slopes else None, evidence=evidence if recorded.telling else None
+            chains,
+            changing=changing if design.slopes else None,
+            evidence=evidence if recorded.telling else None,
         )
 
     @staticmethod

@@ -51,17 +51,26 @@ class Chains:
 def target_of(
     density: LogDensity, tuning: Tuning, frame: Tensor, rings: Sequence[Tensor], extra: type | None = None
 ) -> Target:
-    return tuning.metric.target(density.space, density.given(tuning.coordinates, frame, rings, extra, often=True))
+    return tuning.metric.target(
+        density.space, density.given(tuning.coordinates, frame, rings, extra, often=True)
+    )
 
 
 def chains_at(
-    density: LogDensity, tuning: Tuning, position: Tensor, frame: Tensor, rings: Tensor, paths: Paths | None = None
+    density: LogDensity,
+    tuning: Tuning,
+    position: Tensor,
+    frame: Tensor,
+    rings: Tensor,
+    paths: Paths | None = None,
 ) -> Chains:
     """At a whitened position. Unless ``paths`` are given, they are drawn."""
     features = density.likelihood.ring_features(rings)
     if paths is None:
         return Chains(tuning, target_of(density, tuning, frame, features, Paths)(position), rings)
-    parameters, _ = density.constrain(tuning.coordinates, tuning.metric.position(density.space, position), frame)
+    parameters, _ = density.constrain(
+        tuning.coordinates, tuning.metric.position(density.space, position), frame
+    )
     point = target_of(density, tuning, frame, features)(position)
     return Chains(tuning, replace(point, extra=(parameters, paths)), rings)
 
@@ -69,7 +78,9 @@ def chains_at(
 def follow_trajectory(density: LogDensity, chains: Chains) -> tuple[Chains, Outcome]:
     """Hamiltonian Monte Carlo on all continuous parameters at once."""
     tuning, rings = chains.tuning, density.likelihood.ring_features(chains.rings)
-    inner, last = (target_of(density, tuning, chains.parameters.frame, rings, extra) for extra in (None, Paths))
+    inner, last = (
+        target_of(density, tuning, chains.parameters.frame, rings, extra) for extra in (None, Paths)
+    )
     point, outcome = transition(
         density.space, inner, last, chains.point, tuning.step_size.value, tuning.step_size.steps
     )
@@ -95,4 +106,6 @@ def turn_rings(density: LogDensity, chains: Chains) -> Chains:
         for rings in (chains.rings, proposed)
     )
     rings = torch.where(torch.rand_like(new).log() < new - old, proposed, chains.rings)
-    return chains_at(density, chains.tuning, chains.point.position, chains.parameters.frame, rings, chains.paths)
+    return chains_at(
+        density, chains.tuning, chains.point.position, chains.parameters.frame, rings, chains.paths
+    )

@@ -32,7 +32,7 @@ class Parameters:
     tail: Tensor  # [chain, animal, state] the normal score of that prior's scale
     own_odds: Tensor  # [chain, animal, state, switch, varying]
 
-    def __getitem__(self, chains: Tensor | slice) -> "Parameters":
+    def __getitem__(self, chains: Tensor | slice | list[int]) -> "Parameters":
         return map_tensors(lambda tensor: tensor[chains], self)  # type: ignore[no-any-return]
 
     @property

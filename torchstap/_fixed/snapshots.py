@@ -13,7 +13,11 @@ from torchstap._model.law import Law
 
 class Snapshots:
     def __init__(self, density: LogDensity) -> None:
-        self._likelihood, self._shards, self._student = density.likelihood, density.shards, density.model.student
+        self._likelihood, self._shards, self._student = (
+            density.likelihood,
+            density.shards,
+            density.model.student,
+        )
         observations, states = density.likelihood.observations, density.model.states
         self._design, device = observations.inputs.design, density.likelihood.device
         self._per_unit = torch.as_tensor(self._design.per_unit, device=device)
@@ -67,7 +71,9 @@ class Snapshots:
         if self._design.slopes:
             effects = self._square(parameters.odds[..., 1:] @ self._per_unit.T)
             chain = torch.arange(len(order), device=order.device)[:, None]
-            values = torch.cat([values, effects[chain, order[:, self._source], order[:, self._target]].flatten(1)], 1)
+            values = torch.cat(
+                [values, effects[chain, order[:, self._source], order[:, self._target]].flatten(1)], 1
+            )
         one = torch.ones_like(log_likelihood)
         return {
             "log_likelihood": log_likelihood,
@@ -104,9 +110,13 @@ class Snapshots:
             numbers["slopes"] = own[..., 1:] @ self._per_unit.T
             numbers["typical_slopes"] = typical[..., 1:] @ self._per_unit.T
         if design.varying:
-            numbers["slope_spread"] = (spread[..., 1:] ** 2 @ self._per_unit[:, : design.varying].T ** 2).sqrt()
+            numbers["slope_spread"] = (
+                spread[..., 1:] ** 2 @ self._per_unit[:, : design.varying].T ** 2
+            ).sqrt()
         for stream, moments in zip(self._likelihood.streams.streams, draw["moments"].unbind(2), strict=True):
-            numbers |= {f"{stream.name}_{name}": each(one) for name, one in stream.parameters(moments).items()}
+            numbers |= {
+                f"{stream.name}_{name}": each(one) for name, one in stream.parameters(moments).items()
+            }
         lengths = {"reach": each(draw["reach"])}
         return View(chains.paths.path.long(), self._step_animal, chains.paths.counts, law, numbers, lengths)
 

@@ -12,6 +12,7 @@ SIGMA_DF = 4  # of Sigma's inverse Wishart
 DF_SHAPE, DF_RATE, LEAST_DF = 2, 0.1, 2  # the degrees of freedom are Gamma, given that they exceed the least
 ODDS_MEAN, ODDS_SD = -2, 2.5  # of the log-odds of a switch against staying, in the typical animal
 SLOPE_SD = 1.5  # of the change in those with a standardised covariate
+_LEAST_WALK = 100  # steps
 
 
 @dataclass(frozen=True)
@@ -44,18 +45,20 @@ class Spec:
     def attractor_prior(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
         """[animal, 2] the centre of an attractor's prior, and [animal] the largest scale that it can have.
 
-        That is how far a random walk with the animal's own moves would get, or how far the animal did get.
-        Without it, a faint pull to a place beyond all travel stands in for each trip's heading, and makes
-        modes by the dozen.
+        Without that bound, a faint pull to a place beyond all travel stands in for each trip's heading, and
+        makes modes by the dozen. It is how far a random walk with the animal's own moves would get. A short
+        track counts as `_LEAST_WALK` usual steps, since a scale that followed its few moves would earn it a
+        pull. A migrant gets a third of the way that it made, which a random walk hardly ever reaches.
         """
         animal = np.repeat(observations.segment_animal, observations.segment_points)
         fixes = pd.DataFrame(observations.fixes, animal).dropna().groupby(level=0)
         if self.reach_scale is None:
-            centre, variance = fixes.mean(), 4 * fixes.var(ddof=0).mean(axis=1)
+            centre, variance = fixes.mean(), 4 * fixes.var(ddof=0).mean(axis=1) + self.squared_step
         else:
             centre, walked = fixes.first(), (fixes.diff() ** 2).mean(axis=1).groupby(level=0).sum()
-            variance = np.maximum(walked, ((fixes.last() - centre) ** 2).mean(axis=1))
-        return centre.to_numpy(copy=True), np.sqrt(variance.to_numpy() + self.squared_step)
+            migrated = (((fixes.last() - centre) / 3) ** 2).mean(axis=1)
+            variance = np.maximum(walked, migrated).clip(lower=_LEAST_WALK * self.squared_step / 2)
+        return centre.to_numpy(copy=True), np.sqrt(variance.to_numpy())
 
 
 def other_states(states: int) -> np.ndarray:

@@ -64,9 +64,17 @@ class StreamParameters:
             if stream.family == "normal":
                 terms += [_normal(first, _MEAN_SD), _log_gamma(rest[0], _PRECISION_RATE)]
             elif stream.family == "gamma":
-                terms += [_log_gamma(first, _RATE), _normal(rest[0], _LOG_SHAPE_SD), *map(_logistic, rest[1:])]
+                terms += [
+                    _log_gamma(first, _RATE),
+                    _normal(rest[0], _LOG_SHAPE_SD),
+                    *map(_logistic, rest[1:]),
+                ]
             else:
-                terms += [_log_gamma(first, _RATE / stream.scale) if stream.family == "poisson" else _logistic(first)]
+                terms += [
+                    _log_gamma(first, _RATE / stream.scale)
+                    if stream.family == "poisson"
+                    else _logistic(first)
+                ]
         return _stacked(terms, values).sum((1, 2))
 
     def estimate(self, sums: Tensor) -> Tensor:

@@ -47,7 +47,11 @@ def log_rising(base: Tensor, count: Tensor) -> Tensor:
 def own_stream(device: torch.device) -> Iterator[None]:
     """The same random numbers every time, with the caller's random state left as it was."""
     cuda = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices=cuda, device_type="cuda"), torch.inference_mode(False), torch.no_grad():
+    with (
+        torch.random.fork_rng(devices=cuda, device_type="cuda"),
+        torch.inference_mode(False),
+        torch.no_grad(),
+    ):
         torch.default_generator.manual_seed(0)
         if cuda:
             torch.cuda.default_generators[device.index].manual_seed(0)

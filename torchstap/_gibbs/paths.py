@@ -1,6 +1,5 @@
 """Each step's slot, and drawing all of them given a Markov chain over the slots."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +12,6 @@ from torchstap._gibbs.padded import Padded
 from torchstap._gibbs.steps import at_steps
 from torchstap._hmm.blocks import sample_blocks, weights_from_logs
 from torchstap._model.law import Law
-
-PerChunk = Callable[[int, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -80,30 +77,14 @@ def sample_path(batch: Padded, steps: Tensor, law: Law, path: Path, switching: S
     shut = torch.where(penalty == torch.inf, penalty, 0)
     pins = torch.where(switching.anchored, path.slot, -1).float()
 
-    def weights(chunk: int, step: Tensor) -> Tensor:
-        return emissions(batch, steps, law, shut, chunk, step, pins)[0]
-
-    return sample_slots(batch, weights, rows, initial, path)
-
-
-def sample_slots(
-    batch: Padded, weights: PerChunk, rows: Tensor | PerChunk, initial: Tensor, path: Path
-) -> Path:
-    """A Gibbs step, chunk by chunk, given float32 ``rows`` [chain, animal, slot, slot] and ``initial`` ones.
-
-    ``weights(chunk, step)`` gives [chain, *step.shape, slot] the emissions, of which the largest is 1.
-    Rows that change are ``rows(chunk, step)``, [chain, tile, 2, slot, slot, round, lane] into those steps.
-    One step in every block is held, at a random shift, which makes the blocks independent.
-    """
+    # One step in every block is held, at a random shift, which makes the blocks independent.
     blocks, drawn = batch.blocks, []
     shift = torch.randint(blocks.length, (), device=batch.device)
     for chunk, animal in enumerate(blocks.animal):
         step, restart = blocks.halves_at(chunk, shift)
         slot = sample_blocks(
-            weights(chunk, step[:, :, 1:]).flatten(0, 2),
-            rows[:, animal].flatten(0, 1)
-            if isinstance(rows, Tensor)
-            else rows(chunk, torch.maximum(step[:, :, 1:], step[:, :, :-1])).flatten(0, 2),
+            emissions(batch, steps, law, shut, chunk, step[:, :, 1:], pins)[0].flatten(0, 2),
+            rows[:, animal].flatten(0, 1),
             initial[:, animal].flatten(0, 1),
             restart.flatten(0, 1).repeat(batch.chains, 1, 1),
             at_steps(path.slot, step).flatten(0, 2),

@@ -85,13 +85,16 @@ class Hdp(Spec, Model):
         return {name: value.take(chains, int(name == "touched_steps")) for name, value in packed.items()}
 
     def hidden_chains(self, steps: Steps, parameters: Mapping[str, Tensor]) -> Chains:
-        if derived := [name for name in ("pull", "drift") if name in parameters and parameters[name].requires_grad]:
+        if derived := [
+            name for name in ("pull", "drift") if name in parameters and parameters[name].requires_grad
+        ]:
             raise InputError(
                 f"In the paper's model the {derived[0]} follows from eta, tau and rho. Differentiate in those."
             )
         mu, eta, sigma, tau, rho = (parameters[name] for name in ("mu", "eta", "sigma", "tau", "rho"))
         emission = steps.emission(Law.of_stap(mu, eta, entries_of(sigma), tau, rho), mu.device)
-        return Chains(steps.layout, parameters["initial"], parameters["transition"], emission)
+        initial = parameters["initial"] / parameters["initial"].sum(-1, keepdim=True)
+        return Chains(steps.layout, initial, parameters["transition"], emission)
 
     @staticmethod
     def modelled_steps(observations: Observations) -> np.ndarray:

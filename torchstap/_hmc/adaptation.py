@@ -29,11 +29,13 @@ def with_curvature(space: Space, density: Density, metric: Metric, chains: int) 
     """
     metric, pools = replace(metric, arrow=None), len(metric.centre)
     target, own_size = metric.target(space, density), space.split(metric.centre)[1].shape[-1]
-    axes = torch.eye(space.common + own_size).to(metric.centre)
+    axes = metric.centre.new_ones(space.common + own_size).diag()
     ends = torch.stack([axes, -axes], 1).flatten(0, 1)
     gradients = []
     for some in ends.split(chains // pools):
-        moves = space.join(some[:, : space.common], some[:, None, space.common :].expand(-1, space.groups, -1))
+        moves = space.join(
+            some[:, : space.common], some[:, None, space.common :].expand(-1, space.groups, -1)
+        )
         gradient = target(moves.repeat(pools, 1)).gradient
         gradients.append(gradient.unflatten(0, (pools, -1)))
     forth, back = torch.cat(gradients, 1).unflatten(1, (-1, 2)).unbind(2)

@@ -48,8 +48,7 @@ def sample_blocks(
     emission    [half, round, lane, state] of those but the end, scaled so that the best state has 1. It is
                 overwritten.
     restart     [half, round, lane] bool: of this position and the next one out, the later starts afresh
-    transition  [tile, state, state]; rows need not sum to one. If it changes from step to step, it is
-                [half, state, state, round, lane], from the earlier to the later of the same two positions.
+    transition  [tile, state, state]; rows need not sum to one.
     initial     [tile, state] the weights of a state at a restart
 
     With ``slices`` this is the beam step: a slice is drawn under each present transition, and only
@@ -59,7 +58,11 @@ def sample_blocks(
     Such a block stays as it is. That does not depend on its present path, so the draw stays exact.
     """
     halves, rounds, lanes, states = emission.shape
-    inwards, entering = _inwards(transition), _paired(initial, torch.ones_like(initial))[:, None]
+    # [half, state, state] from the outer state to the inner, and the weights across a restart
+    inwards, entering = (
+        _paired(transition, transition.mT),
+        _paired(initial, torch.ones_like(initial))[:, None],
+    )
     levels = _draw_slices(inwards, path) if slices else None
     emission[1::2, -1].fill_(1)  # the middle's counts once
     groups = [slice(first, first + GROUP) for first in range(0, rounds, GROUP)]
@@ -67,9 +70,8 @@ def sample_blocks(
     belief = torch.eye(states, dtype=emission.dtype, device=path.device)[path[:, 0]]
     fresh, beliefs, totals = restart[..., None].to(emission.dtype), [], []
     for group in groups:
-        own = inwards[:, group] if transition.ndim > 3 else inwards
         found, total = fuse(_filter)(
-            belief, emission[:, group], own, entering, fresh[:, group], _in(levels, group)
+            belief, emission[:, group], inwards, entering, fresh[:, group], _in(levels, group)
         )
         beliefs.append(found)
         totals.append(total)
@@ -113,13 +115,6 @@ def _paired(first: Tensor, second: Tensor) -> Tensor:
     return torch.stack([first, second], 1).flatten(0, 1)
 
 
-def _inwards(transition: Tensor) -> Tensor:
-    """[half, round or 1, lane or 1, state, state] from the outer state to the inner."""
-    if transition.ndim == 3:
-        return _paired(transition, transition.mT)[:, None, None]
-    return _paired(transition[::2], transition[1::2].transpose(1, 2)).permute(0, 3, 4, 1, 2)
-
-
 def _in(levels: Tensor | None, rounds: slice | int) -> Tensor | None:
     return None if levels is None else levels[:, rounds]
 
@@ -132,11 +127,11 @@ def _exchanged(per_half: Tensor) -> Tensor:
 def _draw_slices(inwards: Tensor, path: Tensor) -> Tensor:
     """[half, round, lane, 1] uniform below the probability of each present transition."""
     cells = path[:, :-1] * inwards.shape[-1] + path[:, 1:]
-    present = inwards.flatten(-2).expand(*cells.shape, -1).gather(-1, cells[..., None])
+    present = inwards.flatten(1).gather(1, cells.flatten(1)).view(*cells.shape, 1)
     return present * torch.rand_like(present)
 
 
-@fusable(belief=-1, emission=(1, -1), inwards=(1, -2, -1), entering=-1, restart=1, levels=1)
+@fusable(belief=-1, emission=(1, -1), inwards=(-2, -1), entering=-1, restart=1, levels=1)
 def _filter(
     belief: Tensor,
     emission: Tensor,
@@ -148,7 +143,7 @@ def _filter(
     """For a group of rounds, the filtered weights [half, lane, state]; and what the last was divided by."""
     beliefs = []
     for number, (weights, fresh) in enumerate(zip(emission.unbind(1), restart.unbind(1), strict=True)):
-        predicted = _predict(belief, inwards[:, number % inwards.shape[1]], _in(levels, number))
+        predicted = _predict(belief, inwards, _in(levels, number))
         belief = predicted.lerp_(entering, fresh).mul_(weights)
         beliefs.append(belief)
     total = belief.sum(-1, keepdim=True)
@@ -157,12 +152,10 @@ def _filter(
 
 def _predict(belief: Tensor, inwards: Tensor, level: Tensor | None) -> Tensor:
     if level is not None:
-        return torch.where(inwards > level[..., None], belief[..., None], 0).sum(2)
+        return torch.where(inwards[:, None] > level[..., None], belief[..., None], 0).sum(2)
     if torch.compiler.is_compiling():  # nothing fuses across a matrix product
-        return (inwards * belief[..., None]).sum(2)
-    if inwards.shape[1] > 1:  # with the lanes last, as they lie in memory
-        return (inwards.movedim(1, -1) * belief.mT.contiguous()[:, :, None]).sum(1).mT
-    return torch.bmm(belief, inwards[:, 0])
+        return (inwards[:, None] * belief[..., None]).sum(2)
+    return torch.bmm(belief, inwards)
 
 
 def _columns(inwards: Tensor, leaving: Tensor, restart: Tensor) -> tuple[Tensor, Tensor]:
@@ -171,9 +164,9 @@ def _columns(inwards: Tensor, leaving: Tensor, restart: Tensor) -> tuple[Tensor,
 
     Weights that are not numbers may pick one past the last state, which has a row too.
     """
-    states, count = inwards.shape[-1], inwards.shape[:3].numel()
+    states, count = inwards.shape[-1], len(inwards)
     table = torch.cat([inwards.mT.reshape(-1, states), leaving.expand(-1, states + 1, -1).flatten(0, 1)])
-    within = torch.arange(0, count * states, states, device=table.device).view(inwards.shape[:3])
+    within = torch.arange(0, count * states, states, device=table.device)[:, None, None]
     across = torch.arange(count * states, len(table), states + 1, device=table.device)
     return table, torch.where(restart, across[:, None, None], within)[..., None]
 

@@ -67,7 +67,8 @@ def differentiable_log_likelihood(chains: Chains) -> Tensor:
     total = torch.zeros_like(chains.initial[..., 0], dtype=torch.float64)
     for chunk in chains.chunks():
         group, starts = (
-            torch.as_tensor(part, device=total.device) for part in (chunk.layout.step_group, chunk.layout.starts)
+            torch.as_tensor(part, device=total.device)
+            for part in (chunk.layout.step_group, chunk.layout.starts)
         )
         with torch.no_grad():
             messages = Messages(chunk)

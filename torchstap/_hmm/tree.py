@@ -18,10 +18,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
+from torchstap._base.hardware import for_cpu
+
 # In logarithms. With no transition rarer than the first, float32 holds the product of four matrices, and a
 # state whose emission is below the second, beside the best state's, is lost in rounding anyway.
 RAREST_TRANSITION, _NEGLIGIBLE_EMISSION = -20.0, -60.0
-_FEW_VALUES = 4000  # below which the number of operations counts for more than the memory that they touch
+# Values below which the number of operations counts for more than the memory that they touch
+_FEW_VALUES, _FEW_ON_A_GPU = 4000, 4_000_000
 
 
 def tree_order(count: int) -> np.ndarray:
@@ -119,7 +122,9 @@ class ForwardBackward:
             sizes = [level.left.shape[-1], last.shape[-1] - level.left.shape[-1]]
             start, odd_before = before.split_with_sizes(sizes, -1)
             end, odd_last = last.split_with_sizes(sizes, -1)
-            weights = _sum_of_products(start[:, None], level.left, 0).mul_(_sum_of_products(level.right, end[None], 1))
+            weights = _sum_of_products(start[:, None], level.left, 0).mul_(
+                _sum_of_products(level.right, end[None], 1)
+            )
             middle = self._draw(weights, share)
             before, last = torch.cat([start, middle, odd_before], -1), torch.cat([middle, end, odd_last], -1)
         return last.view(self._shape)
@@ -135,7 +140,7 @@ class ForwardBackward:
 
 
 def _sum_of_products(one: Tensor, other: Tensor, axis: int) -> Tensor:
-    if max(one.numel(), other.numel()) < _FEW_VALUES:
+    if max(one.numel(), other.numel()) < (_FEW_VALUES if for_cpu(one.device) else _FEW_ON_A_GPU):
         return (one * other).sum(axis)
     (first, second), *rest = zip(one.unbind(axis), other.unbind(axis), strict=True)
     total = first * second

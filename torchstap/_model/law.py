@@ -157,7 +157,9 @@ class Law:
 
 def entries_of(matrix: Tensor) -> Tensor:
     """[..., 2, 2] -> [..., 3] as `Law.sigma` has them, of its symmetric part."""
-    return torch.stack([matrix[..., 0, 0], (matrix[..., 0, 1] + matrix[..., 1, 0]) / 2, matrix[..., 1, 1]], -1)
+    return torch.stack(
+        [matrix[..., 0, 0], (matrix[..., 0, 1] + matrix[..., 1, 0]) / 2, matrix[..., 1, 1]], -1
+    )
 
 
 def log_density(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor:
@@ -166,18 +168,13 @@ def log_density(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tens
     ``steps`` has seven entries: the displacement (x, y), the position at which it starts (x, y),
     and the bearing before it with its cosine and sine. ``terms`` comes from `Law.terms`.
     """
-    return log_density_at(exponent_of(steps, terms), terms)
-
-
-def log_density_at(exponent: Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor:
-    """`log_density`, from what `exponent_of` returned."""
-    *tails, peak = terms[_BEFORE_TAILS:]
+    exponent, (*tails, peak) = _exponent_of(steps, terms), terms[_BEFORE_TAILS:]
     if tails:
-        exponent = log_one_plus(exponent * (-2 / tails[0])) * (-1 - tails[0] / 2)
+        exponent = (exponent * (-2 / tails[0])).log1p() * (-1 - tails[0] / 2)
     return exponent + peak
 
 
-def exponent_of(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor:
+def _exponent_of(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tensor) -> Tensor:
     """Minus half the squared Mahalanobis distance of each step from its location."""
     dx, dy, x, y, bearing, cos, sin = steps
     target_x, target_y, pull, ahead, aside, frame, slope, first, second, *_, peak = terms
@@ -189,11 +186,6 @@ def exponent_of(steps: Sequence[Tensor] | Tensor, terms: Sequence[Tensor] | Tens
     along = (turn_cos * east).addcmul_(turn_sin, north)
     across = (turn_cos * north).addcmul_(turn_sin, east, value=-1).addcmul_(slope, along, value=-1)
     return along.square().mul_(first).addcmul_(second, across.square_())
-
-
-def log_one_plus(ratio: Tensor) -> Tensor:
-    """In float32, rounding the sum costs no more than the ratio's own rounding does, and is twice as fast."""
-    return (ratio + 1).log_() if _in_vector_loop(ratio) else ratio.log1p()
 
 
 def _in_vector_loop(values: Tensor) -> bool:

@@ -192,8 +192,12 @@ class _Options:
     max_draws: int | None = _count(
         None, 'The most that "auto" may draw (3,000, or 5,000 with states).', "Sampling"
     )
-    thin: int | None = _count(None, "Sweeps from one kept draw to the next (2, or 1 with states).", "Sampling")
-    slices: bool = _switch(False, "In the paper's model, update paths by the beam step: as exact, but slower.", "Sampling")
+    thin: int | None = _count(
+        None, "Sweeps from one kept draw to the next (2, or 1 with states).", "Sampling"
+    )
+    slices: bool = _switch(
+        False, "In the paper's model, update paths by the beam step: as exact, but slower.", "Sampling"
+    )
     seed: int | None = _count(None, "Repeats a run on one machine. Drawn if not given.", "Sampling", 0)
     device: "str | torch.device" = _option(
         "auto",

@@ -115,9 +115,12 @@ class Behaviors:
     def draws(self, name: str) -> pd.DataFrame:
         """A column of `table` in each draw: a row per ``chain`` and ``draw``, a column per row of the table.
 
-        They are the up to 1,000 draws that the table rests on. Places are in planar units.
+        They are the up to 1,000 draws that the table rests on. Places are in planar units. With covariates,
+        the name "effects" gives a column per row of `effects`.
         """
         grouping = self._grouping
+        if isinstance(name, str) and name == "effects":
+            return effects.effect_draws(grouping, grouping.picks)[0]
         found = movement.series(grouping, self._tallies)
         found["share"] = found["steps"] / grouping.fitted.observations.animal_steps[grouping.entry_animal]
         found |= self._draws.series

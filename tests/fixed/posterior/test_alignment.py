@@ -29,7 +29,7 @@ def shuffled(draws, rng):
         draws,
         path=np.take_along_axis(np.argsort(old), draws.path, -1).astype(np.uint8),
         **{name: along(getattr(draws, name), 2) for name in ("pull", "drift", "sigma", "frame", "df")},
-        **{name: along(getattr(draws, name), 3) for name in ("counts", "attractor", "attractor_law")},
+        **{name: along(getattr(draws, name), 3) for name in ("counts", "attractor")},
         **{name: switches(getattr(draws, name)) for name in ("odds", "spread", "animal_odds")},
     )
 

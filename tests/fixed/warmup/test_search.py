@@ -1,66 +1,56 @@
-"""The scores of the starts, their summary, and the sample that a large study is searched on."""
-
-from dataclasses import replace
+"""Telling modes apart, searching on, and the sample that a large study is searched on."""
 
 import numpy as np
-import pytest
 import torch
 
-from tests.fixed.joint import arrays, densities, draw_joint, tiny_batch, transition_rows
+from tests.fixed.reference import tiny_observations
 from tests.fixed.support import SCATTER, SHORT, fit, walk
-from torchstap._fixed.warmup import search
-from torchstap._fixed.warmup.search import Judged
+from torchstap._fixed.warmup import sample, search
+from torchstap._fixed.warmup.search import Starts
+
+BEST = torch.tensor([[0.0, 0.5, 0.7, 0], [2, 3, 0.3, 0]])
+OTHER = torch.tensor([[1.0, 1.5, 0.9, 0], [4, 4, 0.1, 0]])
 
 
-@pytest.mark.parametrize("budget", [None, 10_000])
-def test_scores_are_the_forward_recursion(budget):
-    batch = tiny_batch(5, memory_budget=budget)
-    state, steps = draw_joint(batch, np.random.default_rng(0))
-    observations, rows = (
-        batch.observations,
-        transition_rows(batch, arrays(state))[:, np.cumsum(batch.observations.animal_steps) - 1],
+def test_modes_are_told_apart_whatever_their_labels_and_the_summary_names_the_next():
+    pulling = BEST + torch.tensor([0, 0, 0, 0.5])
+    starts = Starts(
+        torch.tensor([0.0, 3, 90, 40, 55, 70]),
+        torch.stack([BEST, BEST.flip(0) + 0.05, OTHER, OTHER, BEST, pulling]),
     )
-    ring = [(state.bearing + torch.pi * (1 + turn / 4)) % (2 * torch.pi) - torch.pi for turn in range(8)]
-    emissions = [
-        [
-            densities(batch, replace(state, slot=0 * state.slot + slot, bearing=bearing), steps)[1]
-            for bearing in ring
-        ]
-        for slot in range(3)
-    ]
-    emissions = np.exp(np.nan_to_num(emissions)).mean(1).T
-    forward = np.full((5, 3), 1 / 3)
-    for step, animal in enumerate(observations.step_animal):
-        moves = np.full((5, 3, 3), 1 / 3) if observations.starts_segment[step] else rows[:, animal]
-        forward = np.einsum("ck,ckl->cl", forward, moves) * emissions[step]
-    np.testing.assert_allclose(search.scores(batch, state), np.log(forward.sum(1)), atol=1e-3)
-
-
-def test_the_summary_counts_the_best_mode_whatever_its_labels_and_names_the_next():
-    best = torch.tensor([[0.0, 0.5, 0.7], [2, 3, 0.3]])
-    other = torch.tensor([[1.0, 1.5, 0.9], [4, 4, 0.1]])
-    judged = Judged(
-        torch.tensor([0.0, 3, 90, 40, 55]), torch.stack([best, best.flip(0) + 0.05, other, other, best])
+    assert starts.distinct() == [0, 3, 5]
+    summary = search.summary(
+        starts, search.alike(starts.traits, BEST), Starts(starts.behind[:1], starts.traits[:1])
     )
-    np.testing.assert_allclose(judged.summary(), [5, 3, 40, np.e, np.e**4, 0.9, 0.1], rtol=1e-6)
-    assert judged[:2].summary()[2] == np.inf
+    np.testing.assert_allclose(summary, [6, 3, 40, np.e, np.e**4, 0.9, 0.1], rtol=1e-6)
 
 
-def test_only_chains_that_are_far_behind_are_replaced():
-    batch = tiny_batch(3)
-    state, _ = draw_joint(batch, np.random.default_rng(0))
-    pooled = search.pooled(state, Judged(torch.tensor([0.0, 15, 25]), torch.zeros(3, 3, 3)))
-    assert torch.equal(pooled.pull, state.pull[[0, 1, 0]])
+def test_the_search_goes_on_until_the_best_mode_has_been_reached_often_enough(monkeypatch):
+    def starts():
+        return fit(walk(steps=60), **SHORT | {"warmup": 36, "draws": 1})._fitted.draws.search[0, 0, 0]
+
+    enough = starts()
+    monkeypatch.setattr(search, "_ENOUGH", 10**6)
+    assert search.STARTS < enough <= 2 * search.STARTS < starts()
+
+
+def test_rival_modes_get_chains_and_tunings_of_their_own(monkeypatch):
+    monkeypatch.setattr(search, "RIVAL", 1e6)
+    monkeypatch.setattr(search, "_OUT_OF_THE_RACE", 1e6)
+    run = fit(walk(steps=100), 4, **SHORT | {"chains": 3})
+    assert run.traces.query("not warmup")["Sampler/step_size"].nunique() == 3
+    later = fit(walk(steps=100), 4, start=run.select_chains([0, 2]), **SHORT)
+    assert np.isfinite(later.traces["log_likelihood"]).all()
 
 
 def test_a_large_study_is_searched_on_pieces_of_its_own_tracks(monkeypatch):
-    monkeypatch.setattr(search, "_SAMPLE", 1500)
-    observations = tiny_batch(1, patterns=[["o" * 255 + "xx" + "o" * 900, "ooxo"]] * 4).observations
-    sample = search.sample_of(observations, observations.steps, 4)
-    assert 700 < sample.steps <= 1500
-    assert np.isin(sample.displacements, observations.displacements)[~np.isnan(sample.displacements)].all()
+    monkeypatch.setattr(sample, "_SAMPLE", 1500)
+    observations = tiny_observations([["o" * 255 + "xx" + "o" * 900, "ooxo"]] * 4)
+    pieces = sample.sample_of(observations, observations.steps, 4)
+    assert 700 < pieces.steps <= 1500
+    assert np.isin(pieces.displacements, observations.displacements)[~np.isnan(pieces.displacements)].all()
 
     dens = np.random.default_rng(0).uniform(-9000, 9000, (20, 2))
-    found = fit(walk(dens, 200), **SHORT | {"warmup": 96}).behaviors()
+    found = fit(walk(dens, 200), **SHORT).behaviors()
     np.testing.assert_allclose(found.summary["scatter"], SCATTER, rtol=0.1)
     assert np.hypot(*(found.table.query("behavior == 1")[["mu_x", "mu_y"]].to_numpy() - dens).T).max() < 20

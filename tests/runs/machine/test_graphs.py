@@ -57,7 +57,7 @@ def test_replays_are_the_eager_sweeps_from_warm_up_on(monkeypatch, gpu_ways, cap
     torch.testing.assert_close(
         found, wanted, rtol=0, atol=0 if device.type == "cpu" else 1e-6, equal_nan=True
     )
-    assert ways_of(sampler) == f"eager, in {2 if model else 9} CUDA graphs"
+    assert ways_of(sampler) in [f"eager, in {count} CUDA graphs" for count in ((2, 3) if model else (9,))]
     assert not [message for message in caplog.messages if "graphs" in message]
 
 

@@ -1,9 +1,11 @@
 """Runs that earlier versions wrote. If one of these fails, mend the reader: never make the run again."""
 
 import json
+import shlex
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchstap as ts
@@ -15,8 +17,12 @@ from torchstap._runs.storage.formats import FORMAT
 NAMED = {1: "format-1-named"} | {number: f"format-{number}" for number in range(2, FORMAT + 1)}
 
 
-@pytest.mark.parametrize("name", ["format-1", *NAMED.values(), "format-2-fixed", "format-3-fixed"])
-def test_a_run_of_every_format_opens_with_its_values_and_goes_on(name, tmp_path):
+GIBBS = ["format-2-fixed", "format-3-fixed"]
+GOING_ON = ["format-1", *NAMED.values(), *(f"format-{number}-fixed" for number in range(4, FORMAT + 1))]
+
+
+@pytest.mark.parametrize("name", GOING_ON + GIBBS)
+def test_a_run_of_every_format_opens_with_its_values(name):
     original = KEPT / name
     run, expected = ts.load(original), json.loads(original.with_suffix(".json").read_text())
     found = fingerprint(run)
@@ -26,7 +32,39 @@ def test_a_run_of_every_format_opens_with_its_values_and_goes_on(name, tmp_path)
         np.testing.assert_allclose(found["means"][name], values, rtol=rounding, err_msg=name)
     assert len(run.behaviors().steps) == run.step_draws("mu").shape[2]
 
-    longer = ts.resume(shutil.copytree(original, tmp_path / "run"), draws=5, progress=False)
+
+@pytest.mark.parametrize("name", GIBBS)
+def test_a_run_of_the_gibbs_sampler_keeps_its_priors_and_names_the_command_that_refits_it(
+    name, tmp_path, command
+):
+    folder = shutil.copytree(KEPT / name, tmp_path / "old run")
+    run = ts.resume(folder, progress=False)
+    fitted = run._fitted
+    centres = (
+        pd.DataFrame(fitted.observations.fixes).groupby(run.tracks.to_frame()["animal"].to_numpy()).mean()
+    )
+    np.testing.assert_allclose(fitted.model.attractor_prior(fitted.observations)[0], centres)
+    new = run.tracks.to_frame().query("observed and animal == 'Bo'").assign(animal="new")
+    new = ts.read_tracks(new[["animal", "time", "longitude", "latitude", *run.tracks.extras]])
+    assert ts.predict.decode(run, new)["probability"].between(0.5, 1).all()
+    assert run.write_results().exists()
+
+    with pytest.raises(ts.InputError, match="earlier sampler"):
+        ts.fit(run.tracks, start=run)
+    with pytest.raises(ts.InputError, match="earlier sampler") as refusal:
+        ts.resume(folder, draws=9)
+    words = shlex.split(str(refusal.value).partition(": torchstap ")[2])
+    assert command(*words, "--warmup", 2, "--draws", 2).code == 0
+    again = ts.load(words[-1])
+    assert all(
+        again.settings[key] == run.settings[key] for key in ("states", "transitions", "varying", "streams")
+    )
+
+
+@pytest.mark.parametrize("name", GOING_ON)
+def test_a_run_goes_on(name, tmp_path):
+    run = ts.load(KEPT / name)
+    longer = ts.resume(shutil.copytree(KEPT / name, tmp_path / "run"), draws=5, progress=False)
     assert longer.step_draws("mu").shape[1] == 5
     assert_same_draws(run, longer, 4)
 

@@ -261,12 +261,18 @@ class FixedPosterior(CommonStates):
             "slope": xy / xx,
             "frame": draws.frame[picks].astype(np.int64),
             "df": np.minimum(draws.df[picks], 1e3),
-            "reach": draws.reach[picks] / self.model.reach_scale if self.model.reach_scale else np.ones_like(xx),
+            "reach": draws.reach[picks] / self.model.reach_scale
+            if self.model.reach_scale
+            else np.ones_like(xx),
             "odds": coefficients.typical(draws, picks),
             "spread": coefficients.spread(draws, picks),
         }
         with own_stream(device):
             given = {name: torch.as_tensor(values, device=device) for name, values in common.items()}
-            given["streams"] = likelihood.streams.of_moments(torch.as_tensor(self._moments(picks), device=device))
-            attractor, odds = likelihood.attractors_and_odds(draw_animals(LogDensity(likelihood, Shards()), given))
+            given["streams"] = likelihood.streams.of_moments(
+                torch.as_tensor(self._moments(picks), device=device)
+            )
+            attractor, odds = likelihood.attractors_and_odds(
+                draw_animals(LogDensity(likelihood, Shards()), given)
+            )
             return attractor.cpu().numpy(), odds.cpu().numpy()

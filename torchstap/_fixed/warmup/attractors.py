@@ -23,14 +23,18 @@ def with_pulls(density: LogDensity, parameters: Parameters, rings: Sequence[Tens
     """A step of EM for the pulls under a flat prior on the attractors, and then for those and their reach."""
     information, total = Information.at(density, parameters, rings), density.shards.total
     curvature = total((information.squares * information.precision[:, None]).sum(1)) + 1
-    slope = total(information.gradient["pull"] + (information.gradient["pulled"] * information.place).sum((1, 3)))
+    slope = total(
+        information.gradient["pull"] + (information.gradient["pulled"] * information.place).sum((1, 3))
+    )
     margin = 0.3 * curvature.rsqrt()
     pull = (parameters.pull + slope / curvature).clamp(margin, 1 - margin)
     moved = parameters.pulled + (pull - parameters.pull)[:, None, :, None] * information.place
     return _regressed(density, information, replace(parameters, pull=pull, pulled=moved), reach_too=True)
 
 
-def _regressed(density: LogDensity, information: Information, parameters: Parameters, reach_too: bool) -> Parameters:
+def _regressed(
+    density: LogDensity, information: Information, parameters: Parameters, reach_too: bool
+) -> Parameters:
     """After a step of EM for the attractors. The scale of each one's prior is set by how far it lies beyond
     its own noise and the stationary spread."""
     pull, precision = parameters.pull, information.weight * information.precision[:, None, :, None]
@@ -68,7 +72,7 @@ def with_best_attractors(density: LogDensity, parameters: Parameters, rings: Seq
     """
     found = []
     for chain in range(len(parameters.pull)):
-        tries = parameters[torch.full((_TRIES if parameters.pull[chain].max() > LEAST_PULL else 1,), chain)]
+        tries = parameters[[chain] * (_TRIES if parameters.pull[chain].max() > LEAST_PULL else 1)]
         if len(tries.pull) > 1:
             free = replace(tries[:1], pull=0 * tries.pull[:1], pulled=0 * tries.pulled[:1])
             path = density.likelihood.sample_paths(free, rings).expand(_TRIES - 1, -1)

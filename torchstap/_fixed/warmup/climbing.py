@@ -30,7 +30,10 @@ def climb(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor], 
     """Each start in coordinates of its own, which are fitted to where it stands."""
     information, space = Information.at(density, parameters, rings), density.space
     coordinates, curvature = coordinates_from(density, information)
-    at_start, position = density.given(coordinates, parameters.frame, rings), density.position(coordinates, parameters)
+    at_start, position = (
+        density.given(coordinates, parameters.frame, rings),
+        density.position(coordinates, parameters),
+    )
     log_density, gradient = space.total(*at_start(position)[:2])
     # Far from its mode a positive value's density is no parabola, so its first step is kept below 1.
     cautious = curvature.clone()

@@ -12,7 +12,9 @@ from torchstap._fixed.spec import SIGMA_DF
 from torchstap._fixed.warmup.information import Information
 
 
-def compare_frames(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+def compare_frames(
+    density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
     """[2, chain, state, 3] the change from a round scatter that suits either frame, in `log_sd` and `slope`;
     and [chain, state] the log-odds of the turning frame.
 
@@ -21,11 +23,16 @@ def compare_frames(density: LogDensity, parameters: Parameters, rings: Sequence[
     round_sd = parameters.log_sd.mean(-1, True).expand_as(parameters.log_sd)
     changes, gains = [], []
     for frame in (0, 1):
-        circular = replace(parameters, log_sd=round_sd, slope=0 * parameters.slope, frame=0 * parameters.frame + frame)
+        circular = replace(
+            parameters, log_sd=round_sd, slope=0 * parameters.slope, frame=0 * parameters.frame + frame
+        )
         information = Information.at(density, circular, rings)
         count = information.steps * information.efficiency + SIGMA_DF
         first, second = density.shards.total(information.gradient["log_sd"]).unbind(-1)
-        aspect, slope = (first - second) / (4 * count), density.shards.total(information.gradient["slope"]) / count
+        aspect, slope = (
+            (first - second) / (4 * count),
+            density.shards.total(information.gradient["slope"]) / count,
+        )
         changes.append(torch.stack([aspect, -aspect, slope], -1))
         gains.append(count * (4 * aspect**2 + slope**2) / 2)
     return torch.stack(changes), gains[1] - gains[0]
@@ -35,5 +42,9 @@ def with_better_frames(density: LogDensity, parameters: Parameters, rings: Seque
     changes, odds = compare_frames(density, parameters, rings)
     frame = (odds > 0).long()
     change, flipped = torch.where(frame[..., None] == 1, changes[1], changes[0]), frame != parameters.frame
-    log_sd = torch.where(flipped[..., None], parameters.log_sd.mean(-1, True) + change[..., :2], parameters.log_sd)
-    return replace(parameters, frame=frame, log_sd=log_sd, slope=torch.where(flipped, change[..., 2], parameters.slope))
+    log_sd = torch.where(
+        flipped[..., None], parameters.log_sd.mean(-1, True) + change[..., :2], parameters.log_sd
+    )
+    return replace(
+        parameters, frame=frame, log_sd=log_sd, slope=torch.where(flipped, change[..., 2], parameters.slope)
+    )

@@ -39,9 +39,13 @@ class Information:
         with torch.enable_grad():
             terms = density.likelihood.terms(replace(parameters, **leaves))
         found = density.likelihood.evaluate(terms, rings, Sums)
-        gradient = torch.autograd.grad(terms[0], list(leaves.values()), found.gradients[0], materialize_grads=True)
+        gradient = torch.autograd.grad(
+            terms[0], list(leaves.values()), found.gradients[0], materialize_grads=True
+        )
         steps = density.shards.total(found.extra.features[..., layout.ONE].sum(1))
-        efficiency = (parameters.df + 2) / (parameters.df + 4) if density.model.student else torch.ones_like(steps)
+        efficiency = (
+            (parameters.df + 2) / (parameters.df + 4) if density.model.student else torch.ones_like(steps)
+        )
         return cls(parameters, dict(zip(leaves, gradient, strict=True)), found.extra, steps, efficiency)
 
     @property
@@ -58,7 +62,7 @@ class Information:
     @property
     def place(self) -> Tensor:
         """[chain, animal, state, 2] the mean position."""
-        return self.sums.features[..., [layout.X, layout.Y]] / self.weight
+        return self.sums.features[..., layout.X : layout.Y + 1] / self.weight
 
     @property
     def squares(self) -> Tensor:
@@ -87,13 +91,17 @@ def coordinates_from(density: LogDensity, information: Information) -> tuple[Coo
 
     # The information on the logarithm of each positive value. That on a variance's is half the square of its
     # share of what is seen, for each coordinate of each animal.
-    prior_variance = density.pulled_sd(parameters.pull, parameters.log_sd, parameters.reach, parameters.tail) ** 2
+    prior_variance = (
+        density.pulled_sd(parameters.pull, parameters.log_sd, parameters.reach, parameters.tail) ** 2
+    )
     seen_precision = (of_attraction / (1 + of_attraction * prior_variance))[..., 0]
     far = density.far_precision(parameters.reach, parameters.tail)
     of_tail = exponential(parameters.tail) / (parameters.reach[:, None] * density.reach_scale) ** 2 / far
     reach_share = parameters.pull[:, None] ** 2 / far * of_tail * seen_precision
     of_pull = information.squares * precision + seen_precision * place.square().sum(-1)
-    of_pull = of_pull * parameters.pull[:, None] ** 2 + (prior_variance[..., 0] * seen_precision + reach_share) ** 2
+    of_pull = (
+        of_pull * parameters.pull[:, None] ** 2 + (prior_variance[..., 0] * seen_precision + reach_share) ** 2
+    )
     of_df = density.model.student * 8 * steps / (parameters.df + 2) ** 2 + DF_RATE * parameters.df
     of_reach = 4 * total(reach_share.square().sum(1)) + parameters.reach**2
     spread_share = 1 - 1 / (1 + of_own * parameters.spread[:, None] ** 2)
@@ -116,9 +124,7 @@ def coordinates_from(density: LogDensity, information: Information) -> tuple[Coo
     return coordinates, density.join(curvature)
 
 
-def _typical_guess(
-    density: LogDensity, parameters: Parameters, own: Guess, gradient: Tensor
-) -> TypicalGuess:
+def _typical_guess(density: LogDensity, parameters: Parameters, own: Guess, gradient: Tensor) -> TypicalGuess:
     """From the guesses at the animals' own coefficients, and the ``gradient`` in the common slopes."""
     total, design, varying = density.shards.total, density.design, parameters.spread.shape[-1]
     narrowing = 1 / (1 + own.precision * parameters.spread[:, None] ** 2)
@@ -130,6 +136,8 @@ def _typical_guess(
     sure = 1 - narrowing + 1e-9
     animals = total(sure.sum(1)) ** 2 / total((sure**2).sum(1))
     variance = parameters.spread[..., density.blurred_by] ** 2
-    noise = (animals / (between[..., :varying] + 1e-9) - parameters.spread**2).clamp(min=1e-9)[..., density.blurred_by]
+    noise = (animals / (between[..., :varying] + 1e-9) - parameters.spread**2).clamp(min=1e-9)[
+        ..., density.blurred_by
+    ]
     value = parameters.odds + gradient / (within + between + 1e-9)
     return TypicalGuess(value, within, between * (noise + variance), noise)

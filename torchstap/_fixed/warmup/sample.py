@@ -37,7 +37,9 @@ def sample_of(observations: Observations, steps: int, animals: int) -> Observati
     _, first, sizes = np.unique(run, return_index=True, return_counts=True)
     first, last = seen[first], seen[first + sizes - 1]
     points = last - first + 2
-    point = np.arange(points.sum()) + np.repeat(observations.step_point[first] - (points.cumsum() - points), points)
+    point = np.arange(points.sum()) + np.repeat(
+        observations.step_point[first] - (points.cumsum() - points), points
+    )
     step = np.searchsorted(observations.step_point, np.delete(point, points.cumsum() - 1))
     return Observations(
         observations.fixes[point],

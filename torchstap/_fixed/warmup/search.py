@@ -28,7 +28,11 @@ RIVAL = 5.0  # in log evidence; a mode that is less far behind the best gets cha
 _FINALISTS = 4
 _OUT_OF_THE_RACE = 60.0  # in log evidence on the sample, behind the best of the round
 _ENOUGH = 5  # times that the best mode is reached, to end the search
-_SAME_LOG_SIZE, _SAME_SHARE, _SAME_PULL = 0.25, 0.08, 0.15  # by how much two starts' states may differ within one mode
+_SAME_LOG_SIZE, _SAME_SHARE, _SAME_PULL = (
+    0.25,
+    0.08,
+    0.15,
+)  # by how much two starts' states may differ within one mode
 
 
 class _Stage(NamedTuple):
@@ -54,7 +58,9 @@ class Starts:
     """Where some starts ended."""
 
     behind: Tensor  # [start] the best one beside it then, in log evidence
-    traits: Tensor  # [start, state, 4] the logs of the scatter and of the usual step, the share of time, the pull
+    traits: (
+        Tensor  # [start, state, 4] the logs of the scatter and of the usual step, the share of time, the pull
+    )
 
     @classmethod
     def of(cls, climbed: Climbed) -> "Starts":
@@ -76,7 +82,9 @@ class Starts:
 def alike(traits: Tensor, mode: Tensor) -> Tensor:
     """[start] whether each is in the ``mode`` [state, 4] by its traits, however it numbers its states."""
     gaps = (traits[:, :, None] - mode).abs()
-    matches = (gaps[..., :2].amax(-1) < _SAME_LOG_SIZE) & (gaps[..., 2] < _SAME_SHARE) & (gaps[..., 3] < _SAME_PULL)
+    matches = (
+        (gaps[..., :2].amax(-1) < _SAME_LOG_SIZE) & (gaps[..., 2] < _SAME_SHARE) & (gaps[..., 3] < _SAME_PULL)
+    )
     return matches.any(1).all(1) & matches.any(2).all(1)
 
 
@@ -109,12 +117,21 @@ def search(whole: LogDensity, rounds: int, memory_budget: int | None) -> tuple[P
         reached = counted & (alike(starts.traits, best[0]) | alike(starts.traits, best[1]))
         settled = modes.on_whole.log_evidence[0] < before + RIVAL
         if DEBUG:
-            print("sample", modes.on_sample.log_evidence.numpy().round(1), "whole", modes.on_whole.log_evidence.numpy().round(1), int(reached.sum()), int(counted.sum()))
+            print(
+                "sample",
+                modes.on_sample.log_evidence.numpy().round(1),
+                "whole",
+                modes.on_whole.log_evidence.numpy().round(1),
+                int(reached.sum()),
+                int(counted.sum()),
+            )
         if settled and reached.sum() >= _ENOUGH:
             break
     assert modes is not None
     found = Starts.of(modes.on_whole)
-    return modes.on_whole.parameters[found.behind <= RIVAL], summary(_some(starts, counted), reached[counted], found)
+    return modes.on_whole.parameters[found.behind <= RIVAL], summary(
+        _some(starts, counted), reached[counted], found
+    )
 
 
 DEBUG = False
@@ -128,7 +145,7 @@ def _round(
     inherited = None
     parents = torch.full((STARTS, states, 4), torch.nan, dtype=torch.float64, device=likelihood.device)
     if modes is not None and states > 1:
-        modes = _some(modes, torch.arange(STARTS // 2) % len(modes.shares))
+        modes = _some(modes, [start % len(modes.shares) for start in range(STARTS // 2)])
         inherited = modes.parameters, likelihood.sample_paths(modes.parameters, rings)
         parents[: STARTS // 2] = Starts.of(modes).traits
     parameters = random_starts(density, STARTS, inherited)
@@ -140,21 +157,27 @@ def _round(
         climbed = climb(density, parameters, rings, stage.iterations)
         starts = Starts.of(climbed)
         firsts = starts.distinct()  # they go on first, so that the copies of one mode crowd out no other
-        order = firsts + [start for start in starts.behind.argsort(stable=True).tolist() if start not in firsts]
+        order = firsts + [
+            start for start in starts.behind.argsort(stable=True).tolist() if start not in firsts
+        ]
         ended.append(_some((starts, parents), order[stage.kept * (stage is not _STAGES[-1]) :]))
         climbed, parents = _some((climbed, parents), order[: stage.kept])
         parameters = climbed.parameters
     return climbed
 
 
-def _with_finalists(modes: _Modes | None, climbed: Climbed, whole: LogDensity, rings: list[Tensor], sampled: bool) -> _Modes:
+def _with_finalists(
+    modes: _Modes | None, climbed: Climbed, whole: LogDensity, rings: list[Tensor], sampled: bool
+) -> _Modes:
     """The best few, from the best on."""
     starts = Starts.of(climbed)
     chosen = [start for start in starts.distinct()[:_FINALISTS] if starts.behind[start] <= _OUT_OF_THE_RACE]
     if modes is not None:
         known, heights = Starts.of(modes.on_sample).traits, modes.on_sample.log_evidence
         as_high = heights + RIVAL > climbed.log_evidence[:, None]
-        chosen = [start for start in chosen if not (alike(known, starts.traits[start]) & as_high[start]).any()]
+        chosen = [
+            start for start in chosen if not (alike(known, starts.traits[start]) & as_high[start]).any()
+        ]
         if not chosen:
             return modes
     finalists = _some(climbed, chosen)

@@ -36,7 +36,9 @@ def random_starts(density: LogDensity, starts: int, parents: tuple[Parameters, T
     uniform = density.shards.agree(torch.rand(starts, 6, dtype=torch.float64, device=path.device))
     renewed, count = (uniform[:, :1] * model.states).long(), len(parents[1]) if parents else 0
     if parents:
-        path[:count] = _merged_and_split(parents[1], renewed[:count], blended[:count], uniform[:count, 1:4], model.states)
+        path[:count] = _merged_and_split(
+            parents[1], renewed[:count], blended[:count], uniform[:count, 1:4], model.states
+        )
     path = _obeying_labels(density, path)
     inside = (path[:, None] == torch.arange(model.states, device=path.device)[:, None]).double()
     turned = observations.displacements @ [1, 1j] * np.exp(-1j * np.nan_to_num(observations.bearings))
@@ -87,7 +89,11 @@ def with_typical_animals(density: LogDensity, **common: Tensor) -> Parameters:
 
 def _random_groups(density: LogDensity, starts: int) -> tuple[Tensor, Tensor]:
     """[start, step] groups, and a blend of the traits. Half the starts cut that; half gather round some steps."""
-    observations, states, device = density.likelihood.observations, density.model.states, density.likelihood.device
+    observations, states, device = (
+        density.likelihood.observations,
+        density.model.states,
+        density.likelihood.device,
+    )
     dx, dy = observations.displacements.T
     traits = pd.DataFrame(
         {"length": np.hypot(dx, dy), "turn": np.cos(np.arctan2(dy, dx) - observations.bearings)}
@@ -129,7 +135,10 @@ def _obeying_labels(density: LogDensity, path: Tensor) -> Tensor:
     observations, states = density.likelihood.observations, density.model.states
     if not observations.inputs.names:
         return path
-    label, slots = torch.tensor(observations.recorded.known, device=path.device), torch.arange(states).to(path)
+    label, slots = (
+        torch.tensor(observations.recorded.known, device=path.device),
+        torch.arange(states, device=path.device),
+    )
     known, inside = label == slots[:, None], path[:, None] == slots[:, None]
     overlap = density.shards.total(known.double() @ inside.double().mT)  # [start, slot, group]
     merit = overlap / overlap.sum(2, keepdim=True).clamp(min=1) / (overlap.sum(1, keepdim=True) + 1).sqrt()

@@ -16,7 +16,10 @@ from torchstap._hmc.metric import Metric
 from torchstap._hmc.optimizer import maximize
 
 FEWEST_SWEEPS = 4  # from which anything is learned
-_IN_DOUBT, _SUREST = 6.0, 4.0  # log-odds of a frame: below which every sweep flips, and the most that it proposes
+_IN_DOUBT, _SUREST = (
+    6.0,
+    4.0,
+)  # log-odds of a frame: below which every sweep flips, and the most that it proposes
 _SELDOM = 16  # sweeps between flips otherwise
 _FIRST_STEP_SIZE = 0.6
 _DIRECTIONS_AT_ONCE = 20_000  # times animals and states
@@ -25,7 +28,7 @@ _DIRECTIONS_AT_ONCE = 20_000  # times animals and states
 def chains_about(density: LogDensity, modes: Parameters, chains: int) -> Chains:
     """Chains drawn from the normal approximations at the ``modes``, which they take in turn."""
     if len(modes.pull) > 1:
-        modes = modes[torch.arange(chains) % len(modes.pull)]
+        modes = modes[[chain % len(modes.pull) for chain in range(chains)]]
     pools, space, rings = len(modes.pull), density.space, density.likelihood.random_rings(1)
     features = density.likelihood.ring_features(rings)
     changes, odds = compare_frames(density, modes, features)
@@ -35,7 +38,9 @@ def chains_about(density: LogDensity, modes: Parameters, chains: int) -> Chains:
     at_mode = density.given(coordinates, modes.frame, features)
     (animals,) = density.shards.count(rings.device, density.animals)
     batch = pools if pools > 1 else max(1, _DIRECTIONS_AT_ONCE // (animals * density.model.states))
-    metric = with_curvature(space, at_mode, Metric(density.position(coordinates, modes), curvature.rsqrt()), batch)
+    metric = with_curvature(
+        space, at_mode, Metric(density.position(coordinates, modes), curvature.rsqrt()), batch
+    )
     target = metric.target(space, at_mode)
     top = maximize(space, target, target(torch.zeros_like(curvature)), 20, 0.05).position
 

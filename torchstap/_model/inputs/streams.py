@@ -149,7 +149,9 @@ class Stream:
         if not self.continuous:
             return torch.stack([mean, 0 * mean, 0 * mean], -1)
         zero = named[f"{self.name}_zero"] if self.zeros else 0 * mean
-        return torch.stack([(mean - self.centre) / self.scale, named[f"{self.name}_sd"] / self.scale, zero], -1)
+        return torch.stack(
+            [(mean - self.centre) / self.scale, named[f"{self.name}_sd"] / self.scale, zero], -1
+        )
 
 
 def natural_of(streams: Sequence[Stream], moments: Tensor) -> Tensor:

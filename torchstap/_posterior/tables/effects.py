@@ -10,7 +10,7 @@ from scipy.special import softmax
 from torchstap._base.errors import InputError
 from torchstap._base.statistics import statistics
 from torchstap._base.wording import listing, quoted
-from torchstap._model.draws import spread_draws
+from torchstap._model.draws import Picks, spread_draws
 from torchstap._model.inputs.design import Design
 from torchstap._model.inputs.variables import Variable
 from torchstap._posterior.diagnostics.verdict import FEWEST_DRAWS
@@ -34,25 +34,35 @@ def with_covariates(grouping: Grouping) -> tuple[StateGrouping, Design]:
     return grouping, design
 
 
+def effect_draws(grouping: Grouping, picks: Picks) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row per pick and a column per term and switch; and the same of the spreads, as an array."""
+    grouping, design = with_covariates(grouping)
+    names, (odds, spread) = pd.Index(grouping.state_names), grouping.posterior.typical_odds(picks)
+    source, target = np.nonzero(~np.eye(len(names), dtype=bool))
+    labels = (
+        np.repeat(design.names, len(source)),
+        *(names[np.tile(end, design.slopes)] for end in (source, target)),
+    )
+    effects = pd.DataFrame(
+        (odds[:, source, target, 1:] @ design.per_unit.T).mT.reshape(len(odds), -1),
+        pd.MultiIndex.from_arrays(picks, names=["chain", "draw"]),
+        pd.MultiIndex.from_arrays(labels, names=["term", "from", "to"]),
+    )
+    return effects, design.spread_per_unit(spread[:, source, target, 1:]).mT.reshape(len(odds), -1)
+
+
 def effect_table(grouping: Grouping) -> pd.DataFrame:
     """A row per term and switch."""
-    grouping, design = with_covariates(grouping)
-    draws, names = grouping.fitted.draws, pd.Index(grouping.state_names)
-    odds, spread = grouping.posterior.typical_odds(spread_draws(draws, draws.chains * draws.length))
-    source, target = np.nonzero(~np.eye(len(names), dtype=bool))
-    effects = (odds[:, source, target, 1:] @ design.per_unit.T).mT.reshape(len(odds), -1)
-    enough = draws.length >= FEWEST_DRAWS
+    draws = grouping.fitted.draws
+    effects, spreads = effect_draws(grouping, spread_draws(draws, draws.chains * draws.length))
+    by_chain = effects.to_numpy().reshape(draws.chains, draws.length, -1)
     table = {
-        "term": np.repeat(design.names, len(source)),
-        "from": names[np.tile(source, design.slopes)],
-        "to": names[np.tile(target, design.slopes)],
-        **_summary(effects),
-        "r_hat": statistics(effects.reshape(draws.chains, draws.length, -1))["r_hat"] if enough else np.nan,
+        **_summary(effects.to_numpy()),
+        "r_hat": statistics(by_chain)["r_hat"] if draws.length >= FEWEST_DRAWS else np.nan,
     }
-    if design.varying:
-        spreads = design.spread_per_unit(spread[:, source, target, 1:]).mT.reshape(len(odds), -1)
+    if grouping.fitted.observations.inputs.design.varying:
         table |= dict(zip(("spread", "spread_low", "spread_high"), _summary(spreads).values(), strict=True))
-    return pd.DataFrame(table)
+    return effects.columns.to_frame(index=False).assign(**table)
 
 
 def _summary(draws: np.ndarray) -> dict[str, np.ndarray]:

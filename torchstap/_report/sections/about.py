@@ -159,9 +159,8 @@ def _priors(fitted: Fitted) -> str:
 
 
 def _convergence(facts: Facts) -> str:
-    outcome = {"converged": "converged", "unchecked": "were not checked"}.get(
-        facts.diagnostics.status, "did not converge"
-    )
+    outcomes = {"converged": "converged", "doubtful": "agreed", "unchecked": "were not checked"}
+    outcome = outcomes.get(facts.diagnostics.status, "did not converge")
     return f"The chains {outcome} (Vehtari et al. 2021). {trust(facts)}"
 
 

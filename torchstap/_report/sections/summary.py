@@ -48,6 +48,8 @@ def trust(facts: Facts) -> str:
     text = f"The largest R-hat is {table['r_hat'].max():.2f}, and "
     text += f"the fewest effective draws are {table['ess_bulk'].min():,.0f}."
     findings = diagnostics.findings
+    if diagnostics.status == "doubtful":
+        return f"{text} But the search for modes, or the divergences, leave the result in doubt."
     if diagnostics.converged or findings.empty:
         return text
     labels, rest = findings.iloc[0], findings.iloc[1:]

@@ -1,11 +1,15 @@
 """Whether to compile the sampler's kernels."""
 
+import logging
+
 import torch
 
 from torchstap._base.errors import InputError, first_line
 from torchstap._base.fusing import give_notice
 from torchstap._runs.machine.team import Team
 from torchstap._runs.plan import Plan
+
+logger = logging.getLogger(__name__)
 
 # Emissions (steps x states x chains x sweeps) at which a few fits repay a machine's compiling.
 # A count and not a timing, so that one seed always gives the same draws.
@@ -15,12 +19,13 @@ _LIKELY_DRAWS = 1250  # where the verdict is to choose
 
 def worth_compiling(plan: Plan) -> bool:
     settings = plan.settings
+    per_sweep = plan.model.cost(plan.observations, settings).emissions
+    if settings.compile is True and not per_sweep:
+        logger.warning("This model has nothing to compile, so compile=True (--compile yes) has no effect.")
     if settings.compile != "auto":
-        return bool(settings.compile)
+        return bool(settings.compile and per_sweep)
     draws = max(settings.draws, min(settings.max_draws or 0, _LIKELY_DRAWS))
-    emissions = plan.model.cost(plan.observations, settings).emissions * (
-        settings.warmup + draws * settings.thin
-    )
+    emissions = per_sweep * (settings.warmup + draws * settings.thin)
     return emissions / plan.spread.processes >= BREAK_EVEN
 
 

@@ -52,7 +52,9 @@ class Board:
 
     def _convergence(self, first: int, traces: Mapping[str, np.ndarray]) -> Iterator[Point]:
         """The worst over the log-likelihood and the traces of behavior, at the sweeps that are kept."""
-        watched = [one for tag, one in traces.items() if tag.startswith(("Behavior/", "Effect/", "log_likelihood"))]
+        watched = [
+            one for tag, one in traces.items() if tag.startswith(("Behavior/", "Effect/", "log_likelihood"))
+        ]
         for row, clock in enumerate(traces[CLOCK][0].tolist()):
             if not (watched and self._settings.keeps(first + row + 1)):
                 continue

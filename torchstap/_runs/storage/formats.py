@@ -41,7 +41,9 @@ def require_continuable(number: int, settings: Settings, folder: Path | None) ->
     if number >= 4 or settings.states is None:
         return
     streams = ",".join(f"{name}={family}" for name, family in (settings.streams or {}).items())
-    options = {name: getattr(settings, name) for name in ("states", "tails", "transitions", "varying", "known")}
+    options = {
+        name: getattr(settings, name) for name in ("states", "tails", "transitions", "varying", "known")
+    }
     words = ["torchstap", "fit", str(folder)]
     for name, value in (options | {"streams": streams}).items():
         words += [f"--{name}", str(value)] if value else []

@@ -1,0 +1,334 @@
+"""The model of docs/fixed-states.md in NumPy and SciPy. It shares no arithmetic with the sampler."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import torch
+from scipy import special, stats
+
+from torchstap._base.shards import Shards
+from torchstap._fixed.density import LogDensity
+from torchstap._fixed.likelihood import Likelihood
+from torchstap._fixed.parameters import Parameters
+from torchstap._fixed.spec import Spec
+from torchstap._model.inputs.design import Design
+from torchstap._model.inputs.inputs import Inputs, Recorded
+from torchstap._model.inputs.streams import Stream
+from torchstap._model.observations import Observations
+
+# Animals of unequal length, one in two segments, with a lone missing fix (x) and a run of them.
+RAGGED = (["oooxooo", "ooo"], ["ooxxooo"], ["ooo"])
+STREAMS = (
+    Stream("depth", "normal", centre=4, scale=3),
+    Stream("activity", "gamma", scale=2),
+    Stream("effort", "gamma", scale=0.5, zeros=True),
+    Stream("dives", "poisson", scale=0.4),
+    Stream("wet", "bernoulli"),
+)
+EVERYTHING = {"covariates": "vsa", "streams": STREAMS, "known": True}
+WIDEST = 2.0
+
+
+@dataclass(frozen=True)
+class TinySpec(Spec):
+    """With a bound on the attractors' scale that does not depend on the steps, so that it is a pure prior."""
+
+    def attractor_prior(self, observations):
+        return super().attractor_prior(observations)[0], np.full(observations.animals, WIDEST)
+
+
+def tiny_model(states=3, tails="student"):
+    return TinySpec(states, tails, 0.8, 0.2, reach_scale=1.5)
+
+
+def tiny_observations(patterns=RAGGED, covariates="", streams=(), known=False):
+    """``covariates`` has v for a varying slope, then s for one that changes, and a for an animal's own."""
+    segments = [(animal, marks) for animal, own in enumerate(patterns) for marks in own]
+    rng, marks = np.random.default_rng(0), "".join(marks for _, marks in segments)
+    fixes = rng.normal(size=(len(marks), 2)) * [0.7, 0.4] + [3, -2]
+    fixes[[mark == "x" for mark in marks]] = np.nan
+    observations = Observations(fixes, *np.array([(len(marks), animal) for animal, marks in segments]).T)
+    steps, slopes = observations.steps, len(covariates)
+    values = rng.normal(size=(observations.animals, slopes))[observations.step_animal]
+    values += rng.normal(size=values.shape) * [kind != "a" for kind in covariates]
+    design = NamedDesign(
+        products=((),) * slopes, mixing=tuple(map(tuple, np.eye(slopes))), varying=covariates.count("v")
+    )
+    inputs = Inputs(design, streams, "seen" if known else None, ("a", "b") * known)
+    measured = np.array(
+        [
+            [
+                rng.integers(one.family == "gamma" and not one.zeros, 2 if one.family == "bernoulli" else 4)
+                for one in streams
+            ]
+            for _ in range(steps)
+        ],
+        float,
+    )
+    measured[rng.random(measured.shape) < 0.3] = np.nan
+    labels = np.where(known & (rng.random(steps) < 0.25), rng.integers(2, size=steps), -1).astype(np.int8)
+    return replace(observations, beside=Recorded(inputs, values.astype(np.float32), measured, labels))
+
+
+class NamedDesign(Design):
+    names = property(lambda self: [f"x{number}" for number in range(self.slopes)])
+
+
+def density_of(observations, model, chains=4, device="cpu", budget=None):
+    return LogDensity(Likelihood(observations, model, chains, torch.device(device), budget), Shards())
+
+
+def stream_priors(stream):
+    """For each of its unconstrained parameters, SciPy's law of a value and the map from that to it."""
+    log_gamma, uniform = (
+        (lambda rate: (stats.gamma(0.5, scale=1 / rate), np.log)),
+        (stats.uniform(), special.logit),
+    )
+    return {
+        "normal": [(stats.norm(0, 2.5), np.positive), log_gamma(0.01)],
+        "gamma": [log_gamma(0.1), (stats.lognorm(1.5), np.log), *[uniform] * stream.zeros],
+        "poisson": [log_gamma(0.1 / stream.scale)],
+        "bernoulli": [uniform],
+    }[stream.family]
+
+
+def attractor_sd(model, drawn):
+    """[draw, animal, state]"""
+    scatter, pull = np.linalg.det(drawn["sigma"]) ** 0.25, drawn["pull"]
+    far = 1 / (drawn["weight"] / drawn["reach"][:, None] ** 2 + WIDEST**-2)
+    return np.sqrt((scatter**2 / (pull * (2 - pull)))[:, None] + far)
+
+
+def draw_prior(observations, model, count, rng):
+    """Attractors are measured from the first fixes, and ``deviation`` from the typical animal's coefficients."""
+    inputs, states = observations.inputs, model.states
+    common, own = (count, states), (count, observations.animals, states)
+    slopes, varying, df = inputs.design.slopes, 1 + inputs.design.varying, stats.gamma(2, scale=10)
+    streams = [law.rvs(common, rng) for one in inputs.streams for law, _ in stream_priors(one)]
+    drawn = {
+        "pull": rng.random(common),
+        "drift": rng.normal(0, (4 * model.squared_step) ** 0.5, (*common, 2)),
+        "sigma": stats.invwishart.rvs(4, model.sigma_scale * np.eye(2), count * states, rng).reshape(
+            *common, 2, 2
+        ),
+        "frame": rng.integers(2, size=common),
+        "df": df.ppf(rng.uniform(df.cdf(2), 1, common)),
+        "reach": abs(rng.normal(0, model.reach_scale, common)),
+        "odds": rng.normal([-2] + [0] * slopes, [2.5] + [1.5] * slopes, (*common, states - 1, 1 + slopes)),
+        "spread": abs(rng.normal(size=(*common, states - 1, varying))),
+        "streams": np.moveaxis(np.reshape(streams, (-1, *common)), 0, -1),
+        "weight": rng.exponential(size=own),
+    }
+    drawn["attractor"] = rng.normal(size=(*own, 2)) * attractor_sd(model, drawn)[..., None]
+    drawn["deviation"] = rng.normal(size=(*own, states - 1, varying)) * drawn["spread"][:, None]
+    return drawn
+
+
+def log_prior(observations, model, drawn):
+    """[draw], but for a constant."""
+    slopes, laws = (
+        observations.inputs.design.slopes,
+        [law for one in observations.inputs.streams for law, _ in stream_priors(one)],
+    )
+    terms = [
+        stats.norm(0, (4 * model.squared_step) ** 0.5).logpdf(drawn["drift"]),
+        np.array(
+            [
+                [stats.invwishart(4, model.sigma_scale * np.eye(2)).logpdf(one) for one in row]
+                for row in drawn["sigma"]
+            ]
+        ),
+        stats.gamma(2, scale=10).logpdf(drawn["df"]),
+        stats.halfnorm(0, model.reach_scale).logpdf(drawn["reach"]),
+        stats.norm([-2] + [0] * slopes, [2.5] + [1.5] * slopes).logpdf(drawn["odds"]),
+        stats.halfnorm().logpdf(drawn["spread"]),
+        *(law.logpdf(drawn["streams"][..., place]) for place, law in enumerate(laws)),
+        stats.expon().logpdf(drawn["weight"]),
+        stats.norm(0, attractor_sd(model, drawn)[..., None]).logpdf(drawn["attractor"]),
+        stats.norm(0, drawn["spread"][:, None]).logpdf(drawn["deviation"]),
+    ]
+    return sum(term.reshape(len(term), -1).sum(1) for term in terms)
+
+
+def _own_means(observations, odds):
+    """[draw, animal, state, switch, varying] where the sampler measures an animal's own coefficients from."""
+    varying, covariates = (
+        1 + observations.inputs.design.varying,
+        observations.recorded.covariates.astype(float),
+    )
+    means = np.array(
+        [covariates[observations.step_animal == one].mean(0) for one in range(observations.animals)]
+    )
+    own = np.repeat(odds[:, None, ..., :varying], observations.animals, 1)
+    own[..., 0] += np.einsum("dksp,ap->daks", odds[..., varying:], means[:, varying - 1 :])
+    return own
+
+
+def as_parameters(observations, model, drawn, device="cpu"):
+    root = np.linalg.cholesky(drawn["sigma"])
+    maps = [to_real for one in observations.inputs.streams for _, to_real in stream_priors(one)]
+    streams = drawn["streams"].copy()
+    for place, to_real in enumerate(maps):
+        streams[..., place] = to_real(streams[..., place])
+    values = {name: drawn[name] for name in ("pull", "drift", "frame", "df", "odds", "spread")} | {
+        "log_sd": np.log(root[..., [0, 1], [0, 1]]),
+        "slope": root[..., 1, 0] / root[..., 0, 0],
+        "reach": drawn["reach"] / model.reach_scale,
+        "streams": streams,
+        "pulled": drawn["attractor"] * drawn["pull"][:, None, :, None],
+        "tail": stats.norm.isf(np.exp(-drawn["weight"])),
+        "own_odds": _own_means(observations, drawn["odds"]) + drawn["deviation"],
+    }
+    return Parameters(**{name: torch.tensor(value, device=device) for name, value in values.items()})
+
+
+def as_drawn(observations, model, parameters):
+    """The inverse of `as_parameters`."""
+    given = {name: tensor.cpu().numpy() for name, tensor in vars(parameters).items()}
+    first, second = np.moveaxis(np.exp(given["log_sd"]), -1, 0)
+    root = np.stack([first, 0 * first, given["slope"] * first, second], -1).reshape(*first.shape, 2, 2)
+    inverses, streams = (
+        {np.log: np.exp, special.logit: special.expit, np.positive: np.positive},
+        given["streams"].copy(),
+    )
+    for place, (_, to_real) in enumerate(
+        pair for one in observations.inputs.streams for pair in stream_priors(one)
+    ):
+        streams[..., place] = inverses[to_real](streams[..., place])
+    return {name: given[name] for name in ("pull", "drift", "frame", "df", "odds", "spread")} | {
+        "sigma": root @ root.mT,
+        "reach": given["reach"] * model.reach_scale,
+        "streams": streams,
+        "weight": -stats.norm.logsf(given["tail"]),
+        "attractor": given["pulled"] / given["pull"][:, None, :, None],
+        "deviation": given["own_odds"] - _own_means(observations, given["odds"]),
+    }
+
+
+def log_transitions(observations, drawn):
+    """[draw, step, state, state] into each step."""
+    values = np.insert(observations.recorded.covariates, 0, 1, axis=1).astype(float)[:, None, None]
+    own = drawn["deviation"][:, observations.step_animal]
+    odds = (drawn["odds"][:, None] * values).sum(-1) + (own * values[..., : own.shape[-1]]).sum(-1)
+    rows = np.stack([np.insert(odds[:, :, state], state, 0, axis=-1) for state in range(odds.shape[2])], 2)
+    return special.log_softmax(rows * ~observations.starts_segment[:, None, None], axis=-1)
+
+
+def _law(observations, drawn, step, position, bearing):
+    """[draw, state, bearing] the centre of a step as a complex number, and the turn of its noise."""
+    animal = observations.step_animal[step]
+    first = observations.fixes[observations.step_point[observations.step_animal == animal][0]]
+    way = (first + drawn["attractor"][:, animal]) @ [1, 1j] - position
+    centre = (drawn["pull"] * way)[..., None] + (drawn["drift"] @ [1, 1j])[..., None] * np.exp(1j * bearing)
+    return centre, np.exp(1j * drawn["frame"][..., None] * bearing)
+
+
+def log_emissions(observations, model, drawn, bearings=2000):
+    """[draw, step, state] with the streams and labels, and latent bearings integrated out."""
+    found, df = np.zeros((len(drawn["pull"]), observations.steps, model.states)), drawn["df"][..., None]
+    for step in np.flatnonzero(observations.seen):
+        bearing = observations.bearings[step : step + 1]
+        bearing = np.arange(bearings) * 2 * np.pi / bearings if np.isnan(bearing) else bearing
+        centre, turn = _law(
+            observations, drawn, step, observations.fixes[observations.step_point[step]] @ [1, 1j], bearing
+        )
+        noise = (observations.displacements[step] @ [1, 1j] - centre) / turn
+        noise = np.stack([noise.real, noise.imag], -2)
+        square = (noise * np.linalg.solve(drawn["sigma"], noise)).sum(-2)
+        tail = (df / 2 + 1) * np.log1p(square / df) if model.student else square / 2
+        found[:, step] = (
+            special.logsumexp(-tail, -1)
+            - np.log(2 * np.pi * len(bearing))
+            - np.log(np.linalg.det(drawn["sigma"])) / 2
+        )
+
+    columns = iter(np.moveaxis(drawn["streams"][:, None], -1, 0))
+    for stream, value in zip(
+        observations.inputs.streams, observations.recorded.streams.T[..., None], strict=True
+    ):
+        first, *rest = (next(columns) for _ in stream_priors(stream))
+        if stream.family == "normal":
+            logs = stats.norm(stream.centre + stream.scale * first, stream.scale * rest[0] ** -0.5).logpdf(
+                value
+            )
+        elif stream.family == "gamma":
+            logs = stats.gamma(rest[0], scale=stream.scale / first / rest[0]).logpdf(value)
+            logs = np.where(value == 0, np.log(rest[1]), logs + np.log1p(-rest[1])) if stream.zeros else logs
+        else:
+            logs = getattr(stats, stream.family)(first).logpmf(value)
+        found += np.where(np.isnan(value), 0, logs)
+    known = observations.recorded.known[:, None]
+    return np.where((known < 0) | (known == np.arange(model.states)), found, -np.inf)
+
+
+def by_enumeration(observations, model, drawn):
+    """[draw, animal] the log-likelihood, as a sum over every path of each segment."""
+    emissions, moves = log_emissions(observations, model, drawn), log_transitions(observations, drawn)
+    total = np.zeros((len(emissions), observations.animals))
+    for segment, animal in enumerate(observations.segment_animal):
+        steps = np.flatnonzero(observations.step_segment == segment)
+        paths = np.array(list(product(range(model.states), repeat=len(steps))))
+        joint = emissions[:, steps, paths] + moves[:, steps, np.roll(paths, 1, 1), paths]
+        total[:, animal] += special.logsumexp(joint.sum(-1), -1)
+    return total
+
+
+def simulate(observations, model, drawn, rng):
+    """Under the first of the draws: new fixes wherever a step is seen, and [1, step] the path."""
+    fixes, moves, path = observations.fixes.copy(), np.exp(log_transitions(observations, drawn)[0]), [0]
+    for step, point in enumerate(observations.step_point):
+        path.append(state := rng.choice(model.states, p=moves[step, path[-1]]))
+        if not observations.seen[step]:
+            continue
+        latent = np.isnan(observations.bearings[step])
+        bearing = (
+            rng.uniform(-np.pi, np.pi) if latent else np.angle((fixes[point] - fixes[point - 1]) @ [1, 1j])
+        )
+        centre, turn = (
+            part[0, state, 0] for part in _law(observations, drawn, step, fixes[point] @ [1, 1j], bearing)
+        )
+        df = drawn["df"][0, state]
+        noise = rng.multivariate_normal([0, 0], drawn["sigma"][0, state]) @ [1, 1j]
+        move = centre + turn * noise * (np.sqrt(df / rng.chisquare(df)) if model.student else 1)
+        fixes[point + 1] = fixes[point] + [move.real, move.imag]
+    return replace(observations, fixes=fixes), np.array([path[1:]])
+
+
+def statistics(observations, model, drawn, path):
+    """Per draw, functions of the parameters, the ``path`` and the data that ignore how states are numbered."""
+    draw, steps, later = (
+        np.arange(len(path))[:, None],
+        np.arange(observations.steps),
+        ~observations.starts_segment,
+    )
+    sigma, size = drawn["sigma"], np.linalg.det(drawn["sigma"])
+    per_state = {
+        "pull": drawn["pull"],
+        "log pull": np.log(drawn["pull"]),
+        "drift": np.log((drawn["drift"] ** 2).sum(-1)),
+        "log det sigma": np.log(size),
+        "shape": np.log(sigma[..., 0, 0] / sigma[..., 1, 1]),
+        "correlation": sigma[..., 0, 1] ** 2 / (sigma[..., 0, 0] * sigma[..., 1, 1]),
+        "frame": drawn["frame"],
+        "log df": np.log(drawn["df"] - 2),
+        "reach": drawn["reach"],
+        "weight": np.log(drawn["weight"]).mean(1),
+        "attractor": np.log(drawn["attractor"] ** 2).mean((1, 3)),
+    }
+    found = {name: values[draw, path] for name, values in per_state.items()} | {
+        "pull of any state": drawn["pull"],
+        "log-likelihood": log_emissions(observations, model, drawn, bearings=64)[draw, steps, path],
+    }
+    if model.states > 1:
+        before = np.roll(path, 1, 1)
+        found |= {
+            "stays": (path == before)[:, later],
+            "same state": path[:, :, None] == path[:, None],
+            "log chance of the path": log_transitions(observations, drawn)[draw, steps, before, path],
+            "odds": drawn["odds"],
+            "squared odds": drawn["odds"] ** 2,
+            "log spread": np.log(drawn["spread"]),
+            "squared score": (drawn["deviation"] / drawn["spread"][:, None]) ** 2,
+        }
+    return {name: value.reshape(len(path), -1).mean(1) for name, value in found.items()}

@@ -1,0 +1,150 @@
+"""The log density is that of the manual: its likelihood, its priors with their Jacobians, and its gradient."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import special
+
+from tests.fixed import reference
+from tests.fixed.reference import (
+    EVERYTHING,
+    as_drawn,
+    as_parameters,
+    density_of,
+    tiny_model,
+    tiny_observations,
+)
+from torchstap._base.nests import tensors_in
+from torchstap._fixed.likelihood import Paths, Sums
+from torchstap._fixed.warmup.information import Information, coordinates_from
+
+CASES = {
+    "steps alone": ({}, {}),
+    "normal tails": ({"tails": "normal", "states": 2}, {}),
+    "one state": ({"states": 1}, {}),
+    "an animal's own covariate": ({"states": 2}, {"covariates": "a"}),
+    "everything": ({}, EVERYTHING),
+}
+cases = pytest.mark.parametrize("case", CASES)
+
+
+def setting(case, draws, device="cpu", budget=None, chains=None):
+    """With parameters from the prior, but for streams' that are nearer to their values."""
+    model, observations = tiny_model(**CASES[case][0]), tiny_observations(**CASES[case][1])
+    rng = np.random.default_rng(0)
+    drawn = reference.draw_prior(observations, model, draws, rng)
+    drawn["streams"] = rng.uniform(0.2, 0.8, drawn["streams"].shape)
+    density = density_of(observations, model, chains or draws, device, budget)
+    return observations, model, drawn, density, as_parameters(observations, model, drawn, device)
+
+
+def coordinates_for(density, parameters):
+    rings = density.likelihood.ring_features(density.likelihood.random_rings(1))
+    coordinates, curvature = coordinates_from(density, Information.at(density, parameters, rings))
+    return replace(coordinates, frame_shift=0.3 * torch.randn_like(coordinates.frame_shift)), curvature, rings
+
+
+@cases
+@pytest.mark.parametrize("budget", [2**30, 2**24], ids=["whole", "in chunks"])
+def test_the_likelihood_is_the_sum_over_all_paths_and_bearings(case, budget, device):
+    """Averaged over the rings' angles. They run through a lattice, on which the average is exact."""
+    observations, model, drawn, density, parameters = setting(case, 3, device, budget, chains=20_000)
+    likelihood, points = density.likelihood, 24
+    assert (len(likelihood.chunks) > 1) == (budget < 2**30)
+    owner = observations.step_animal[observations.seen & np.isnan(observations.bearings)]
+    rank = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    lattice = np.indices((points,) * (rank.max() + 1)).reshape(rank.max() + 1, -1).T[:, rank]
+    rings = likelihood.ring_features(torch.tensor(lattice * 2 * np.pi / (8 * points), device=device).float())
+    for draw, expected in enumerate(reference.by_enumeration(observations, model, drawn)):
+        found = likelihood.evaluate(
+            likelihood.terms(parameters[torch.full((len(lattice),), draw)]), rings, Sums
+        )
+        by_animal = found.extra.log_likelihood.cpu()
+        np.testing.assert_allclose(found.log_likelihood.cpu(), by_animal.sum(1), rtol=1e-5)
+        np.testing.assert_allclose(
+            special.logsumexp(by_animal, 0) - np.log(len(lattice)), expected, atol=2e-3
+        )
+
+
+@cases
+def test_what_comes_with_a_path_is_of_that_path(case):
+    observations, model, drawn, density, parameters = setting(case, 30, budget=40_000)
+    likelihood, terms = density.likelihood, density.likelihood.terms(parameters)
+    rings = likelihood.ring_features(likelihood.random_rings(30))
+    paths = likelihood.evaluate(terms, rings, Paths).extra
+    path, animals = paths.path.long().numpy(), np.eye(observations.animals)[observations.step_animal]
+    index = np.arange(30)[:, None], np.arange(observations.steps)
+    np.testing.assert_array_equal(paths.counts, np.einsum("dtk,ta->dak", np.eye(model.states)[path], animals))
+
+    bare, latent = replace(observations, beside=None), observations.seen & np.isnan(observations.bearings)
+    given = reference.log_emissions(observations, model, drawn)[(*index, path)]
+    given[:, latent] -= reference.log_emissions(bare, model, drawn)[(*index, path)][:, latent]
+    given[:, latent] += likelihood.ring_densities(terms[0], rings, paths.path).numpy()
+    np.testing.assert_allclose(paths.log_likelihood, given @ animals, rtol=1e-4, atol=1e-4)
+    if observations.inputs.design.slopes:
+        moves = reference.log_transitions(observations, drawn)[(*index, np.roll(path, 1, 1), path)]
+        np.testing.assert_allclose(
+            paths.log_probability, moves * ~observations.starts_segment @ animals, atol=1e-4
+        )
+
+
+@cases
+def test_the_prior_of_a_position_is_that_of_its_parameters_times_the_jacobian(case):
+    torch.manual_seed(0)
+    observations, model, _, density, parameters = setting(case, 1)
+    coordinates, curvature, _ = coordinates_for(density, parameters)
+    centre = density.position(coordinates, parameters)
+    back = density.constrain(coordinates, centre, parameters.frame)[0]
+    torch.testing.assert_close(tensors_in(back), tensors_in(parameters))
+
+    def values(position, frame):
+        found, log_prior = density.constrain(coordinates, position, frame.expand(len(position), -1))
+        drawn = as_drawn(observations, model, found)
+        free = drawn | {"sigma": drawn["sigma"][..., [0, 0, 1], [0, 1, 1]], "frame": drawn["frame"][:, :0]}
+        return np.concatenate([one.reshape(len(position), -1) for one in free.values()], 1), drawn, log_prior
+
+    gaps, steps = [], 1e-6 * torch.eye(centre.shape[1], dtype=torch.float64)
+    for _ in range(6):
+        position = centre + 0.5 * torch.randn_like(centre) * curvature.rsqrt()
+        frame = torch.randint_like(parameters.frame, 2)
+        jacobian = (values(position + steps, frame)[0] - values(position - steps, frame)[0]) / 2e-6
+        _, drawn, log_prior = values(position, frame)
+        gaps.append(
+            log_prior.item()
+            - reference.log_prior(observations, model, drawn)[0]
+            - np.linalg.slogdet(jacobian)[1]
+        )
+    assert np.ptp(gaps) < 1e-4
+
+
+@cases
+def test_the_gradient_is_that_of_the_differences(case):
+    torch.manual_seed(0)
+    *_, density, parameters = setting(case, 1)
+    coordinates, curvature, rings = coordinates_for(density, parameters)
+    at, position = (
+        density.given(coordinates, parameters.frame, rings),
+        density.position(coordinates, parameters),
+    )
+    steps = (0.01 * curvature[0].rsqrt()).diag()
+    differences = (at(position + steps)[0] - at(position - steps)[0]) / 0.02
+    np.testing.assert_allclose(at(position)[1][0] * curvature[0].rsqrt(), differences, rtol=2e-3, atol=3e-3)
+
+
+@pytest.mark.parametrize("extra", [None, Paths])
+def test_a_taped_density_gives_the_same_numbers(extra):
+    *_, density, parameters = setting("everything", 4)
+    for chains in (slice(2), slice(2, 4)):
+        coordinates, _, rings = coordinates_for(density, parameters[chains])
+        found, position = [], density.position(coordinates, parameters[chains])
+        for often in (True, False):
+            torch.manual_seed(1)
+            found.append(
+                tensors_in(
+                    density.given(coordinates, parameters.frame[chains], rings, extra, often)(position)
+                )
+            )
+        torch.testing.assert_close(*found, rtol=0, atol=0)
+    assert len(density._taped[extra]._tapes) == 1
