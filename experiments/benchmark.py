@@ -1,6 +1,6 @@
-"""How fast is a sweep, beside jax-moseq and dynamax, on the same machine in the same run?
+"""How fast is a sweep, beside jax-moseq, dynamax and NumPyro, on the same machine in the same run?
 
-    python experiments/benchmark.py [--dogs maremma.csv] [--elk elk.csv] [--device cuda] [--parts sweep fit]
+    python experiments/benchmark.py [--dogs maremma.csv] [--studies elk.csv ...] [--parts sweep fit]
 
 The workload is six tracks of 4,800 steps, 4 chains and 16 states, with shared parameters. The parts
 that begin with "fixed" have 3 states in common instead. The peers
@@ -29,6 +29,7 @@ from torch.utils._pytree import tree_leaves
 from worlds import distinct, foragers, pack
 
 import torchstap as ts
+from torchstap._base.statistics import statistics
 from torchstap._hdp.conditionals.paths import resample_paths
 from torchstap._model.pack import pack_of_dogs
 from torchstap._runs.machine.devices import choose_device
@@ -36,7 +37,7 @@ from torchstap._runs.traces import SPEED
 
 CHAINS, STATES, FIXED_STATES = 4, 16, 3
 REPEATS = 16  # of a call that is the same each time
-PARTS = ("sweep", "compile", "fit", "fixed-sweep", "fixed-covariates", "fixed-fit", "fixed-scale")
+PARTS = ("sweep", "compile", "fit", "fixed-nuts", "fixed-covariates", "fixed-fit", "fixed-scale")
 AGAINST_EARLIER = ("earlier-fits", "earlier-mixing")
 
 
@@ -103,40 +104,62 @@ def time_sweeps(tracks, device, rounds):
 
 
 def fixed_sweeps(tracks, device, **options):
-    """Calls that make `REPEATS` sweeps after warm-up, so that every move has its share."""
-    compiled, eager = both_ways(tracks, device, states=FIXED_STATES, warmup=48, **options)
-    state = warmed_up(compiled)
-    return {
-        "compiled sweep": sweeps_from(compiled, state, REPEATS),
-        "eager sweep": sweeps_from(eager, state, REPEATS),
-    }
+    """A call that makes `REPEATS` sweeps after warm-up, so that every move has its share."""
+    sampler = ts.Sampler(tracks, device=device, chains=CHAINS, states=FIXED_STATES, **options)
+    return sweeps_from(sampler, warmed_up(sampler), REPEATS)
 
 
 def time_covariates(tracks, device, rounds):
     """All four are noise that changes at every step, which is the most that four can cost."""
     noise = np.random.default_rng(0).normal(size=(4, len(tracks.planar)))
     tracks = tracks.assign(**dict(zip("abcd", noise, strict=True)))
-    plain, four = (fixed_sweeps(tracks, device, transitions=formula) for formula in (None, "a + b + c + d"))
-    each = side_by_side(
-        plain | {f"{name}, 4 covariates": call for name, call in four.items()}, device, rounds
+    work = {formula: fixed_sweeps(tracks, device, transitions=formula) for formula in (None, "a + b + c + d")}
+    without, given = (total / REPEATS * 1e3 for total in side_by_side(work, device, rounds).values())
+    print(
+        f"a sweep: {without:.1f} ms, and {given:.1f} with 4 covariates: {given / without:.1f} times",
+        flush=True,
     )
-    for name in plain:
-        without, given = (each[key] / REPEATS * 1e3 for key in (name, f"{name}, 4 covariates"))
-        print(
-            f"{name}: {without:.1f} ms, and {given:.1f} with 4 covariates: {given / without:.1f} times",
-            flush=True,
-        )
 
 
-def time_fixed_sweeps(tracks, device, rounds):
-    work = fixed_sweeps(tracks, device)
-    peer = {
-        name: call for name, call in peer_calls(tracks, FIXED_STATES).items() if name == "jax-moseq sweep"
+def time_to_converge(name, tracks, device):
+    """From tracks in memory, at the defaults, on three seeds."""
+    times, notes = [], []
+    for seed in (1, 2, 3):
+        began = time.perf_counter()
+        run = ts.fit(tracks, states=FIXED_STATES, seed=seed, device=device, progress=False)
+        times.append(time.perf_counter() - began)
+        notes.append(f"{run.diagnostics().status} at {run._fitted.draws.length} draws in {times[-1]:.1f} s")
+    print(f"{name}: {np.median(times):.1f} s ({'; '.join(notes)})", flush=True)
+
+
+def time_against_nuts(name, tracks, device, draws):
+    """Effective draws per second after warm-up, of the slowest parameter that all animals have in common."""
+    if not importlib.util.find_spec("numpyro"):
+        print('NumPyro is left out: pip install ".[benchmark]" brings it.')
+        return
+    import nuts
+
+    nuts.numpyro.set_host_device_count(CHAINS)
+    run = ts.fit(tracks, states=FIXED_STATES, draws=draws, seed=1, device=device, progress=False)
+    elapsed = (1 / run.traces.query("chain == 0 and not warmup")[SPEED]).sum()
+    results = {
+        "torchstap": (nuts.common_draws(run._fitted), elapsed),
+        "NUTS": nuts.sample_nuts(run._fitted, draws, draws),
     }
-    each = side_by_side(work | peer, device, rounds)
-    for name, total in each.items():
-        ratio = f", {each['jax-moseq sweep'] / total:.1f} times as fast" if peer and name in work else ""
-        print(f"{FIXED_STATES} states, {name:18}{total / REPEATS * 1e3:8.1f} ms{ratio}", flush=True)
+    rates = {}
+    for sampler, (found, taken) in results.items():
+        series = np.concatenate([values.reshape(CHAINS, draws, -1) for values in found.values()], -1)
+        effective = statistics(series)["ess_bulk"]
+        rates[sampler] = np.array([effective.min(), np.median(effective)]) / taken
+        print(
+            f"{name}, {sampler}: {taken:.1f} s, {effective.min():.0f} effective draws at least, "
+            f"pulls {found['pull'].mean((0, 1)).round(3)}"
+        )
+    least, median = rates["torchstap"] / rates["NUTS"]
+    print(
+        f"{name}: {least:.1f} times NUTS's effective draws per second ({median:.1f} at the median)",
+        flush=True,
+    )
 
 
 def report_traffic(eager_cycle, sweeps, state, each, device):
@@ -196,18 +219,11 @@ def command_to_report(tracks, flags, device, environment, scratch):
     return elapsed, peaks[0], ts.load(out)
 
 
-def time_both_models(name, tracks, *where):
-    """At their defaults. Each compiles what the other has not, as a user's first fit would."""
-    for model, flags in (("the paper's model", []), (f"{FIXED_STATES} states", ["--states", FIXED_STATES])):
-        elapsed, _, run = command_to_report(tracks, flags, *where)
-        print(f"{name}, {model}: {elapsed:.0f} s, {run.diagnostics().status}; {run}", flush=True)
-
-
 def time_many_animals(*where):
-    flags = ["--states", FIXED_STATES, "--warmup", 24, "--draws", 8, "--thin", 1, "--compile", "no"]
+    flags = ["--states", FIXED_STATES, "--warmup", 8, "--draws", 8]
     elapsed, peak, _ = command_to_report(ts.read_tracks(pack_of_dogs(1000, 2001)), flags, *where)
     print(
-        f"1,000 animals of 2,000 steps, 32 sweeps: {elapsed:.0f} s, at most {peak / 2**30:.2f} GiB",
+        f"1,000 animals of 2,000 steps, 16 sweeps: {elapsed:.0f} s, at most {peak / 2**30:.2f} GiB",
         flush=True,
     )
 
@@ -266,7 +282,8 @@ def main():
     parser.add_argument(
         "--dogs", type=Path, help="the paper's tracks; by default, simulated ones of that size"
     )
-    parser.add_argument("--elk", type=Path, help="a small study, to time whole fits of too")
+    parser.add_argument("--studies", type=Path, nargs="+", default=[], help="for fixed-fit and fixed-nuts")
+    parser.add_argument("--draws", type=int, default=300, help="in fixed-nuts, and NUTS's warm-up too")
     parser.add_argument("--cats", type=Path, help="many short tracks, to time against --earlier too")
     parser.add_argument("--earlier", type=Path, help="the checkout to compare with")
     parser.add_argument("--sweeps", type=int, default=2000, help="of each fit in that comparison")
@@ -284,11 +301,13 @@ def main():
     if device.type == "cuda":
         check_on_gpu()
     print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads", flush=True)
-    for part, timed in (
-        ("sweep", time_sweeps),
-        ("fixed-sweep", time_fixed_sweeps),
-        ("fixed-covariates", time_covariates),
-    ):
+    studies = {path.stem: ts.read_tracks(path) for path in arguments.studies} or {"dogs": tracks}
+    for name, study in studies.items():
+        if "fixed-fit" in arguments.parts:
+            time_to_converge(name, study, device)
+        if "fixed-nuts" in arguments.parts:
+            time_against_nuts(name, study, device, arguments.draws)
+    for part, timed in (("sweep", time_sweeps), ("fixed-covariates", time_covariates)):
         if part in arguments.parts:
             with holding(device):
                 timed(tracks, device, arguments.rounds)
@@ -299,10 +318,6 @@ def main():
             time_compiling(environment)
         if "fit" in arguments.parts:
             time_fit(tracks, device, environment, Path(scratch))
-        if "fixed-fit" in arguments.parts:
-            studies = {"dogs": tracks} | ({"elk": ts.read_tracks(arguments.elk)} if arguments.elk else {})
-            for name, study in studies.items():
-                time_both_models(name, study, device, environment, Path(scratch))
         if "fixed-scale" in arguments.parts:
             time_many_animals(device, environment, Path(scratch))
         earlier, where = arguments.earlier, (arguments.sweeps, device, environment, Path(scratch))

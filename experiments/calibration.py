@@ -2,10 +2,9 @@
 
     python experiments/calibration.py [--models parameters student] [--data-sets 200] [--device cuda]
 
-Each data set is simulated from the prior by the tests' own simulator, and fitted by one chain of the
-whole sampler from its usual start. The paper's model has its warm-up search too. That of a fixed number of
-states compares chains on one data set, so it is left out. Exits with 1 if any quantity's ranks are
-not uniform.
+Each data set is simulated from the prior by the tests' own simulator, and fitted by the whole sampler
+from its usual start, with its search and warm-up. --warmup and --thin are for the paper's model. Exits with 1
+if any quantity's ranks are not uniform.
 """
 
 import argparse
@@ -17,17 +16,19 @@ import torch
 from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.fixed import joint as fixed
+
+from tests.fixed import reference as fixed
 from tests.hdp.joint import draw_joint, statistics, tiny_batch
-from torchstap._fixed.moves import sweep
-from torchstap._fixed.warmup.start import first_state
+from torchstap._base.shards import Shards
+from torchstap._fixed.kernel import Sampler as FixedSampler
 from torchstap._gibbs.steps import steps_through
 from torchstap._hdp.kernel import Sampler
-from torchstap._model.settings import SHARING, TAILS
+from torchstap._model.settings import SHARING, TAILS, Settings
 from torchstap._runs.machine.devices import held_settings
 
 TRACKS = (["ooooxooooooo", "oooooo"], ["ooooooxxxoooooooooooo"])  # o: observed, x: missing
 BINS = 10
+AFTER_WARM_UP = 10  # sweeps, with a fixed number of states
 FALSE_ALARMS = 0.01  # for each model, over all its quantities
 
 
@@ -48,15 +49,23 @@ def is_kept(number, arguments):
 
 
 def fixed_statistics(tails, arguments, rng, device):
-    """Those of the truth, and of each draw."""
-    batch = fixed.tiny_batch(arguments.data_sets, 3, tails, TRACKS, device, block=8)
-    truth, steps = fixed.draw_joint(batch, rng)
-    state, draws = first_state(batch), []
-    for number in range(arguments.warmup + (BINS - 1) * arguments.thin):
-        state, _ = sweep(batch, state, climb=number < arguments.warmup // 4)
-        if is_kept(number, arguments):
-            draws.append(fixed.statistics(batch, state, steps))
-    return fixed.statistics(batch, truth, steps), draws
+    """Those of the truth, and of each draw. Each data set has its own fit, and a draw per chain."""
+    model, pattern = fixed.tiny_model(2, tails), fixed.tiny_observations(TRACKS)
+    settings, truths, draws = Settings(states=2, chains=BINS - 1), [], []
+    for _ in range(arguments.data_sets):
+        truth = fixed.draw_prior(pattern, model, 1, rng)
+        observations, path = fixed.simulate(pattern, model, truth, rng)
+        sampler = FixedSampler(observations, model, settings, device, Shards())
+        state = sampler.start()
+        for number in range(settings.warmup + AFTER_WARM_UP):
+            state, _ = sampler.advance(state, number)
+        drawn, paths = fixed.as_drawn(observations, model, state.chains.parameters), state.chains.paths
+        truths.append(fixed.statistics(observations, model, truth, path))
+        draws.append(fixed.statistics(observations, model, drawn, paths.path.long().cpu().numpy()))
+    truth = {name: np.concatenate([one[name] for one in truths]) for name in truths[0]}
+    return truth, [
+        {name: np.array([one[name][chain] for one in draws]) for name in truth} for chain in range(BINS - 1)
+    ]
 
 
 def paper_statistics(sharing, arguments, rng, device):

@@ -33,9 +33,7 @@ def coverage(arguments):
             study(animals=12, steps=250, seed=seed),
             transitions="warmth + wind + mass",
             varying="warmth",
-            warmup=96,
-            draws=250,
-            thin=1,
+            draws=100,
             seed=seed,
         )
         tables.append(run.behaviors().effects)

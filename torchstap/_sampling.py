@@ -17,9 +17,9 @@ from torchstap._base.errors import InputError, SamplingError
 from torchstap._base.memory import needing_memory
 from torchstap._base.named import Named
 from torchstap._hmm.inference import differentiable_log_likelihood
-from torchstap._model.steps import Steps
 from torchstap._model.interfaces import View
 from torchstap._model.settings import SamplerOptions
+from torchstap._model.steps import Steps
 from torchstap._run import Run
 from torchstap._runs.job import NO_ROOM, Job
 from torchstap._runs.machine.allocator import reusing_memory

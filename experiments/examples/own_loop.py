@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchstap as ts
 
-warmup, sweeps = map(int, sys.argv[1:]) if sys.argv[1:] else (300, 800)
+warmup, sweeps = map(int, sys.argv[1:]) if sys.argv[1:] else (60, 260)
 BATCH = 50
 
 torch.manual_seed(0)

@@ -101,7 +101,7 @@ def attractor_sd(model, drawn):
 
 
 def draw_prior(observations, model, count, rng):
-    """Attractors are measured from the first fixes, and ``deviation`` from the typical animal's coefficients."""
+    """Attractors are measured from the first fixes, and ``deviation`` from the typical coefficients."""
     inputs, states = observations.inputs, model.states
     common, own = (count, states), (count, observations.animals, states)
     slopes, varying, df = inputs.design.slopes, 1 + inputs.design.varying, stats.gamma(2, scale=10)
@@ -296,7 +296,7 @@ def simulate(observations, model, drawn, rng):
 
 
 def statistics(observations, model, drawn, path):
-    """Per draw, functions of the parameters, the ``path`` and the data that ignore how states are numbered."""
+    """Per draw, functions of the parameters, the ``path`` and the data that ignore the states' numbers."""
     draw, steps, later = (
         np.arange(len(path))[:, None],
         np.arange(observations.steps),

@@ -1,4 +1,4 @@
-"""The log density is that of the manual: its likelihood, its priors with their Jacobians, and its gradient."""
+"""The log density is the manual's: its likelihood, its priors with their Jacobians, and its gradient."""
 
 from dataclasses import replace
 

@@ -38,7 +38,7 @@ MOVES = {
 
 @cache
 def exact_starts(case, device):
-    """With the number of the proposal that each chain has, since chains that share one are not independent."""
+    """With the number of each chain's proposal, since chains that share one are not independent."""
     model, observations = tiny_model(2, **CASES[case][0]), tiny_observations(PATTERNS, **CASES[case][1])
     torch.manual_seed(0)
     rng, density = np.random.default_rng(0), density_of(observations, model, CHAINS, device, 2**30)

@@ -83,7 +83,7 @@ def test_sweeps_run_on_another_device_without_data(inputs):
 
 @with_and_without
 def test_warm_up_makes_no_tensor_on_the_default_device(inputs):
-    """Warm-up looks at its values, so fake tensors will not do. One that strays to another device raises here."""
+    """Warm-up looks at its values, so fake tensors will not do. A stray tensor raises here."""
     sampler = sampler_of(fixes=20, warmup=12, inputs=inputs)
     with as_on_gpu(), torch.device("meta"):
         state = sampler.start()

@@ -14,7 +14,7 @@ STATES = 3
 
 
 def tiny(steps, spread=2.0):
-    """[step, state, state] log-transitions, [step, state] log-emissions, and [step] where a sequence begins."""
+    """[step, state, state] log-transitions, [step, state] log-emissions, and [step] the restarts."""
     rng = np.random.default_rng(steps)
     restart = (rng.random(steps) < 0.2) | (np.arange(steps) == 0)
     moves = special.log_softmax(rng.normal(0, spread, (steps, STATES, STATES)), -1).clip(

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchstap._base.hardware import for_cpu
-from torchstap._base.taping import Taped
 from torchstap._base.nests import map_tensors
 from torchstap._base.shards import Shards
+from torchstap._base.taping import Taped
 from torchstap._fixed.coordinates import Coordinates, exponential, from_exponential
 from torchstap._fixed.likelihood import Likelihood, Paths
 from torchstap._fixed.parameters import Parameters
@@ -65,9 +65,11 @@ class LogDensity:
         self.blurred_by = tensor([place * (place < varying) for place in range(1 + slopes)]).long()
         self._least_precision = likelihood.widest_reach[:, None] ** -2
         self.reach_scale = model.reach_scale or 1.0
-        self._taped = {extra: Taped(partial(self._evaluate, extra)) for extra in (None, Paths)}
+        self._taped: dict[type | None, Taped] = {
+            extra: Taped(partial(self._evaluate, extra)) for extra in (None, Paths)
+        }
         self._standard = dist.Normal(tensor(0), tensor(1), validate_args=False)
-        # Bartlett's decomposition of the inverse Wishart: two precisions, and a normal slope given the second.
+        # The inverse Wishart after Bartlett: two precisions, and a normal slope given the second.
         shapes = [(SIGMA_DF - 1) / 2, SIGMA_DF / 2, DF_SHAPE]
         self._gamma = dist.Gamma(tensor(shapes), tensor([model.sigma_scale / 2] * 2 + [DF_RATE]), False)
 

@@ -21,7 +21,9 @@ from torchstap._model.interfaces import View
 from torchstap._model.observations import Observations
 from torchstap._model.settings import Settings
 
-RING_PERIOD = 4  # sweeps
+_RING_PERIOD = 4  # sweeps
+_GATHERING = (1 / 12, 2 / 3)  # the part of warm-up whose draws refit the metric
+_FEWEST_GATHERED = 12  # sweeps
 _SWEEPS_PER_ROUND = 12  # of warm-up, that allow the search one more
 
 
@@ -94,19 +96,20 @@ class Sampler:
         return *follow_trajectory(self.density, chains), flip
 
     def _warm_up(self, state: KernelState, number: int) -> tuple[KernelState, dict[str, Tensor]]:
-        """The step size is tuned throughout. After a quarter of the sweeps the coordinates and the Hessian
-        are made anew where the chains are, and after three quarters the metric is fitted to their draws."""
+        """The step size is tuned throughout. The metric is refitted once, to the draws before that."""
         density, chains, moments = self.density, state.chains, state.moments
-        first, second = (self._settings.warmup * part // 12 for part in (1, 8))
+        first, refit = (int(self._settings.warmup * share) for share in _GATHERING)
         if number == 0 and self._settings.earlier_sweeps:  # the priors may have changed
             chains = tuning.chains_anew(density, chains)
-        if number == second and moments.numel():
+        if number == refit and moments.numel():
             chains, moments = tuning.with_moments(density, chains, moments), moments[:, 0, :0]
         chains, trajectory, flip = self._sweep(chains, *_due(chains, number))
-        if tuning.FEWEST_SWEEPS <= first <= number < second:
+        if first <= number < refit and refit - first >= _FEWEST_GATHERED:
             moments = moments_of(chains.point) + (moments if moments.numel() else 0)
-        since = number - max(change for change in (0, second) if change <= number)
-        step_size = chains.tuning.step_size.tuned(trajectory, since + number // 4)
+        # After the refit, tuning speeds up again.
+        step_size = chains.tuning.step_size.tuned(
+            trajectory, number if number < refit else number - refit * 3 // 4
+        )
         chains = replace(chains, tuning=replace(chains.tuning, step_size=step_size))
         state = KernelState(chains, state.search, moments, torch.zeros_like(state.divergences))
         return state, self._snapshots.traces(chains, trajectory, flip)
@@ -131,4 +134,4 @@ class Sampler:
 
 def _due(chains: Chains, number: int) -> tuple[bool, bool]:
     """Whether this sweep turns the rings, and whether it flips the frames."""
-    return number % RING_PERIOD == 0, number % chains.tuning.flip_period == 0
+    return number % _RING_PERIOD == 0, number % chains.tuning.flip_period == 0

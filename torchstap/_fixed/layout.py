@@ -134,7 +134,7 @@ class Chunk:
             self.barred = self._tensor((label != UNKNOWN) & (label != np.arange(states)[:, None, None, None]))
 
     def ring_features(self, rings: Tensor) -> Tensor:
-        """[tile, chain, feature + 1, direction * n] of the latent tiles, for ``rings`` [chain, item] of angles.
+        """[tile, chain, feature + 1, direction * n] of the latent tiles, for ``rings`` [chain, item].
 
         Evenly spaced angles are drawn towards the step's own heading by a Möbius map, since a directed state
         has all its mass there. The last row is each direction's log-weight, the map's derivative.

@@ -175,7 +175,7 @@ class Likelihood:
         )
 
     def attractors_and_odds(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        """Each animal's as a draw has them: free of its origin, and with intercepts where all covariates are 0."""
+        """As a draw has them: not from each animal's origin, and with intercepts at covariates of 0."""
         attractor = self.origin[:, None].addcdiv(parameters.pulled, parameters.pull[:, None, :, None])
         shift = torch.einsum("cksp,ap->caks", parameters.odds[..., 1:], self.covariate_means)
         return attractor, parameters.own_odds - pad(shift[..., None], (0, self.varying - 1))
@@ -274,8 +274,8 @@ class Likelihood:
     def _log_density(
         self, tiles: Tiles, terms: Tensor, features: Tensor, probe: Tensor | None = None
     ) -> Tensor:
-        """[tile, chain, state, n] from ``terms`` [animal, chain, state, term] and ``features`` [tile, chain or
-        1, feature, n]. The gradient in a ``probe`` of zeros is `Sums.features`."""
+        """[tile, chain, state, n] from ``terms`` [animal, chain, state, term] and ``features``
+        [tile, chain or 1, feature, n]. The gradient in a ``probe`` of zeros is `Sums.features`."""
         coefficients, power, peak = terms[..., :LOGITS].index_select(0, tiles.animal).split([POWER, 1, 1], -1)
         features = features.flatten(0, 1)
         residual = torch.bmm(coefficients.reshape(len(features), -1, len(FEATURES)), features)
@@ -327,7 +327,7 @@ class Likelihood:
 
 
 def _log_transitions(chunk: Chunk, logits: Tensor) -> Tensor:
-    """[state, state, chain, position or 1, block] from ``logits`` [animal, chain, state, state * covariate]."""
+    """[state, state, chain, position or 1, block] from the terms' ``logits``."""
     logits = logits.unflatten(-1, (logits.shape[2], -1))
     if chunk.covariates is None:
         by_animal = logits[..., 0].log_softmax(-1).permute(2, 3, 1, 0)

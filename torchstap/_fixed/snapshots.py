@@ -95,7 +95,9 @@ class Snapshots:
             return common[:, None].expand(-1, animals, *common.shape[1:])
 
         frame = each(parameters.frame.double())
-        law = Law(draw["attractor"], *(each(draw[name]) for name in ("pull", "drift", "sigma")), frame)
+        law = Law(
+            draw["attractor"], each(parameters.pull), each(parameters.drift), each(draw["sigma"]), frame
+        )
         own = self._likelihood.attractors_and_odds(parameters)[1]
         own = self._square(torch.cat([own, each(parameters.odds[..., varying:])], -1))
         typical, spread = each(self._square(parameters.odds)), each(self._square(parameters.spread))

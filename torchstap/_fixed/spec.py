@@ -23,7 +23,7 @@ class Spec:
     animal's, with a half-normal(1) standard deviation for each switch.
 
     An attractor lies at the animal's first fix, plus a normal offset with the state's stationary spread, plus
-    a Student's one with two degrees of freedom, whose scale is the state's *reach*, half-normal(`reach_scale`).
+    a heavy-tailed one whose scale is the state's *reach*, which is half-normal(`reach_scale`).
     Runs of formats 2 and 3 have no such scale: their attractors are normal about the animal's mean position.
     """
 
@@ -57,7 +57,7 @@ class Spec:
         else:
             centre, walked = fixes.first(), (fixes.diff() ** 2).mean(axis=1).groupby(level=0).sum()
             migrated = (((fixes.last() - centre) / 3) ** 2).mean(axis=1)
-            variance = np.maximum(walked, migrated).clip(lower=_LEAST_WALK * self.squared_step / 2)
+            variance = walked.clip(lower=migrated).clip(lower=_LEAST_WALK * self.squared_step / 2)
         return centre.to_numpy(copy=True), np.sqrt(variance.to_numpy())
 
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchstap._base.fusing import Fuser
-from torchstap._gibbs.layout import Blocks, Gaps
 from torchstap._base.shards import Shards
+from torchstap._gibbs.layout import Blocks, Gaps
 from torchstap._model.observations import Observations
 
 # On a CPU larger chunks are no faster: they leave the cache and are paged in afresh each time.

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchstap._base.shards import Shards
 from torchstap._gibbs.layout import BLOCK
 from torchstap._gibbs.padded import Padded
-from torchstap._base.shards import Shards
 from torchstap._hdp.memory import chunk_bytes_per_step
 from torchstap._hdp.moments import MomentPlan
 from torchstap._hdp.parameters import COLUMN_PARAMETER, PARAMETERS

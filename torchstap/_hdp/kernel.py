@@ -6,8 +6,8 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor
 
-from torchstap._gibbs.layout import BLOCK, block_length
 from torchstap._base.shards import Shards
+from torchstap._gibbs.layout import BLOCK, block_length
 from torchstap._gibbs.steps import first_steps
 from torchstap._hdp import snapshots
 from torchstap._hdp.batch import Batch

@@ -9,9 +9,6 @@ import torch
 from torch import Tensor
 
 from torchstap._base.errors import InputError
-from torchstap._hmm.chains import Chains
-from torchstap._model.law import Law, entries_of
-from torchstap._model.steps import Steps
 from torchstap._base.shards import Shards
 from torchstap._hdp.draws import HdpDraws
 from torchstap._hdp.kernel import Sampler
@@ -19,11 +16,14 @@ from torchstap._hdp.memory import working_bytes
 from torchstap._hdp.parameters import VALUES
 from torchstap._hdp.posterior.meaning import HdpPosterior
 from torchstap._hdp.spec import Spec, default_atoms, resolve_priors
+from torchstap._hmm.chains import Chains
 from torchstap._model.draws import Field
 from torchstap._model.interfaces import Cost, Model
+from torchstap._model.law import Law, entries_of
 from torchstap._model.observations import Observations, Scaling
 from torchstap._model.priors import Priors
 from torchstap._model.settings import Settings
+from torchstap._model.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Hdp(Spec, Model):
             name for name in ("pull", "drift") if name in parameters and parameters[name].requires_grad
         ]:
             raise InputError(
-                f"In the paper's model the {derived[0]} follows from eta, tau and rho. Differentiate in those."
+                f"In the paper's model the {derived[0]} follows from eta, tau and rho. Use those."
             )
         mu, eta, sigma, tau, rho = (parameters[name] for name in ("mu", "eta", "sigma", "tau", "rho"))
         emission = steps.emission(Law.of_stap(mu, eta, entries_of(sigma), tau, rho), mu.device)

@@ -1,4 +1,4 @@
-"""Warm-up: fitting the metric and the step size. Nothing here keeps the target, and it reads from the device."""
+"""Warm-up: fitting the metric and the step size. Nothing here keeps the target."""
 
 import math
 from dataclasses import dataclass, replace

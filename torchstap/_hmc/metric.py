@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchstap._hmc.space import Point, Space, Target
 
-# At positions in the model's coordinates: this shard's part of the log density and its gradient, and any extra.
+# At the model's positions: this shard's part of the log density and its gradient, and any extra.
 Density = Callable[[Tensor], tuple[Tensor, Tensor, Any]]
 
 

@@ -97,7 +97,7 @@ class ForwardBackward:
 
     @cached_property
     def _messages(self) -> tuple[Tensor, Tensor]:
-        """[state, chain, step] into each step and out of it. For every node, forward @ matrix @ backward is 1."""
+        """[state, chain, step] into and out of each step. At any node, forward @ matrix @ backward is 1."""
         backward = torch.ones_like(self._last)
         forward = backward / (len(backward) * self._last.sum(0))
         for level in reversed(self._levels):
@@ -113,7 +113,7 @@ class ForwardBackward:
         return forward, backward
 
     def sample_path(self) -> Tensor:
-        """[state, chain, position, block] a path from the posterior, with 1 at each step's state and else 0."""
+        """[state, chain, position, block] a path from the posterior: 1 at each step's state, else 0."""
         sizes = [1, *(level.left.shape[-1] for level in reversed(self._levels))]
         first, *shares = (1 - torch.rand_like(self._leaves[0, 0])).split(sizes, -1)
         # Each node's last state, and the one before its first step, which the very first step ignores.

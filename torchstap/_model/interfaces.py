@@ -101,8 +101,8 @@ class Model(ABC):
 class Kernel(Protocol):
     """A Markov kernel for all chains of a fit. Their state is its own affair.
 
-    It draws from torch's global random state, alters nothing that it is given, and after warm-up reads nothing
-    back from a GPU. Chains are the first axis of its traces and draws.
+    It draws from torch's global random state, alters nothing that it is given, and after warm-up reads
+    nothing back from a GPU. Chains are the first axis of its traces and draws.
     """
 
     compiled: bool
@@ -244,7 +244,7 @@ class Posterior(ABC):
         return ""
 
     def objection(self) -> str:
-        """Why the draws are not to be relied on even if the chains agree, and what to do; if there is cause."""
+        """Why the draws are in doubt even if the chains agree, and what to do; if there is cause."""
         return ""
 
     def caution(self, traces: Mapping[str, np.ndarray]) -> str:

@@ -6,7 +6,7 @@ import torch
 from tests.fixed.reference import tiny_observations
 from tests.fixed.support import SCATTER, SHORT, fit, walk
 from torchstap._fixed.warmup import sample, search
-from torchstap._fixed.warmup.search import Starts
+from torchstap._fixed.warmup.modes import Ends, alike, summary
 
 BEST = torch.tensor([[0.0, 0.5, 0.7, 0], [2, 3, 0.3, 0]])
 OTHER = torch.tensor([[1.0, 1.5, 0.9, 0], [4, 4, 0.1, 0]])
@@ -14,15 +14,13 @@ OTHER = torch.tensor([[1.0, 1.5, 0.9, 0], [4, 4, 0.1, 0]])
 
 def test_modes_are_told_apart_whatever_their_labels_and_the_summary_names_the_next():
     pulling = BEST + torch.tensor([0, 0, 0, 0.5])
-    starts = Starts(
+    starts = Ends(
         torch.tensor([0.0, 3, 90, 40, 55, 70]),
         torch.stack([BEST, BEST.flip(0) + 0.05, OTHER, OTHER, BEST, pulling]),
     )
     assert starts.distinct() == [0, 3, 5]
-    summary = search.summary(
-        starts, search.alike(starts.traits, BEST), Starts(starts.behind[:1], starts.traits[:1])
-    )
-    np.testing.assert_allclose(summary, [6, 3, 40, np.e, np.e**4, 0.9, 0.1], rtol=1e-6)
+    found = summary(starts, alike(starts.traits, BEST), Ends(starts.behind[:1], starts.traits[:1]))
+    np.testing.assert_allclose(found, [6, 3, 40, np.e, np.e**4, 0.9, 0.1], rtol=1e-6)
 
 
 def test_the_search_goes_on_until_the_best_mode_has_been_reached_often_enough(monkeypatch):

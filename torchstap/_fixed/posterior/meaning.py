@@ -11,8 +11,8 @@ from scipy.special import softmax, xlogy
 
 from torchstap._base.shards import Shards
 from torchstap._fixed.density import LogDensity
-from torchstap._fixed.likelihood import Likelihood
 from torchstap._fixed.draws import FixedDraws
+from torchstap._fixed.likelihood import Likelihood
 from torchstap._fixed.posterior import coefficients, wording
 from torchstap._fixed.posterior.alignment import Alignment
 from torchstap._fixed.posterior.filling import fill
@@ -87,7 +87,7 @@ class FixedPosterior(CommonStates):
         }
 
     def sharing(self, name: str, slots: SlotIndex) -> np.ndarray:
-        """Two attractors are one place if both pull, and they are nearer than their mean stationary spread."""
+        """Two attractors are one place if both pull, and are nearer than their mean stationary spread."""
         law = self.law(slots)
         spread = np.exp(law.log_determinant / 4) / np.sqrt(law.pull * (2 - law.pull) + 1e-300)
         same = np.zeros((spread.shape[1],) * 2)

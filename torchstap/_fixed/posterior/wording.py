@@ -68,6 +68,10 @@ _ON_EQUAL_MODES = (
     "can be divided into this many behaviors in more than one way, which is a finding. Look at each with "
     "`--chains` or `run.select_chains`, or try one state more or fewer (`--states`)."
 )
+_ON_DOUBT = (
+    "Next: fit again with a longer warm-up (`--warmup`), which also lets the search go on, or with fewer "
+    "states (`--states`)."
+)
 _UNTIED = "With a fixed number of states there is no {}. {}"
 _COMMON = 'It is common to all animals, so only "mu" can be shared or not.'
 _INSTEAD = {
@@ -153,17 +157,15 @@ def about_divergences(draws: FixedDraws) -> str:
 
 def objection(draws: FixedDraws) -> str:
     starts, reached = draws.search[0, -1][:2]
-    if 0 < starts and reached < TRUSTED:
+    if starts > 0 and reached < TRUSTED:
         return (
-            f"The search may have missed a better mode, since it reached this one fewer than {TRUSTED} times.\n"
-            "Next: fit again with a longer warm-up (`--warmup`), which lets it search on, or with fewer states "
-            "(`--states`)."
+            f"The search may have missed a better mode, since it reached this one fewer than {TRUSTED} "
+            f"times.\n{_ON_DOUBT}"
         )
     if _divergences(draws) > _MOST_DIVERGENT * draws.chains * draws.length:
         return (
-            f"More than one trajectory for every {1 / _MOST_DIVERGENT:.0f} draws diverged, so the chains may avoid "
-            "a part of the posterior.\nNext: fit again with a longer warm-up (`--warmup`), or with fewer states "
-            "(`--states`)."
+            f"More than one trajectory for every {1 / _MOST_DIVERGENT:.0f} draws diverged, so the chains "
+            f"may avoid a part of the posterior.\n{_ON_DOUBT}"
         )
     return ""
 

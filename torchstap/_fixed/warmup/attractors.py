@@ -51,8 +51,8 @@ def _regressed(
 
 
 def visited_places(density: LogDensity, path: Tensor) -> Tensor:
-    """[chain, animal, state, 2] the most crowded among the ends of a few of each animal's steps, counting those
-    in that state of ``path`` most."""
+    """[chain, animal, state, 2] the most crowded among the ends of a few of each animal's steps, counting
+    those in that state of ``path`` most."""
     observations, device, states = density.likelihood.observations, path.device, density.model.states
     steps = torch.as_tensor(observations.animal_steps, device=device)[:, None]
     shares = torch.rand(len(path), density.animals, _CANDIDATES, dtype=torch.float64, device=device)

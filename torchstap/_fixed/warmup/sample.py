@@ -18,7 +18,7 @@ def is_large(steps: int, animals: int) -> bool:
 
 
 def sample_of(observations: Observations, steps: int, animals: int) -> Observations:
-    """Evenly spaced pieces of these tracks, which are part of a study of so many ``steps`` and ``animals``."""
+    """Evenly spaced pieces of these tracks, in a study of so many ``steps`` and ``animals``."""
     seen = np.flatnonzero(observations.seen)
     if not len(seen):
         return observations

@@ -1,8 +1,8 @@
-"""The search among many starts for the best mode, and its summary.
+"""The search among many starts for the best mode.
 
 A *round* climbs from `STARTS` starts in one batch, on a sample of a large study, and drops the worse of them
-as it goes. The best modes that are left are then climbed on all the steps. Rounds go on until the best mode
-has been reached `TRUSTED` times.
+as it goes. The best modes that are left are then climbed on all the steps. Rounds go on until one finds
+nothing better, and the best mode has been reached often enough.
 """
 
 import math
@@ -16,30 +16,27 @@ from torchstap._base.nests import map_tensors, tensors_in, with_tensors
 from torchstap._fixed.density import LogDensity
 from torchstap._fixed.likelihood import Likelihood
 from torchstap._fixed.parameters import Parameters
+from torchstap._fixed.warmup.attractors import with_best_attractors, with_pulls
 from torchstap._fixed.warmup.climbing import COMMON, Climbed, climb
 from torchstap._fixed.warmup.frames import with_better_frames
-from torchstap._fixed.warmup.starts import random_starts, with_typical_animals
-from torchstap._fixed.warmup.attractors import with_best_attractors, with_pulls
+from torchstap._fixed.warmup.modes import TRAITS, Ends, alike, summary
 from torchstap._fixed.warmup.sample import is_large, sample_of
+from torchstap._fixed.warmup.starts import random_starts, with_typical_animals
 
-STARTS, TRUSTED = 32, 3
+STARTS = 32
+TRUSTED = 3  # times that the best mode must have been reached, for a verdict of converged
 RIVAL = 5.0  # in log evidence; a mode that is less far behind the best gets chains too
 
 _FINALISTS = 4
 _OUT_OF_THE_RACE = 60.0  # in log evidence on the sample, behind the best of the round
 _ENOUGH = 5  # times that the best mode is reached, to end the search
-_SAME_LOG_SIZE, _SAME_SHARE, _SAME_PULL = (
-    0.25,
-    0.08,
-    0.15,
-)  # by how much two starts' states may differ within one mode
 
 
 class _Stage(NamedTuple):
-    attractor_rounds: int
+    attractor_rounds: int  # of EM, before the climb
     frames: bool  # whether they are chosen anew
     iterations: int
-    kept: int
+    kept: int  # starts
 
 
 # Attractors come late, since one that is fitted to the wrong steps holds them in its state.
@@ -51,41 +48,6 @@ _STAGES = (
     _Stage(0, False, 25, 6),
 )
 Nest = TypeVar("Nest")
-
-
-@dataclass(frozen=True)
-class Starts:
-    """Where some starts ended."""
-
-    behind: Tensor  # [start] the best one beside it then, in log evidence
-    traits: (
-        Tensor  # [start, state, 4] the logs of the scatter and of the usual step, the share of time, the pull
-    )
-
-    @classmethod
-    def of(cls, climbed: Climbed) -> "Starts":
-        scatter, drift, pull = climbed.parameters.scatter, climbed.parameters.drift, climbed.parameters.pull
-        traits = scatter.log(), (2 * scatter**2 + drift.square().sum(-1)).log() / 2, climbed.shares, pull
-        return cls(climbed.log_evidence.max() - climbed.log_evidence, torch.stack(traits, -1))
-
-    def distinct(self) -> list[int]:
-        """The best start of each mode, from the best mode on."""
-        firsts: list[int] = []
-        taken = torch.zeros_like(self.behind, dtype=torch.bool)
-        for start in self.behind.argsort(stable=True).tolist():
-            if not taken[start]:
-                firsts.append(start)
-                taken |= alike(self.traits, self.traits[start])
-        return firsts
-
-
-def alike(traits: Tensor, mode: Tensor) -> Tensor:
-    """[start] whether each is in the ``mode`` [state, 4] by its traits, however it numbers its states."""
-    gaps = (traits[:, :, None] - mode).abs()
-    matches = (
-        (gaps[..., :2].amax(-1) < _SAME_LOG_SIZE) & (gaps[..., 2] < _SAME_SHARE) & (gaps[..., 3] < _SAME_PULL)
-    )
-    return matches.any(1).all(1) & matches.any(2).all(1)
 
 
 @dataclass(frozen=True)
@@ -106,48 +68,35 @@ def search(whole: LogDensity, rounds: int, memory_budget: int | None) -> tuple[P
     rings = {one: one.likelihood.ring_features(one.likelihood.random_rings(1)) for one in (whole, sample)}
 
     modes: _Modes | None = None
-    ended: list[tuple[Starts, Tensor]] = []  # each start, and the traits of the mode that it came from
+    ended: list[tuple[Ends, Tensor]] = []  # each start, and the traits of the mode that it came from
     for _ in range(rounds):
         before = -math.inf if modes is None else float(modes.on_whole.log_evidence[0])
-        climbed = _round(sample, rings[sample], modes and modes.on_sample, ended)
+        climbed = _round(sample, rings[sample], None if modes is None else modes.on_sample, ended)
         modes = _with_finalists(modes, climbed, whole, rings[whole], sample is not whole)
         starts, parents = _joined(ended)
-        best = [Starts.of(one).traits[0] for one in (modes.on_sample, modes.on_whole)]
+        best = [Ends.of(one).traits[0] for one in (modes.on_sample, modes.on_whole)]
         counted = ~(alike(parents, best[0]) | alike(parents, best[1]))
         reached = counted & (alike(starts.traits, best[0]) | alike(starts.traits, best[1]))
         settled = modes.on_whole.log_evidence[0] < before + RIVAL
-        if DEBUG:
-            print(
-                "sample",
-                modes.on_sample.log_evidence.numpy().round(1),
-                "whole",
-                modes.on_whole.log_evidence.numpy().round(1),
-                int(reached.sum()),
-                int(counted.sum()),
-            )
         if settled and reached.sum() >= _ENOUGH:
             break
     assert modes is not None
-    found = Starts.of(modes.on_whole)
-    return modes.on_whole.parameters[found.behind <= RIVAL], summary(
-        _some(starts, counted), reached[counted], found
-    )
-
-
-DEBUG = False
+    found = Ends.of(modes.on_whole)
+    rivals = modes.on_whole.parameters[found.behind <= RIVAL]
+    return rivals, summary(_some(starts, counted), reached[counted], found)
 
 
 def _round(
-    density: LogDensity, rings: list[Tensor], modes: Climbed | None, ended: list[tuple[Starts, Tensor]]
+    density: LogDensity, rings: list[Tensor], modes: Climbed | None, ended: list[tuple[Ends, Tensor]]
 ) -> Climbed:
-    """The best of `STARTS` starts, half of which come from any earlier ``modes``. All are added to ``ended``."""
+    """The best of `STARTS` starts, half of them from any earlier ``modes``. All join the ``ended``."""
     likelihood, states = density.likelihood, density.model.states
     inherited = None
-    parents = torch.full((STARTS, states, 4), torch.nan, dtype=torch.float64, device=likelihood.device)
+    parents = torch.full((STARTS, states, TRAITS), torch.nan, dtype=torch.float64, device=likelihood.device)
     if modes is not None and states > 1:
         modes = _some(modes, [start % len(modes.shares) for start in range(STARTS // 2)])
         inherited = modes.parameters, likelihood.sample_paths(modes.parameters, rings)
-        parents[: STARTS // 2] = Starts.of(modes).traits
+        parents[: STARTS // 2] = Ends.of(modes).traits
     parameters = random_starts(density, STARTS, inherited)
     for stage in _STAGES:
         for _ in range(stage.attractor_rounds):
@@ -155,11 +104,9 @@ def _round(
         if stage.frames:
             parameters = with_better_frames(density, parameters, rings)
         climbed = climb(density, parameters, rings, stage.iterations)
-        starts = Starts.of(climbed)
+        starts = Ends.of(climbed)
         firsts = starts.distinct()  # they go on first, so that the copies of one mode crowd out no other
-        order = firsts + [
-            start for start in starts.behind.argsort(stable=True).tolist() if start not in firsts
-        ]
+        order = firsts + [start for start in starts.ranking() if start not in firsts]
         ended.append(_some((starts, parents), order[stage.kept * (stage is not _STAGES[-1]) :]))
         climbed, parents = _some((climbed, parents), order[: stage.kept])
         parameters = climbed.parameters
@@ -170,10 +117,10 @@ def _with_finalists(
     modes: _Modes | None, climbed: Climbed, whole: LogDensity, rings: list[Tensor], sampled: bool
 ) -> _Modes:
     """The best few, from the best on."""
-    starts = Starts.of(climbed)
+    starts = Ends.of(climbed)
     chosen = [start for start in starts.distinct()[:_FINALISTS] if starts.behind[start] <= _OUT_OF_THE_RACE]
     if modes is not None:
-        known, heights = Starts.of(modes.on_sample).traits, modes.on_sample.log_evidence
+        known, heights = Ends.of(modes.on_sample).traits, modes.on_sample.log_evidence
         as_high = heights + RIVAL > climbed.log_evidence[:, None]
         chosen = [
             start for start in chosen if not (alike(known, starts.traits[start]) & as_high[start]).any()
@@ -188,19 +135,7 @@ def _with_finalists(
         parameters = with_better_frames(whole, parameters, rings)
     final = climb(whole, with_best_attractors(whole, parameters, rings), rings, 30)
     found = _Modes(finalists, final) if modes is None else _joined([modes, _Modes(finalists, final)])
-    return _some(found, Starts.of(found.on_whole).distinct()[:_FINALISTS])
-
-
-def summary(starts: Starts, reached: Tensor, modes: Starts) -> Tensor:
-    """[3 + 2 state] how many starts there were and how many reached the best mode; then of the next best mode,
-    how far behind it is (infinitely, if there is none), its scatters and its shares."""
-    if len(modes.behind) > 1:
-        behind, traits = modes.behind[1:2], modes.traits[1]
-    else:
-        behind, other = torch.where(reached, torch.inf, starts.behind).min(0, keepdim=True)
-        traits = starts.traits[other[0]]
-    scatter, _, share, _ = traits.nan_to_num().unbind(-1)
-    return torch.cat([behind.new_tensor([len(reached), reached.sum()]), behind, scatter.exp(), share])
+    return _some(found, Ends.of(found.on_whole).distinct()[:_FINALISTS])
 
 
 def _some(nest: Nest, starts: Tensor | list[int]) -> Nest:

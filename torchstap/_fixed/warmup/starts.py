@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from torchstap._fixed.coordinates import from_exponential
 from torchstap._fixed.density import LogDensity
 from torchstap._fixed.parameters import Parameters
-from torchstap._fixed.coordinates import from_exponential
 from torchstap._fixed.warmup.attractors import visited_places
-from torchstap._model.law import LEAST_PULL
 from torchstap._model.inputs.inputs import UNKNOWN
 from torchstap._model.inputs.streams import features_of
+from torchstap._model.law import LEAST_PULL
 
 _WINDOWS = (1, 3, 9)  # steps, over which a start's traits are smoothed
 _HOMING = 0.3  # the share of the starts with a strong pull
@@ -24,26 +24,41 @@ _FIRST_REACH = 0.3
 def random_starts(density: LogDensity, starts: int, parents: tuple[Parameters, Tensor] | None) -> Parameters:
     """Parameters that suit random groups of the steps, by their lengths, turns and streams.
 
-    The first starts take the paths [parent, step] of the ``parents``, with two states merged and one split, and
-    keep their attractors. In some starts one state is pulled hard to a place that it visits.
+    Each start has one *renewed* state, which in some is pulled hard to a place that it visits. The first
+    starts take the paths [parent, step] and the attractors of the ``parents``, but for that state.
     """
+    states, (path, blended) = density.model.states, _random_groups(density, starts)
+    uniform = density.shards.agree(torch.rand(6, starts, 1, dtype=torch.float64, device=path.device))
+    renewed, count = (uniform[0] * states).long(), len(parents[1]) if parents else 0
+    if parents:
+        path[:count] = _merged_and_split(
+            parents[1], renewed[:count], blended[:count], uniform[1:4, :count], states
+        )
+    path = _obeying_labels(density, path)
+
+    parameters, places = _fitted_to(density, path), visited_places(density, path)
+    is_renewed = renewed == torch.arange(states, device=path.device)
+    pull = torch.where(is_renewed & (uniform[4] < _HOMING), 0.1 + 0.8 * uniform[5], parameters.pull)
+    if parents:
+        inherited = ~is_renewed[:count] & (parents[0].pull > LEAST_PULL)
+        pull[:count] = torch.where(inherited, parents[0].pull, pull[:count])
+        theirs = parents[0].pulled / parents[0].pull[:, None, :, None]
+        places[:count] = torch.where(inherited[:, None, :, None], theirs, places[:count])
+    places *= (pull > LEAST_PULL)[:, None, :, None]
+    tail = from_exponential(1 / (1 + places.square().sum(-1) / (_FIRST_REACH * density.reach_scale) ** 2))
+    return replace(parameters, pull=pull, pulled=places * pull[:, None, :, None], tail=tail)
+
+
+def _fitted_to(density: LogDensity, path: Tensor) -> Parameters:
+    """Rough parameters without any pull, for the states of ``path`` [start, step]."""
     observations, model, total = density.likelihood.observations, density.model, density.shards.total
 
     def tensor(array: np.ndarray) -> Tensor:
-        return torch.tensor(array, device=density.likelihood.device)
+        return torch.tensor(array, device=path.device)
 
-    path, blended = _random_groups(density, starts)
-    uniform = density.shards.agree(torch.rand(starts, 6, dtype=torch.float64, device=path.device))
-    renewed, count = (uniform[:, :1] * model.states).long(), len(parents[1]) if parents else 0
-    if parents:
-        path[:count] = _merged_and_split(
-            parents[1], renewed[:count], blended[:count], uniform[:count, 1:4], model.states
-        )
-    path = _obeying_labels(density, path)
     inside = (path[:, None] == torch.arange(model.states, device=path.device)[:, None]).double()
     turned = observations.displacements @ [1, 1j] * np.exp(-1j * np.nan_to_num(observations.bearings))
-    seen = inside * tensor(observations.seen)
-    whole = seen * tensor(~np.isnan(observations.bearings))
+    whole = inside * tensor(~np.isnan(observations.bearings) & observations.seen)
     steps = tensor(np.nan_to_num(np.c_[turned.real, turned.imag]))
     drift = total(whole @ steps) / (total(whole.sum(-1, True)) + 1)
     logs = ((steps - drift[:, :, None]).square().sum(-1) + model.sigma_scale / 100).log() / 2
@@ -51,8 +66,8 @@ def random_starts(density: LogDensity, starts: int, parents: tuple[Parameters, T
     streams = observations.inputs.streams
     features = features_of(streams, observations.recorded.streams) if streams else np.empty((len(turned), 0))
 
-    odds = density.odds_mean.expand(starts, model.states, model.states - 1, -1)
-    parameters = with_typical_animals(
+    odds = density.odds_mean.expand(len(path), model.states, model.states - 1, -1)
+    return with_typical_animals(
         density,
         pull=torch.full_like(log_sd, 1e-6),
         drift=drift,
@@ -65,18 +80,6 @@ def random_starts(density: LogDensity, starts: int, parents: tuple[Parameters, T
         spread=torch.full_like(odds[..., : density.likelihood.varying], 0.3),
         streams=density.likelihood.streams.estimate(total(inside @ tensor(features))),
     )
-    is_renewed = renewed == torch.arange(model.states, device=path.device)
-    homing = is_renewed & (uniform[:, 4:5] < _HOMING)
-    pull = torch.where(homing, 0.1 + 0.8 * uniform[:, 5:], parameters.pull)
-    places = visited_places(density, path)
-    if parents:
-        inherited = ~is_renewed[:count] & (parents[0].pull > LEAST_PULL)
-        pull[:count] = torch.where(inherited, parents[0].pull, pull[:count])
-        theirs = parents[0].pulled / parents[0].pull[:, None, :, None]
-        places[:count] = torch.where(inherited[:, None, :, None], theirs, places[:count])
-    places *= (pull > LEAST_PULL)[:, None, :, None]
-    tail = from_exponential(1 / (1 + places.square().sum(-1) / (_FIRST_REACH * density.reach_scale) ** 2))
-    return replace(parameters, pull=pull, pulled=places * pull[:, None, :, None], tail=tail)
 
 
 def with_typical_animals(density: LogDensity, **common: Tensor) -> Parameters:
@@ -88,12 +91,9 @@ def with_typical_animals(density: LogDensity, **common: Tensor) -> Parameters:
 
 
 def _random_groups(density: LogDensity, starts: int) -> tuple[Tensor, Tensor]:
-    """[start, step] groups, and a blend of the traits. Half the starts cut that; half gather round some steps."""
-    observations, states, device = (
-        density.likelihood.observations,
-        density.model.states,
-        density.likelihood.device,
-    )
+    """[start, step] groups, and a blend of the traits. Half the starts cut that; half cluster."""
+    observations, device = density.likelihood.observations, density.likelihood.device
+    states = density.model.states
     dx, dy = observations.displacements.T
     traits = pd.DataFrame(
         {"length": np.hypot(dx, dy), "turn": np.cos(np.arctan2(dy, dx) - observations.bearings)}
@@ -122,11 +122,11 @@ def _random_groups(density: LogDensity, starts: int) -> tuple[Tensor, Tensor]:
 
 
 def _merged_and_split(path: Tensor, freed: Tensor, blended: Tensor, uniform: Tensor, states: int) -> Tensor:
-    """The steps of the state ``freed`` join another, and it takes those of a third with most of ``blended``."""
-    joined, split = ((freed + 1 + (uniform[:, [n]] * (states - 1)).long()) % states for n in (0, 1))
+    """The state ``freed`` gives its steps to another, and takes the top of a third's by ``blended``."""
+    joined, split = ((freed + 1 + (uniform[n] * (states - 1)).long()) % states for n in (0, 1))
     path = torch.where(path == freed, joined, path)
     own = torch.where(path == split, blended, torch.inf).sort().values
-    rank = (path == split).sum(1, keepdim=True) * (0.2 + 0.6 * uniform[:, 2:])
+    rank = (path == split).sum(1, keepdim=True) * (0.2 + 0.6 * uniform[2])
     return torch.where((path == split) & (blended > own.gather(1, rank.long())), freed, path)
 
 
@@ -135,10 +135,8 @@ def _obeying_labels(density: LogDensity, path: Tensor) -> Tensor:
     observations, states = density.likelihood.observations, density.model.states
     if not observations.inputs.names:
         return path
-    label, slots = (
-        torch.tensor(observations.recorded.known, device=path.device),
-        torch.arange(states, device=path.device),
-    )
+    label = torch.tensor(observations.recorded.known, device=path.device)
+    slots = torch.arange(states, device=path.device)
     known, inside = label == slots[:, None], path[:, None] == slots[:, None]
     overlap = density.shards.total(known.double() @ inside.double().mT)  # [start, slot, group]
     merit = overlap / overlap.sum(2, keepdim=True).clamp(min=1) / (overlap.sum(1, keepdim=True) + 1).sqrt()

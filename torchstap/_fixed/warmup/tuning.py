@@ -15,7 +15,6 @@ from torchstap._hmc.adaptation import StepSize, refitted, with_curvature
 from torchstap._hmc.metric import Metric
 from torchstap._hmc.optimizer import maximize
 
-FEWEST_SWEEPS = 4  # from which anything is learned
 _IN_DOUBT, _SUREST = (
     6.0,
     4.0,

@@ -60,7 +60,7 @@ def told_apart(descriptions: list[str], table: pd.DataFrame) -> list[str]:
             .assign(straightness=3 * alike["straightness"])
         )
         name = gaps.apply(lambda column: column.sort_values().diff().min()).fillna(0).idxmax()
-        for row, rank in zip(rows, alike[name].rank(method="first"), strict=True):
+        for row, rank in zip(np.asarray(rows).tolist(), alike[name].rank(method="first"), strict=True):
             which = "middling" if 1 < rank < len(rows) else _ENDS[str(name)][int(rank > 1)]
             texts[row] += f"; the {which} of {len(rows)} such" * bool(rank > 0)
     return texts

@@ -46,7 +46,7 @@ def effect_draws(grouping: Grouping, picks: Picks) -> tuple[pd.DataFrame, np.nda
     effects = pd.DataFrame(
         (odds[:, source, target, 1:] @ design.per_unit.T).mT.reshape(len(odds), -1),
         pd.MultiIndex.from_arrays(picks, names=["chain", "draw"]),
-        pd.MultiIndex.from_arrays(labels, names=["term", "from", "to"]),
+        pd.MultiIndex.from_arrays(list(map(np.asarray, labels)), names=["term", "from", "to"]),
     )
     return effects, design.spread_per_unit(spread[:, source, target, 1:]).mT.reshape(len(odds), -1)
 

@@ -50,9 +50,10 @@ def require_continuable(number: int, settings: Settings, folder: Path | None) ->
     if isinstance(settings.priors, Priors):
         words += [f"--prior={name}={value}" for name, value in given_numbers(settings.priors).items()]
     words += ["--no-standardize"] * (not settings.standardize)
+    command = shlex.join([*words, "--out", f"{folder}-refit"])
     raise InputError(
-        f"{folder} was made by an earlier sampler, in run format {number}. Its draws can be read and reported, "
-        f"but its chains cannot go on. To fit the same tracks again: {shlex.join([*words, '--out', f'{folder}-refit'])}"
+        f"{folder} was made by an earlier sampler, in run format {number}. Its draws can be read and "
+        f"reported, but its chains cannot go on. To fit the same tracks again: {command}"
     )
 
 
