@@ -79,6 +79,15 @@ def density_of(observations, model, chains=4, device="cpu", budget=None):
     return LogDensity(Likelihood(observations, model, chains, torch.device(device), budget), Shards())
 
 
+class DampedLognormal:
+    def logpdf(self, value):
+        return stats.lognorm(1.5).logpdf(value) - 0.001 * value
+
+    def rvs(self, shape, rng):
+        values = stats.lognorm(1.5).rvs(2 * np.prod(shape) + 20, rng)
+        return values[rng.random(len(values)) < np.exp(-0.001 * values)][: np.prod(shape)].reshape(shape)
+
+
 def stream_priors(stream):
     """For each of its unconstrained parameters, SciPy's law of a value and the map from that to it."""
     log_gamma, uniform = (
@@ -87,7 +96,7 @@ def stream_priors(stream):
     )
     return {
         "normal": [(stats.norm(0, 2.5), np.positive), log_gamma(0.01)],
-        "gamma": [log_gamma(0.1), (stats.lognorm(1.5), np.log), *[uniform] * stream.zeros],
+        "gamma": [log_gamma(0.1), (DampedLognormal(), np.log), *[uniform] * stream.zeros],
         "poisson": [log_gamma(0.1 / stream.scale)],
         "bernoulli": [uniform],
     }[stream.family]

@@ -191,3 +191,14 @@ def test_the_commands_take_formulas_attributes_and_covariates(command, tmp_path)
         "by site",
     ):
         assert part in page
+
+
+def test_effects_are_in_the_traces_and_in_the_draws():
+    run = fit(study(steps=80), transitions="warmth + wind", **SHORT)
+    found, traces = run.behaviors(), run.traces.query("not warmup")
+    drawn = found.draws("effects")
+    np.testing.assert_allclose(drawn.mean(), found.effects["mean"])
+    for term, source, target in drawn:  # the states have the same order by scatter and by step
+        np.testing.assert_allclose(
+            traces[f"Effect/{term}/{source}_to_{target}"], drawn[term, source, target], atol=1e-6
+        )

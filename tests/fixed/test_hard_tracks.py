@@ -99,3 +99,11 @@ def test_tracks_in_which_no_bearing_is_known():
     frame = walk(steps=240)
     run = fit(frame[frame.groupby("animal").cumcount() % 3 != 2], 1, **SHORT)
     assert_finite(run)
+
+
+def test_a_gamma_stream_whose_values_are_all_equal_in_one_state():
+    frame = walk(steps=100)
+    frame["dives"] = np.where(frame["truth"] == 1, 1, 2 + np.arange(len(frame)) % 5)
+    run = fit(frame, streams="dives=gamma", **SHORT | {"warmup": 36, "draws": 30})
+    assert 1e-4 < run.behaviors().summary["dives_sd"].min() < 0.01
+    assert not run.traces.query("not warmup")["Sampler/divergent"].any()

@@ -152,7 +152,15 @@ def test_a_script_can_tell_that_ctrl_c_was_pressed(sweep, every_sweep, monkeypat
 
 def test_a_fit_starts_where_another_ended(model, every_sweep, tmp_path):
     earlier, longer = fit_model(model, tmp_path / "earlier", **LONG), fit_model(model, **LONG | {"draws": 5})
-    going_on = {"warmup": 0, "draws": 2, "chains": 2, "seed": 7, "progress": False, "device": "cpu"}
+    going_on = {
+        "warmup": 0,
+        "draws": 2,
+        "thin": 2,
+        "chains": 2,
+        "seed": 7,
+        "progress": False,
+        "device": "cpu",
+    }
     ts.fit(
         support.tracks(), start=earlier.folder, out=tmp_path / "next", callbacks=[lambda _: True], **going_on
     )

@@ -68,8 +68,9 @@ class _Tape(TorchDispatchMode):
         if not (outputs := tensors_in(result)):
             raise RuntimeError(f"{operation} reads a value, which a tape cannot repeat.")
         given = {tensor.untyped_storage().data_ptr() for tensor in tensors_in(args)}
-        if operation._schema.is_mutable:
-            self._steps.append(partial(getattr(Tensor, operation._opname, operation), *args, **kwargs))
+        name = operation.overloadpacket.__name__
+        if name.endswith("_"):  # it works in place
+            self._steps.append(partial(getattr(Tensor, name, operation), *args, **kwargs))
         elif outputs[0].untyped_storage().data_ptr() not in given:  # a view follows its base by itself
             self._steps.append(_writing_into(result, operation, args, kwargs))
         return result
@@ -84,7 +85,7 @@ class _Tape(TorchDispatchMode):
 
 
 def _writing_into(result: Any, operation: Any, args: Any, kwargs: Any) -> Step:
-    name, outputs = operation._opname, tensors_in(result)
+    name, outputs = operation.overloadpacket.__name__, tensors_in(result)
     if name in ("clone", "_to_copy"):
         return partial(result.copy_, args[0])
     if name in _WITH_OUT or operation is torch.ops.aten.sum.dim_IntList:

@@ -14,6 +14,7 @@ _SHAPE = 0.5  # of the Gamma priors, whose rates follow
 _PRECISION_RATE = 0.01  # of a normal's precision
 _RATE = 0.1  # of the inverse of a gamma's mean, and of a count's mean
 _LOG_SHAPE_SD = 1.5  # of a gamma's shape
+_SHAPE_RATE = 0.001  # which keeps it finite in a state whose values are all the same
 
 Each = tuple[Tensor, ...]  # of [chain, state]
 
@@ -66,7 +67,7 @@ class StreamParameters:
             elif stream.family == "gamma":
                 terms += [
                     _log_gamma(first, _RATE),
-                    _normal(rest[0], _LOG_SHAPE_SD),
+                    _normal(rest[0], _LOG_SHAPE_SD) - _SHAPE_RATE * rest[0].exp(),
                     *map(_logistic, rest[1:]),
                 ]
             else:

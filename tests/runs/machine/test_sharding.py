@@ -153,7 +153,7 @@ INPUTS = {
     "transitions": "warmth + wind + mass",
     "varying": "warmth",
     "known": "seen",
-    "streams": "dives=gamma",
+    "streams": "dives=poisson,depth=normal",
 }
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import torchstap as ts
+from tests.runs import support
 from tests.runs.storage.make_kept_run import KEPT, NAMES, fingerprint
 from tests.runs.support import assert_same_draws, board, contents
 from torchstap._runs.storage.formats import FORMAT
@@ -44,8 +45,8 @@ def test_a_run_of_the_gibbs_sampler_keeps_its_priors_and_names_the_command_that_
         pd.DataFrame(fitted.observations.fixes).groupby(run.tracks.to_frame()["animal"].to_numpy()).mean()
     )
     np.testing.assert_allclose(fitted.model.attractor_prior(fitted.observations)[0], centres)
-    new = run.tracks.to_frame().query("observed and animal == 'Bo'").assign(animal="new")
-    new = ts.read_tracks(new[["animal", "time", "longitude", "latitude", *run.tracks.extras]])
+    new = support.frame().assign(animal=lambda frame: "new " + frame["animal"], temp=3, dives=1)
+    new = new.assign(longitude=11 + new.pop("x") / 1e4, latitude=46 + new.pop("y") / 1e4)
     assert ts.predict.decode(run, new)["probability"].between(0.5, 1).all()
     assert run.write_results().exists()
 

@@ -139,8 +139,8 @@ def diagnose(
         _hopeless(fitted, table),
         int((~said["settled"]).sum()),
         "\n".join([*remarks, fitted.posterior.remark()]),
-        fitted.posterior.objection(),
         where,
+        fitted.posterior.objection(),
     )
     ranked = table.sort_values(["r_hat", "ess_bulk"], ascending=[False, True]).drop(
         index=("log_likelihood", "")

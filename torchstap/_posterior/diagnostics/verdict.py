@@ -35,8 +35,8 @@ class Evidence:
     hopeless: bool  # more draws will not help
     unsettled: int  # of `Diagnostics.findings`
     remark: str  # on those findings, and the model's own; or empty
-    objection: str  # the model's, to calling them converged; or empty
     folder: str | None  # of the run, as a shell takes it
+    objection: str = ""  # the model's, to calling them converged
 
 
 def too_few_draws(draws: int, folder: str | None) -> str:

@@ -106,8 +106,7 @@ class Replayer:
     def _on_buffers(self, state: Any, number: int, result: Result) -> Work:
         if self._buffers is None:
             self._tags = tuple(result[1])
-            with torch.inference_mode():
-                self._buffers = map_tensors(Tensor.clone, (state, result[0], self._stacked(result[1])))
+            self._buffers = map_tensors(Tensor.clone, (state, result[0], self._stacked(result[1])))
         assert self._buffers is not None
         before, *results = self._buffers
 
@@ -123,9 +122,8 @@ class Replayer:
         _copy(state, self._buffers[0])
         reseed()
         graph.replay()
-        with torch.inference_mode():
-            after, traces = map_tensors(Tensor.clone, self._buffers[1:])
-            return with_tensors(state, tensors_in(after)), dict(zip(self._tags, traces, strict=True))
+        after, traces = map_tensors(Tensor.clone, self._buffers[1:])
+        return with_tensors(state, tensors_in(after)), dict(zip(self._tags, traces, strict=True))
 
     def _stacked(self, traces: dict[str, Tensor]) -> Tensor:
         return torch.stack([traces[tag] for tag in self._tags])
