@@ -24,6 +24,7 @@ _PAIRS = 12  # of draws, for each chain's agreement with itself and with the oth
 _AGREEMENT_GAP = 0.1
 _SCORED_DRAWS = 16
 _SHOWN = 5  # quantities whose draws are kept for a figure
+_MOST_AT_ONCE = 1.5  # times the draws, with states: a short run's R-hat is noisy, and a look is cheap
 _PATIENCE = 2000  # sweeps. Until then, chains that do not overlap may only be slow.
 
 
@@ -179,7 +180,8 @@ def draws_wanted(grouper: Grouper, sweeps: int, folder: Path | None) -> tuple[fl
         if found.status == "short" and verdict.shortfall(table) <= 1:
             return 1.5, "Not all that is said of the behaviors is settled yet.", found
     r_hat = f"R-hat reaches {table['r_hat'].max():.2f}, with" if fitted.draws.chains > 1 else "There are"
-    return verdict.shortfall(table), f"{r_hat} {table['ess_bulk'].min():,.0f} effective draws or more.", found
+    wanted = min(verdict.shortfall(table), _MOST_AT_ONCE) if many else verdict.shortfall(table)
+    return wanted, f"{r_hat} {table['ess_bulk'].min():,.0f} effective draws or more.", found
 
 
 def _tabulate(quantities: Collection[Quantity]) -> tuple[pd.DataFrame, np.ndarray]:
