@@ -43,7 +43,7 @@ def setting(case, draws, device="cpu", budget=None, chains=None):
 def coordinates_for(density, parameters):
     rings = density.likelihood.ring_features(density.likelihood.random_rings(1))
     coordinates, curvature = coordinates_from(density, Information.at(density, parameters, rings))
-    return replace(coordinates, frame_shift=0.3 * torch.randn_like(coordinates.frame_shift)), curvature, rings
+    return coordinates, curvature, rings
 
 
 @cases

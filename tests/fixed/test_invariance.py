@@ -50,13 +50,14 @@ def exact_starts(case, device):
 
     information = Information.at(density, parameters[:1], likelihood.ring_features(rings[:1]))
     coordinates, _ = coordinates_from(density, information)
-    units, shift = torch.ones_like(coordinates.units), torch.full_like(coordinates.frame_shift, 0.3)
-    coordinates = replace(coordinates, units=units, frame_shift=shift)
+    coordinates = replace(coordinates, units=torch.ones_like(coordinates.units))
     position = density.position(coordinates, parameters)
     metric = Metric(position.mean(0, keepdim=True), position.std(0, keepdim=True))
     odds = position.new_tensor([[1.0, 0.5]])
-    tuning = Tuning(coordinates, metric, StepSize(position.new_tensor([0.35]), 3), odds, 1)
-    chains = chains_at(density, tuning, (position - metric.centre) / metric.scale, parameters.frame, rings)
+    shift = 0.15 * torch.randn_like(position[None, :2]) * metric.scale
+    tuning = Tuning(coordinates, metric, StepSize(position.new_tensor([0.35]), 3), shift, odds, 1)
+    whitened = (position - tuning.metric_in(parameters.frame).centre) / metric.scale
+    chains = chains_at(density, tuning, whitened, parameters.frame, rings)
     return density, chains, chosen.cpu().numpy()
 
 

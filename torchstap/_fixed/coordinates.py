@@ -57,7 +57,6 @@ class Coordinates:
     """
 
     units: Tensor  # [pool, state, positive]
-    frame_shift: Tensor  # [pool, state, 3] what the turning frame adds to Sigma's `log_sd` and `slope`
     typical: TypicalGuess
     own_odds: Guess  # [pool, animal, state, switch, varying]
     place: (

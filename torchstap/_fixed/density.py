@@ -28,7 +28,7 @@ class Unconstrained:
 
     positive: Tensor  # as in `Coordinates`
     drift: Tensor
-    sigma: Tensor  # `log_sd` and `slope`, in the frame of the map
+    sigma: Tensor  # `log_sd` and `slope`
     odds: Tensor
     streams: Tensor
     pulled: Tensor
@@ -118,9 +118,7 @@ class LogDensity:
         pull_rate, log_df = positive[0], positive[1] + math.log(LEAST_DF)
         pull, reach = -torch.expm1(-pull_rate.squeeze(-1)), positive[2].squeeze(-1)
         spread = positive[3].view(*pull.shape, *self._shapes[-1])
-        log_sd, slope = free.sigma.addcmul(frame[..., None], coordinates.frame_shift).split_with_sizes(
-            [2, 1], -1
-        )
+        log_sd, slope = free.sigma.split_with_sizes([2, 1], -1)
 
         guess = coordinates.typical.given(spread[..., self.blurred_by] if len(self.odds_sd) > 1 else spread)
         odds_score, odds_narrowing = guess.score(free.odds, self.odds_mean, self.odds_sd)
@@ -172,7 +170,7 @@ class LogDensity:
         free = Unconstrained(
             positive=from_exponential(positive_values(parameters) / coordinates.units),
             drift=parameters.drift,
-            sigma=sigma - parameters.frame[..., None] * coordinates.frame_shift,
+            sigma=sigma,
             odds=guess.coordinate(parameters.odds, self.odds_mean, self.odds_sd),
             streams=parameters.streams,
             pulled=coordinates.attraction.coordinate(parameters.pulled + mean_step, mean_step, pulled_sd),

@@ -27,8 +27,14 @@ class Tuning:
     coordinates: Coordinates
     metric: Metric
     step_size: StepSize
+    frame_shift: Tensor  # [pool, state, coordinate] what the turning frame adds to the metric's centre
     frame_odds: Tensor  # [pool, state] the log-odds with which a flip proposes the turning frame
     flip_period: int  # sweeps
+
+    def metric_in(self, frame: Tensor) -> Metric:
+        """For chains with these frames [chain, state]."""
+        shift = (frame[:, None].to(self.frame_shift) @ self.frame_shift)[:, 0]
+        return replace(self.metric, centre=self.metric.centre + shift)
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ class Chains:
 def target_of(
     density: LogDensity, tuning: Tuning, frame: Tensor, rings: Sequence[Tensor], extra: type | None = None
 ) -> Target:
-    return tuning.metric.target(
+    return tuning.metric_in(frame).target(
         density.space, density.given(tuning.coordinates, frame, rings, extra, often=True)
     )
 
@@ -69,7 +75,7 @@ def chains_at(
     if paths is None:
         return Chains(tuning, target_of(density, tuning, frame, features, Paths)(position), rings)
     parameters, _ = density.constrain(
-        tuning.coordinates, tuning.metric.position(density.space, position), frame
+        tuning.coordinates, tuning.metric_in(frame).position(density.space, position), frame
     )
     point = target_of(density, tuning, frame, features)(position)
     return Chains(tuning, replace(point, extra=(parameters, paths)), rings)
@@ -88,7 +94,7 @@ def follow_trajectory(density: LogDensity, chains: Chains) -> tuple[Chains, Outc
 
 
 def flip_frames(density: LogDensity, chains: Chains) -> tuple[Chains, Outcome]:
-    """Propose all frames afresh, at the same position. The coordinates then shift Sigma's shape to suit."""
+    """Propose all frames afresh, at the same whitened position. The other parameters shift to suit."""
     odds, old = chains.tuning.frame_odds, chains.parameters.frame
     frame = (density.space.uniform_like(chains.parameters.pull) < odds.sigmoid()).long()
     rings = density.likelihood.ring_features(chains.rings)

@@ -1,4 +1,4 @@
-"""Which frame suits each state, and the shape of Sigma in either."""
+"""Which frame suits each state."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from torchstap._fixed.spec import SIGMA_DF
 from torchstap._fixed.warmup.information import Information
 
 
-def compare_frames(
+def _compare_frames(
     density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """[2, chain, state, 3] the change from a round scatter that suits either frame, in `log_sd` and `slope`;
@@ -39,7 +39,7 @@ def compare_frames(
 
 
 def with_better_frames(density: LogDensity, parameters: Parameters, rings: Sequence[Tensor]) -> Parameters:
-    changes, odds = compare_frames(density, parameters, rings)
+    changes, odds = _compare_frames(density, parameters, rings)
     frame = (odds > 0).long()
     change, flipped = torch.where(frame[..., None] == 1, changes[1], changes[0]), frame != parameters.frame
     log_sd = torch.where(

@@ -86,8 +86,7 @@ def coordinates_from(density: LogDensity, information: Information) -> tuple[Coo
     own_odds = Guess(of_own, of_own * parameters.own_odds + gradient["own_odds"])
     typical = _typical_guess(density, parameters, own_odds, gradient["odds"])
     values = positive_values(parameters)
-    no_shift = torch.zeros_like(values[..., :3])
-    coordinates = Coordinates(values / _AT_ZERO, no_shift, typical, own_odds, place, attraction)
+    coordinates = Coordinates(values / _AT_ZERO, typical, own_odds, place, attraction)
 
     # The information on the logarithm of each positive value. That on a variance's is half the square of its
     # share of what is seen, for each coordinate of each animal.

@@ -9,16 +9,14 @@ from torchstap._fixed.density import LogDensity
 from torchstap._fixed.moves import Chains, Tuning, chains_at
 from torchstap._fixed.parameters import Parameters
 from torchstap._fixed.warmup.climbing import climb
-from torchstap._fixed.warmup.frames import compare_frames
 from torchstap._fixed.warmup.information import Information, coordinates_from
 from torchstap._hmc.adaptation import StepSize, refitted, with_curvature
 from torchstap._hmc.metric import Metric
 from torchstap._hmc.optimizer import maximize
 
-_IN_DOUBT, _SUREST = (
-    6.0,
-    4.0,
-)  # log-odds of a frame: below which every sweep flips, and the most that it proposes
+# Log-odds of a frame: below the first every sweep flips, and none is proposed at more than the second.
+_IN_DOUBT, _SUREST = 6.0, 4.0
+_FLIP_ITERATIONS = 6
 _SELDOM = 16  # sweeps between flips otherwise
 _FIRST_STEP_SIZE = 0.6
 _DIRECTIONS_AT_ONCE = 20_000  # times animals and states
@@ -30,9 +28,7 @@ def chains_about(density: LogDensity, modes: Parameters, chains: int) -> Chains:
         modes = modes[[chain % len(modes.pull) for chain in range(chains)]]
     pools, space, rings = len(modes.pull), density.space, density.likelihood.random_rings(1)
     features = density.likelihood.ring_features(rings)
-    changes, odds = compare_frames(density, modes, features)
     coordinates, curvature = coordinates_from(density, Information.at(density, modes, features))
-    coordinates = replace(coordinates, frame_shift=changes[1] - changes[0])
 
     at_mode = density.given(coordinates, modes.frame, features)
     (animals,) = density.shards.count(rings.device, density.animals)
@@ -41,16 +37,28 @@ def chains_about(density: LogDensity, modes: Parameters, chains: int) -> Chains:
         space, at_mode, Metric(density.position(coordinates, modes), curvature.rsqrt()), batch
     )
     target = metric.target(space, at_mode)
-    top = maximize(space, target, target(torch.zeros_like(curvature)), 20, 0.05).position
+    top = maximize(space, target, target(torch.zeros_like(curvature)), 20, 0.05)
+
+    # Where the mode moves to when one state changes its frame, and by how much it falls
+    centre, shifts, gains = metric.position(space, top.position), [], []
+    for flipped in torch.eye(density.model.states, dtype=torch.int64, device=rings.device):
+        target = metric.target(space, density.given(coordinates, modes.frame ^ flipped, features))
+        other = maximize(space, target, target(top.position), _FLIP_ITERATIONS, 0.1)
+        shifts.append(metric.position(space, other.position) - centre)
+        gains.append(other.log_density - top.log_density)
+    towards_turning = 1 - 2 * modes.frame
+    shift, odds = torch.stack(shifts, 1) * towards_turning[..., None], torch.stack(gains, 1) * towards_turning
+    odds = odds.nan_to_num(0)
 
     tuning = Tuning(
         coordinates,
-        metric.centred_at(space, top),
+        replace(metric, centre=centre - (modes.frame[..., None] * shift).sum(1)),
         StepSize.of(curvature.new_full((pools,), _FIRST_STEP_SIZE)),
+        shift,
         frame_odds=(odds / 2).clamp(-_SUREST, _SUREST),
         flip_period=1 if (odds.abs() < _IN_DOUBT).any() else _SELDOM,
     )
-    position = space.normal_like(top.expand(chains, -1))
+    position = space.normal_like(centre.expand(chains, -1))
     return chains_at(density, tuning, position, modes.frame.expand(chains, -1), rings.repeat(chains, 1))
 
 
