@@ -101,6 +101,7 @@ def coordinates_from(density: LogDensity, information: Information) -> tuple[Coo
     of_pull = (
         of_pull * parameters.pull[:, None] ** 2 + (prior_variance[..., 0] * seen_precision + reach_share) ** 2
     )
+    of_pull = of_pull * ((1 / parameters.pull - 1) * values[..., 0])[:, None] ** 2  # from log(pull)
     of_df = density.model.student * 8 * steps / (parameters.df + 2) ** 2 + DF_RATE * parameters.df
     of_reach = 4 * total(reach_share.square().sum(1)) + parameters.reach**2
     spread_share = 1 - 1 / (1 + of_own * parameters.spread[:, None] ** 2)
