@@ -32,8 +32,6 @@ from torchstap._model.pack import pack_of_dogs
 CYCLE = 16
 MODELS = {
     "the paper's model": {},
-    "3 states": {"states": 3},
-    "3 states and a covariate": {"states": 3, "transitions": "noise"},
 }
 
 
@@ -51,7 +49,6 @@ class Operations(TorchDispatchMode):
 def record(options, calls):
     """A cycle's operations in all, those outside the kernels, and its calls of each kernel."""
     tracks = ts.read_tracks(pack_of_dogs(3, 300))
-    tracks = tracks.assign(noise=np.random.default_rng(0).normal(size=len(tracks.planar)))
     sampler = ts.Sampler(tracks, device="cpu", compile=False, chains=2, warmup=0, seed=0, **options)
     state, made, inside = sampler.start(), Counter(), 0
 
