@@ -16,7 +16,7 @@ TRAITS = len(_TOLERANCES)
 class Ends:
     """Where some starts ended."""
 
-    behind: Tensor  # [start] the best one beside it then, in log evidence
+    behind: Tensor  # [start] the best one, in log evidence
     traits: Tensor  # [start, state, trait]
 
     @classmethod

@@ -82,6 +82,8 @@ def search(whole: LogDensity, rounds: int, memory_budget: int | None) -> tuple[P
             break
     assert modes is not None
     found = Ends.of(modes.on_whole)
+    # So far they were measured from 0, since the best mode was not known.
+    starts = Ends((starts.behind + modes.on_sample.log_evidence[0]).clamp(min=0), starts.traits)
     rivals = modes.on_whole.parameters[found.behind <= RIVAL]
     return rivals, summary(_some(starts, counted), reached[counted], found)
 
@@ -107,7 +109,8 @@ def _round(
         starts = Ends.of(climbed)
         firsts = starts.distinct()  # they go on first, so that the copies of one mode crowd out no other
         order = firsts + [start for start in starts.ranking() if start not in firsts]
-        ended.append(_some((starts, parents), order[stage.kept * (stage is not _STAGES[-1]) :]))
+        leaving = order[stage.kept * (stage is not _STAGES[-1]) :]
+        ended.append(_some((Ends(-climbed.log_evidence, starts.traits), parents), leaving))
         climbed, parents = _some((climbed, parents), order[: stage.kept])
         parameters = climbed.parameters
     return climbed
